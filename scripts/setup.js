@@ -1,0 +1,36 @@
+// Runs before every npm script, on whatever Node the user has: installs the locked dependencies
+// (Node 24 among them) and rebuilds what is stale. It prints to stderr only, so that a command's
+// own output can be piped.
+import { spawnSync } from "node:child_process";
+import { createHash } from "node:crypto";
+import { existsSync, readFileSync, writeFileSync } from "node:fs";
+import { fileURLToPath } from "node:url";
+
+process.chdir(fileURLToPath(new URL("..", import.meta.url)));
+
+function run(command, args, options) {
+  const { status, error } = spawnSync(command, args, { stdio: ["ignore", 2, 2], ...options });
+  if (error) console.error(`outrider: cannot run ${command}: ${error.message}`);
+  if (status !== 0) process.exit(status ?? 1);
+}
+
+const stamp = "node_modules/.outrider-lock";
+const lock = createHash("sha256").update(readFileSync("package-lock.json")).digest("hex");
+const node = `node_modules/node/bin/node${process.platform === "win32" ? ".exe" : ""}`;
+
+if (!existsSync(stamp) || readFileSync(stamp, "utf8") !== lock || !existsSync(node)) {
+  console.error("Installing dependencies…");
+  run("npm", ["ci", "--include=dev", "--loglevel=error"], {
+    shell: process.platform === "win32",
+    // Without this, onnxruntime-node downloads CUDA libraries that Outrider never loads.
+    env: { ...process.env, ONNXRUNTIME_NODE_INSTALL: "skip" },
+  });
+  if (!existsSync(node)) {
+    console.error(
+      "outrider: Node 24 was not installed. Allow npm's install scripts and try again.",
+    );
+    process.exit(1);
+  }
+  writeFileSync(stamp, lock);
+}
+run(node, ["scripts/build.ts"]);

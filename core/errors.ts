@@ -1,0 +1,56 @@
+/** Every failure that a caller can be told about, with its HTTP status. */
+export const STATUS_BY_CODE = {
+  invalid_request: 400,
+  context_length_exceeded: 400,
+  unsupported_parameter: 400,
+  invalid_api_key: 401,
+  forbidden: 403,
+  not_found: 404,
+  model_not_found: 404,
+  request_too_large: 413,
+  overloaded: 429,
+  internal_error: 500,
+  /** The answer's place on a backend is gone. Nothing is wrong with the request: open it again. */
+  sequence_lost: 503,
+  no_backend: 503,
+} as const;
+
+export type ErrorCode = keyof typeof STATUS_BY_CODE;
+
+/** An error as it crosses a link or an object boundary. */
+export interface Failure {
+  code: ErrorCode;
+  message: string;
+  /** The request field at fault. */
+  param?: string;
+}
+
+/** An error whose message is written for the user, and is safe to show them. */
+export class OutriderError extends Error {
+  readonly code: ErrorCode;
+  readonly param: string | undefined;
+
+  constructor(code: ErrorCode, message: string, param?: string) {
+    super(message);
+    this.name = "OutriderError";
+    this.code = code;
+    this.param = param;
+  }
+
+  static from({ code, message, param }: Failure): OutriderError {
+    return new OutriderError(code, message, param);
+  }
+}
+
+/** What a caller may know of an error. The text of an unexpected one stays in the logs. */
+export function toFailure(error: unknown): Failure {
+  if (!(error instanceof OutriderError)) {
+    return { code: "internal_error", message: "The server failed to process the request." };
+  }
+  const { code, message, param } = error;
+  return param === undefined ? { code, message } : { code, message, param };
+}
+
+export function messageOf(error: unknown): string {
+  return error instanceof Error ? error.message : String(error);
+}

@@ -1,0 +1,46 @@
+import { createHash } from "node:crypto";
+import { closeSync, fsyncSync, openSync, writeFileSync } from "node:fs";
+import { basename } from "node:path";
+import type { Extent } from "./protobuf.ts";
+
+/** ONNX Runtime maps tensors into memory, and lets go of each once it has repacked it. */
+const PAGE_BYTES = 4096;
+
+/** A graph's external data. Every graph uses one, so the 2 GB limit of protobuf never applies. */
+export class WeightsFile implements Disposable {
+  readonly #name: string;
+  readonly #descriptor: number;
+  readonly #hash = createHash("sha256");
+  #size = 0;
+
+  constructor(path: string) {
+    this.#name = basename(path);
+    this.#descriptor = openSync(path, "w");
+  }
+
+  /** Appends one tensor, given in pieces. */
+  append(pieces: Iterable<ArrayBufferView>): Extent {
+    this.#write(new Uint8Array((PAGE_BYTES - (this.#size % PAGE_BYTES)) % PAGE_BYTES));
+    const offset = this.#size;
+    for (const { buffer, byteOffset, byteLength } of pieces) {
+      this.#write(new Uint8Array(buffer, byteOffset, byteLength));
+    }
+    return { file: this.#name, offset, length: this.#size - offset };
+  }
+
+  /** Makes the file durable, and returns its SHA-256. */
+  finish(): string {
+    fsyncSync(this.#descriptor);
+    return this.#hash.digest("hex");
+  }
+
+  [Symbol.dispose](): void {
+    closeSync(this.#descriptor);
+  }
+
+  #write(bytes: Uint8Array): void {
+    writeFileSync(this.#descriptor, bytes);
+    this.#hash.update(bytes);
+    this.#size += bytes.length;
+  }
+}

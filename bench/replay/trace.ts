@@ -1,0 +1,27 @@
+import { z } from "zod";
+import { readJson } from "../../gpu-backend/model/json-file.ts";
+
+const token = z
+  .int()
+  .min(0)
+  .max(2 ** 24 - 2);
+const row = z.object({
+  prompt: z.array(token),
+  output: z.array(token),
+  // The rest is known only of answers recorded from a running model.
+  prediction: z.array(token).default([]),
+  seed: z.number().default(0),
+  temperature: z.number().min(0).default(0),
+  hints: z.array(z.array(z.tuple([token, z.number()]))).default([]),
+});
+const trace = z.object({
+  warm: z.array(row),
+  test: z.array(row).refine((rows) => rows.some(({ output }) => output.length), "has no output"),
+});
+
+export type TraceRow = z.infer<typeof row>;
+export type Trace = z.infer<typeof trace>;
+
+export function readTrace(path: string): Trace {
+  return readJson(path, trace);
+}

@@ -1,0 +1,73 @@
+/** Scored token trees, and what a drafter must offer. */
+
+export const MAX_DRAFT_NODES = 128;
+
+/** A tree of guesses. Nodes are in falling order of chance, so every prefix of them is a tree. */
+export interface Draft {
+  /** How many tokens of the answer were committed when it was made. */
+  at: number;
+  tokens: number[];
+  /** Each node's parent, or ROOT. */
+  parents: number[];
+  /** The chance that a node is accepted, along with all its ancestors. */
+  chances: number[];
+}
+
+export const ROOT = -1;
+
+/** A token that the target thought likely, with its probability. */
+export type Hint = [token: number, probability: number];
+
+export interface DraftSubject {
+  prompt: readonly number[];
+  prediction: readonly number[];
+  /** These give the sampler's noise, with which guesses are ranked. */
+  seed: number;
+  choice: number;
+  temperature: number;
+}
+
+/** One sequence's state in a drafter. */
+export interface Drafting {
+  commit(tokens: readonly number[], hints?: readonly Hint[][]): void;
+  draft(maxNodes: number, minChance: number): Draft;
+  close(): void;
+}
+
+export function emptyDraft(at: number): Draft {
+  return { at, tokens: [], parents: [], chances: [] };
+}
+
+/** The child of `parent` that holds `token`, if there is one. */
+export function childOf(
+  tree: Pick<Draft, "tokens" | "parents">,
+  parent: number,
+  token: number,
+): number | undefined {
+  for (let node = parent + 1; node < tree.tokens.length; node++) {
+    if (tree.parents[node] === parent && tree.tokens[node] === token) return node;
+  }
+  return undefined;
+}
+
+/** What is left of a draft once the answer has reached `output`. Chances become conditional. */
+export function reroot(draft: Draft, output: readonly number[]): Draft {
+  if (draft.at === output.length) return draft;
+  const rest = emptyDraft(output.length);
+  let root: number | undefined = draft.at < output.length ? ROOT : undefined;
+  for (let at = draft.at; at < output.length && root !== undefined; at++) {
+    root = childOf(draft, root, output[at]!);
+  }
+  if (root === undefined) return rest;
+
+  const renumbered = new Map([[root, ROOT]]);
+  for (let node = root + 1; node < draft.tokens.length; node++) {
+    const parent = renumbered.get(draft.parents[node]!);
+    if (parent === undefined) continue;
+    renumbered.set(node, rest.tokens.length);
+    rest.tokens.push(draft.tokens[node]!);
+    rest.parents.push(parent);
+    rest.chances.push(draft.chances[node]! / draft.chances[root]! || 0);
+  }
+  return rest;
+}

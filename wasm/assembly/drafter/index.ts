@@ -1,0 +1,101 @@
+/** The drafter's exports. `wasm/drafter.ts` is their typed binding. */
+import { sequenceKey } from "../noise";
+import { HINTS, MAX_NODES, SEPARATOR } from "./limits";
+import { initialiseGates } from "./mixture";
+import { learn } from "./predict";
+import { initialiseRanker } from "./ranker";
+import { Sequence } from "./sequence";
+import { Store } from "./store";
+import { grow, output } from "./tree";
+import { WEIGHT_COUNT } from "./weights";
+
+export * from "./suffix-sort";
+
+export function allocate(bytes: usize): usize {
+  return heap.alloc(bytes);
+}
+
+export function free(address: usize): void {
+  heap.free(address);
+}
+
+export function createStore(): Store {
+  return new Store();
+}
+
+export function clearStore(store: Store): void {
+  store.count = 0;
+  store.version++;
+}
+
+export function addSegment(store: Store, address: usize, length: i32): void {
+  store.addresses[store.count] = address;
+  store.lengths[store.count++] = length;
+  store.version++;
+}
+
+export function freeStore(store: Store): void {
+  store.addresses.free();
+  store.lengths.free();
+  heap.free(changetype<usize>(store));
+}
+
+export function createSequence(store: Store, seed: f64, choice: i32, temperature: f32): Sequence {
+  const sequence = new Sequence();
+  sequence.store = store;
+  sequence.noiseKey = sequenceKey(seed, choice);
+  sequence.temperature = temperature;
+  initialiseGates(sequence.weights);
+  initialiseRanker(sequence.weights);
+  return sequence;
+}
+
+export function freeSequence(sequence: Sequence): void {
+  sequence.free();
+}
+
+export function reserve(sequence: Sequence, tokens: i32): void {
+  sequence.text.reserve(tokens);
+}
+
+/** Adds a token of the prediction or the prompt. -1 separates the two. */
+export function addInput(sequence: Sequence, token: i32): void {
+  if (!sequence.root.cursor) sequence.root.cursor = sequence.text.length;
+  sequence.text.push(token < 0 ? SEPARATOR : token + 1);
+  sequence.root.end = sequence.outputStart = sequence.text.length;
+}
+
+export function commit(sequence: Sequence, token: i32, learns: bool): void {
+  sequence.refreshRanges();
+  if (learns) learn(sequence, token + 1);
+  sequence.advance(token + 1);
+}
+
+/** Records one of the target's likeliest tokens for the position last committed. */
+export function hint(sequence: Sequence, rank: i32, token: i32, probability: f32): void {
+  const packed = ((token + 1) << 8) | min(<i32>(probability * 256), 255);
+  if (rank < HINTS) sequence.text.hints[(sequence.text.length - 1) * HINTS + rank] = packed;
+}
+
+export function draft(sequence: Sequence, maxNodes: i32, minChance: f32): i32 {
+  sequence.refreshRanges();
+  return grow(sequence, min(maxNodes, MAX_NODES), minChance);
+}
+
+/** How often the last `order` tokens of the output occur in the datastore. */
+export function occurrences(sequence: Sequence, order: i32): i32 {
+  sequence.refreshRanges();
+  return sequence.root.ranges.sizeAt(order);
+}
+
+export function draftAddress(): usize {
+  return output.addressOf(0);
+}
+
+export function weightsAddress(sequence: Sequence): usize {
+  return sequence.weights.addressOf(0);
+}
+
+export function weightsBytes(): i32 {
+  return 2 * WEIGHT_COUNT * 4;
+}

@@ -1,0 +1,93 @@
+/** One instance of the drafter's module. Segments, sequences and sorts all share its memory. */
+
+type Address = number;
+type Pass = (sort: Address, from: number, to: number) => void;
+
+export interface Kernel {
+  allocate(bytes: number): Address;
+  free(address: Address): void;
+
+  createStore(): Address;
+  clearStore(store: Address): void;
+  addSegment(store: Address, segment: Address, length: number): void;
+  freeStore(store: Address): void;
+
+  createSequence(store: Address, seed: number, choice: number, temperature: number): Address;
+  freeSequence(sequence: Address): void;
+  reserve(sequence: Address, tokens: number): void;
+  addInput(sequence: Address, token: number): void;
+  commit(sequence: Address, token: number, learns: boolean): void;
+  hint(sequence: Address, rank: number, token: number, probability: number): void;
+  draft(sequence: Address, maxNodes: number, minChance: number): number;
+  occurrences(sequence: Address, order: number): number;
+  draftAddress(): Address;
+  weightsAddress(sequence: Address): Address;
+  weightsBytes(): number;
+
+  findBuckets(sort: Address, ends: boolean): void;
+  clearFrom(sort: Address, start: number): void;
+  packNames(sort: Address): void;
+  classify: Pass;
+  placeValleys: Pass;
+  induceLarge: Pass;
+  induceSmall: Pass;
+  collectValleys: Pass;
+  nameValleys: Pass;
+  invertNames: Pass;
+  listValleys: Pass;
+  locateValleys: Pass;
+  placeSortedValleys: Pass;
+  narrow: Pass;
+}
+
+const PAGE_BYTES = 65_536;
+
+export class HeapFullError extends Error {
+  constructor() {
+    super("The drafter's memory is full.");
+    this.name = "HeapFullError";
+  }
+}
+
+export class Heap {
+  readonly kernel: Kernel;
+  readonly #memory: WebAssembly.Memory;
+
+  constructor(module: WebAssembly.Module, maxBytes = 2 ** 30) {
+    const maximum = Math.floor(maxBytes / PAGE_BYTES);
+    this.#memory = new WebAssembly.Memory({ initial: 1, maximum });
+    const instance = new WebAssembly.Instance(module, { env: { memory: this.#memory } });
+    this.kernel = instance.exports as unknown as Kernel;
+  }
+
+  /** The memory taken from the runtime. It never shrinks, but freed parts are used again. */
+  get size(): number {
+    return this.#memory.buffer.byteLength;
+  }
+
+  /** Runs a call that allocates. The allocator traps when it is full, before it changes anything. */
+  allocating<T>(call: (kernel: Kernel) => T): T {
+    try {
+      return call(this.kernel);
+    } catch (error) {
+      throw error instanceof WebAssembly.RuntimeError ? new HeapFullError() : error;
+    }
+  }
+
+  allocate(bytes: number): Address {
+    return this.allocating((kernel) => kernel.allocate(bytes));
+  }
+
+  // A view lasts only until the next allocation, which may move the memory.
+  bytes(address: Address, length: number): Uint8Array {
+    return new Uint8Array(this.#memory.buffer, address, length);
+  }
+
+  ints(address: Address, length: number): Int32Array {
+    return new Int32Array(this.#memory.buffer, address, length);
+  }
+
+  floats(address: Address, length: number): Float32Array {
+    return new Float32Array(this.#memory.buffer, address, length);
+  }
+}

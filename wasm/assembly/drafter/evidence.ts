@@ -14,7 +14,7 @@ import {
   symbols,
   totals,
 } from "./tally";
-import { Matches, Text } from "./text";
+import { FREQUENT, Matches, Text } from "./text";
 
 // Levels are numbered from the most trusted to the least. A gapped level ignores the last symbol,
 // and so still speaks after a name or a number that is new.
@@ -30,9 +30,9 @@ export const TEXT_GAPPED = 21;
 export const NEAR_CURSOR = 22;
 export const ANYWHERE_IN_TEXT = 23;
 
-const SAMPLES = 64;
+const SAMPLES = 80;
 const GAPPED_SAMPLES = 24;
-const RECENT_SYMBOLS = 16;
+const RECENT_SYMBOLS = 32;
 
 const matches = new Matches();
 const samples = Span.allocate<i32>(SAMPLES);
@@ -48,6 +48,7 @@ export function gather(text: Text, context: Context, parent: Context): void {
   gatherGappedFromText(text, context.end);
   gatherNearCursor(text, context);
   for (let back = 1; back <= RECENT_SYMBOLS; back++) candidateFor(text.symbols[context.end - back]);
+  for (let i = 0; i < FREQUENT; i++) candidateFor(text.symbols[text.frequent[i]]);
   gatherFromStore(context.ranges, parent.ranges);
 
   for (let candidate = 1; candidate < candidateCount; candidate++) countInText(text, candidate);

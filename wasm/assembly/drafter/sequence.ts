@@ -47,6 +47,7 @@ export class Sequence {
 
   free(): void {
     this.text.symbols.free();
+    this.text.frequent.free();
     heap.free(changetype<usize>(this.text));
     this.root.free();
     this.beforeRoot.free();

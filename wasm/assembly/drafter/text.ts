@@ -5,6 +5,7 @@ import { hashOf } from "./math";
 
 /** Only the latest occurrences are visited, which bounds the work on repetitive text. */
 const CHAIN_LIMIT = 40;
+export const FREQUENT = 24;
 const SHORT = 3;
 const LONG = 8;
 /** The words of memory for each position: symbol, count, three links, four heads, and hints. */
@@ -25,6 +26,8 @@ export class Text {
   length: i32;
   /** The target's likeliest symbols at each position, each above an 8-bit probability. */
   hints: Span<i32> = changetype<Span<i32>>(0);
+  /** The latest positions of the commonest symbols. */
+  frequent: Span<i32> = Span.allocate<i32>(FREQUENT);
   private capacity: i32;
   /** How often a position's symbol has occurred up to there. */
   private counts: Span<i32> = changetype<Span<i32>>(0);
@@ -51,6 +54,7 @@ export class Text {
     this.hints = block.from(9 * capacity);
     // Separators come first, so that looking back never leaves the block.
     this.length = MAX_TEXT_ORDER;
+    this.frequent.clear(FREQUENT);
     for (let i = MAX_TEXT_ORDER; i < length; i++) this.push(symbols[i]);
     symbols.free();
   }
@@ -62,6 +66,7 @@ export class Text {
     this.counts[at] = this.counts[this.link(0, this.slotOf(symbol), at)] + 1;
     this.link(1, this.gramSlot(1, at, SHORT), at);
     this.link(2, this.gramSlot(2, at, LONG), at);
+    this.noteFrequency(at);
   }
 
   /** Where a symbol last occurred, or 0. */
@@ -97,6 +102,19 @@ export class Text {
       into.places[into.count] = at + 1;
       into.lengths[into.count++] = length;
     }
+  }
+
+  private noteFrequency(at: i32): void {
+    const frequent = this.frequent;
+    let slot = 0;
+    for (let i = 0; i < FREQUENT; i++) {
+      if (this.symbols[frequent[i]] === this.symbols[at]) {
+        slot = i;
+        break;
+      }
+      if (this.counts[frequent[i]] < this.counts[frequent[slot]]) slot = i;
+    }
+    if (this.counts[at] >= this.counts[frequent[slot]]) frequent[slot] = at;
   }
 
   private link(chain: i32, slot: i32, at: i32): i32 {

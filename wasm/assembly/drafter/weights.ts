@@ -15,9 +15,9 @@ export const INNER = DIRECT + FEATURES;
 export const OUTER = INNER + FEATURES * HIDDEN;
 export const WEIGHT_COUNT = OUTER + HIDDEN;
 
-const RATE: f32 = 0.06;
+const RATE: f32 = 0.09;
 /** Keeps the first steps small. */
-const MIN_SQUARES: f32 = 1;
+const MIN_SQUARES: f32 = 0.5;
 /** The sums forget, so that learning never stops and a new kind of text is learnt in its turn. */
 const DECAY: f32 = 0.9999;
 

@@ -27,7 +27,7 @@ export function argMax(): i32 {
   }
   const low = max(f32x4.extract_lane(best, 0), f32x4.extract_lane(best, 1));
   const peak = max(low, max(f32x4.extract_lane(best, 2), f32x4.extract_lane(best, 3)));
-  if (v128.any_true(broken) || !isFinite(peak)) return -1;
+  if (v128.any_true(broken) || abs(peak) === Infinity) return -1;
 
   let token = 0;
   while (!v128.any_true(f32x4.eq(logits.read4(token), f32x4.splat(peak)))) token += 4;

@@ -1,0 +1,78 @@
+/** A backend's logic, with no I/O of its own: links attach to it, and it runs their sequences. */
+import { type Cancel, type Clock, every } from "../clock.ts";
+import { type DownFrame, type ModelInfo, STATUS_PERIOD_MS } from "../link/frames.ts";
+import { Signal } from "../signal.ts";
+import { type Host, Peer } from "./peer.ts";
+import { Scheduler, type SchedulerOptions } from "./scheduler.ts";
+
+export interface BackendOptions
+  extends SchedulerOptions,
+    Pick<Host, "tokenizer" | "vocabulary" | "openDrafting"> {
+  model: ModelInfo;
+  /** Sequences beyond this many, and those running, are refused. */
+  maxWaiting: number;
+}
+
+export class Backend implements Host {
+  readonly model: ModelInfo;
+  readonly clock: Clock;
+  readonly tokenizer: Host["tokenizer"];
+  readonly vocabulary: Host["vocabulary"];
+  readonly openDrafting: Host["openDrafting"];
+  readonly scheduler: Scheduler;
+  readonly capacity: number;
+  isDraining = false;
+  readonly #peers = new Set<Peer>();
+  readonly #ticked = new Signal();
+  readonly #stopTicking: Cancel;
+
+  constructor(options: BackendOptions) {
+    this.model = options.model;
+    this.clock = options.clock;
+    this.tokenizer = options.tokenizer;
+    this.vocabulary = options.vocabulary;
+    this.openDrafting = options.openDrafting;
+    this.scheduler = new Scheduler(options);
+    this.capacity = options.maxRunning + options.maxWaiting;
+    this.#stopTicking = every(this.clock, STATUS_PERIOD_MS, () => this.#tick());
+  }
+
+  /** Sequences on all links, from their `open` to their end. */
+  get load(): number {
+    return [...this.#peers].reduce((load, peer) => load + peer.size, 0);
+  }
+
+  /** The caller passes the link's frames to the peer, and detaches it when the link closes. */
+  attach(send: (frame: DownFrame) => void): Peer {
+    const peer = new Peer(this, send);
+    this.#peers.add(peer);
+    if (!this.scheduler.isStalled) peer.report();
+    return peer;
+  }
+
+  detach(peer: Peer): void {
+    peer.close();
+    this.#peers.delete(peer);
+  }
+
+  /** Takes no new sequences, and waits for the present ones. Any left over will move elsewhere. */
+  async drain(timeoutMs: number): Promise<void> {
+    this.isDraining = true;
+    this.#tick();
+    await this.#ticked.until(() => this.load === 0, this.clock, timeoutMs);
+  }
+
+  close(): void {
+    this.#stopTicking();
+    for (const peer of this.#peers) this.detach(peer);
+  }
+
+  /** A hung engine falls silent, so that the edge moves its sequences away. */
+  #tick(): void {
+    for (const peer of this.#peers) {
+      peer.expireLeases();
+      if (!this.scheduler.isStalled) peer.report();
+    }
+    this.#ticked.notify();
+  }
+}

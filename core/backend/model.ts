@@ -1,0 +1,56 @@
+/** What the backend's logic asks of a model. `gpu-backend/` provides it. */
+import type { Draft } from "../draft.ts";
+import type { Input, Sampling } from "../generation.ts";
+
+export interface Vocabulary {
+  size: number;
+  /** A special token gives its name. */
+  bytesOf(token: number): Uint8Array;
+  /** Special tokens add nothing to an answer's text. */
+  isSpecial(token: number): boolean;
+  endsText(token: number): boolean;
+}
+
+export interface Tokenizing {
+  /** Never empty. Refuses, with an `OutriderError`, what the model cannot take. */
+  encodePrompt(input: Input): Promise<number[]>;
+  /** As plain text: no special token is added or recognised. */
+  encodeTexts(texts: string[]): Promise<number[][]>;
+}
+
+/** A token with what was asked about it. Log-probabilities are the model's, before any filter. */
+export interface Scored {
+  token: number;
+  logprob: number;
+  top: [token: number, logprob: number][];
+}
+
+/** One sequence's share of a step. */
+export interface StepPart {
+  cache: number;
+  /** Known tokens that the cache lacks. They are all kept. */
+  tokens: number[];
+  /** Hangs from the last of `tokens`. */
+  tree: Pick<Draft, "tokens" | "parents">;
+  /** The tokens that follow the first of `tokens`, where their scores are wanted. */
+  following: number[];
+  /** Absent while the prompt is unfinished. */
+  draw?: { sampling: Sampling; position: number; penalised: number[] };
+  /** How many alternatives to list. Absent: score nothing. */
+  top?: number;
+}
+
+export interface Verdict {
+  /** The accepted nodes, which the cache now holds too. */
+  path: number[];
+  /** The accepted tokens, then one more. Empty if the logits were not numbers. */
+  sampled: Scored[];
+  following: Scored[];
+}
+
+/** Calls take effect in the order in which they are made. */
+export interface Verifier {
+  step(parts: StepPart[]): Promise<Verdict[]>;
+  fork(source: number, target: number, length: number): void;
+  release(cache: number): void;
+}

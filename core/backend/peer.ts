@@ -1,0 +1,158 @@
+/** The backend's end of one link. Any frame may come twice, late or not at all. */
+import type { Clock } from "../clock.ts";
+import { OutriderError, toFailure } from "../errors.ts";
+import {
+  type DownFrame,
+  type Frame,
+  LEASE_MS,
+  LINK_VERSION,
+  type ModelInfo,
+  type UpFrame,
+} from "../link/frames.ts";
+import type { Tokenizing, Vocabulary } from "./model.ts";
+import { prepare } from "./prepare.ts";
+import type { Scheduler } from "./scheduler.ts";
+import { Sequence, type SequenceOptions } from "./sequence.ts";
+
+/** What a peer needs of its backend. */
+export interface Host {
+  model: ModelInfo;
+  clock: Clock;
+  tokenizer: Tokenizing;
+  vocabulary: Vocabulary;
+  openDrafting: SequenceOptions["openDrafting"];
+  scheduler: Scheduler;
+  load: number;
+  capacity: number;
+  isDraining: boolean;
+}
+
+interface Lease {
+  /** Absent while the prompt is being tokenized. */
+  sequence?: Sequence;
+  renewedAt: number;
+  /** The last time at which the client was keeping up. */
+  readAt: number;
+}
+
+/** A sequence whose client has stopped reading gives up its cache after this long. */
+const MAX_PAUSE_MS = 60_000;
+
+export class Peer {
+  readonly #host: Host;
+  readonly #send: (frame: DownFrame) => void;
+  readonly #leases = new Map<number, Lease>();
+  #hasGreeted = false;
+
+  constructor(host: Host, send: (frame: DownFrame) => void) {
+    this.#host = host;
+    this.#send = send;
+  }
+
+  get size(): number {
+    return this.#leases.size;
+  }
+
+  receive(frames: readonly UpFrame[]): void {
+    const now = this.#host.clock.now();
+    for (const frame of frames) {
+      if (frame.type === "open") void this.#open(frame);
+      else if (frame.type === "draft") this.#sequenceOf(frame.tag)?.speculator.receive(frame, now);
+      else if (frame.type === "cancel") this.#end(frame.tag);
+      else if (frame.type === "renew") this.#renew(frame, now);
+      else void this.#tokenize(frame);
+    }
+    this.#host.scheduler.wake();
+  }
+
+  report(): void {
+    const { model, scheduler, load, capacity, isDraining: draining } = this.#host;
+    if (!this.#hasGreeted) this.#send({ type: "hello", version: LINK_VERSION, model });
+    this.#hasGreeted = true;
+    const lengths = [...this.#leases].map(([tag, lease]): [number, number] => [
+      tag,
+      lease.sequence?.length ?? 0,
+    ]);
+    const running = Math.min(load, scheduler.running.length);
+    this.#send({ type: "status", lengths, running, waiting: load - running, capacity, draining });
+  }
+
+  expireLeases(): void {
+    const now = this.#host.clock.now();
+    for (const [tag, lease] of this.#leases) {
+      if (!lease.sequence?.isPaused) lease.readAt = now;
+      if (now < lease.renewedAt + LEASE_MS && now < lease.readAt + MAX_PAUSE_MS) continue;
+      this.#fail(tag, new OutriderError("sequence_lost", "Nobody was reading the answer."));
+    }
+  }
+
+  close(): void {
+    for (const tag of this.#leases.keys()) this.#end(tag);
+  }
+
+  async #open(open: Frame<"open">): Promise<void> {
+    const { tag } = open;
+    const { clock, vocabulary, openDrafting, scheduler } = this.#host;
+    if (this.#leases.has(tag)) return;
+    const lease: Lease = { renewedAt: clock.now(), readAt: clock.now() };
+    try {
+      this.#leases.set(tag, lease);
+      this.#checkRoom(open);
+      const prepared = await prepare(open, this.#host);
+      if (this.#leases.get(tag) !== lease) return;
+      lease.sequence = new Sequence({
+        ...{ open, ...prepared, vocabulary, openDrafting },
+        onError: (error) => this.#fail(tag, error),
+        onCommit: (commit, hints, want) => {
+          if (commit.finish) this.#leases.delete(tag);
+          this.#send({ type: "commit", tag, commit, hints, want });
+        },
+      });
+      this.#send({ type: "opened", tag, prompt: prepared.prompt, prediction: prepared.prediction });
+      scheduler.add(lease.sequence);
+    } catch (error) {
+      if (this.#leases.get(tag) === lease) this.#fail(tag, error);
+    }
+  }
+
+  /** An answer that has begun may overfill the queue, up to a point: its client is waiting. */
+  #checkRoom({ committed }: Frame<"open">): void {
+    const { isDraining, load, capacity } = this.#host;
+    if (isDraining) throw new OutriderError("sequence_lost", "The backend is shutting down.");
+    if (load > capacity * (committed.length > 0 ? 2 : 1)) {
+      throw new OutriderError("overloaded", "The backend's queue is full. Try again shortly.");
+    }
+  }
+
+  #renew({ read }: Frame<"renew">, now: number): void {
+    for (const [tag, position] of read) {
+      const lease = this.#leases.get(tag);
+      if (lease) lease.renewedAt = now;
+      if (lease?.sequence) lease.sequence.read = Math.max(lease.sequence.read, position);
+    }
+  }
+
+  async #tokenize({ tag, texts }: Frame<"tokenize">): Promise<void> {
+    try {
+      this.#send({ type: "tokens", tag, documents: await this.#host.tokenizer.encodeTexts(texts) });
+    } catch (error) {
+      this.#send({ type: "error", tag, failure: toFailure(error) });
+    }
+  }
+
+  #sequenceOf(tag: number): Sequence | undefined {
+    return this.#leases.get(tag)?.sequence;
+  }
+
+  #fail(tag: number, error: unknown): void {
+    this.#end(tag);
+    this.#send({ type: "error", tag, failure: toFailure(error) });
+  }
+
+  #end(tag: number): void {
+    const sequence = this.#sequenceOf(tag);
+    if (sequence) sequence.isEnded = true;
+    this.#leases.delete(tag);
+    this.#host.scheduler.wake();
+  }
+}

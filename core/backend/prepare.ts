@@ -1,0 +1,50 @@
+/** Tokenizes a request, and checks it against the model. */
+import { OutriderError } from "../errors.ts";
+import type { Frame, ModelInfo } from "../link/frames.ts";
+import type { Tokenizing, Vocabulary } from "./model.ts";
+
+export interface Prepared {
+  prompt: number[];
+  prediction: number[];
+  maxTokens: number;
+}
+
+export async function prepare(
+  { generation, committed }: Frame<"open">,
+  model: { model: ModelInfo; tokenizer: Tokenizing; vocabulary: Vocabulary },
+): Promise<Prepared> {
+  const { tokenizer, vocabulary } = model;
+  const { contextLength } = model.model;
+  const { input, sampling } = generation;
+  const param = "messages" in input ? "messages" : "prompt";
+  const checkIds = (tokens: readonly number[], field: string): void => {
+    const unknown = tokens.find((token) => token >= vocabulary.size);
+    if (unknown === undefined) return;
+    const message = `${field}: the token ${unknown} is not among the model's ${vocabulary.size}.`;
+    throw new OutriderError("invalid_request", message, field);
+  };
+
+  checkIds(
+    sampling.logitBias.map(([token]) => token),
+    "logit_bias",
+  );
+  const prompt = await tokenizer.encodePrompt(input);
+  checkIds(prompt.concat(committed), param);
+
+  const room = contextLength - prompt.length;
+  const limit = `The model's context holds ${contextLength} tokens`;
+  if (room < (generation.maxTokens === 0 ? 0 : 1)) {
+    const message = `${limit}, and ${param} takes ${prompt.length}, leaving none for an answer.`;
+    throw new OutriderError("context_length_exceeded", message, param);
+  }
+  const maxTokens = generation.maxTokens ?? room;
+  if (maxTokens > room) {
+    const message = `${limit}, and ${param} takes ${prompt.length}: max_tokens can be ${room} at most.`;
+    throw new OutriderError("context_length_exceeded", message, "max_tokens");
+  }
+
+  const [prediction = []] = generation.prediction
+    ? await tokenizer.encodeTexts([generation.prediction])
+    : [];
+  return { prompt, prediction, maxTokens };
+}

@@ -1,0 +1,82 @@
+/** Times a few steps of each shape at start-up, so that the first request is already well served. */
+import { median } from "../average.ts";
+import type { Clock } from "../clock.ts";
+import type { StepPart, Verifier } from "./model.ts";
+import { EMPTY_STEP, StepCost, type StepShape, withPart } from "./step-cost.ts";
+
+const BUDGET_MS = 2500;
+const MAX_ROUNDS = 5;
+const CONTEXT = 96;
+/** Negative, so that they meet no sequence's cache. */
+const PREFIX = -1;
+
+const GREEDY = {
+  ...{ seed: 0, choice: 0, temperature: 0, topK: 0, topP: 1, minP: 0 },
+  ...{ presencePenalty: 0, frequencyPenalty: 0, logitBias: [] },
+};
+
+/** Sequences, rows in each, and cached tokens in each. */
+type Trial = [sequences: number, rows: number, cached: number];
+
+export async function profile(
+  verifier: Verifier,
+  kvTokens: number,
+  clock: Clock,
+): Promise<StepCost> {
+  const context = Math.max(1, Math.min(CONTEXT, kvTokens >> 2));
+  const sizes = [1, 2, 4, 8, 16, 32, 64].map((rows): Trial => [1, rows, 0]);
+  const trials: Trial[] = [...sizes, [4, 1, 0], [4, 1, context], [1, 16, context]];
+  const prefix = (): StepPart => partOf(PREFIX, new Array(context).fill(0), 0);
+
+  await verifier.step([prefix()]); // The first step pays for warming up.
+  verifier.release(PREFIX);
+  const started = clock.now();
+  await verifier.step([prefix()]);
+  const prefill: [StepShape, number] = [withPart(EMPTY_STEP, 0, context, 1), clock.now() - started];
+
+  const times = trials.map((): number[] => []);
+  for (
+    let round = 0;
+    round < MAX_ROUNDS && (!round || clock.now() < started + BUDGET_MS);
+    round++
+  ) {
+    for (const [i, trial] of trials.entries()) times[i]!.push(await time(verifier, trial, clock));
+  }
+  verifier.release(PREFIX);
+  const samples = trials.map((trial, i): [StepShape, number] => [
+    shapeOf(trial),
+    median(times[i]!),
+  ]);
+  return new StepCost([...samples, prefill]);
+}
+
+async function time(
+  verifier: Verifier,
+  [sequences, rows, cached]: Trial,
+  clock: Clock,
+): Promise<number> {
+  const parts = Array.from({ length: sequences }, (_, i) => partOf(PREFIX - 1 - i, [0], rows - 1));
+  for (const { cache } of parts) verifier.fork(PREFIX, cache, cached);
+  const started = clock.now();
+  await verifier.step(parts);
+  const ms = clock.now() - started;
+  for (const { cache } of parts) verifier.release(cache);
+  return ms;
+}
+
+function partOf(cache: number, tokens: number[], nodes: number): StepPart {
+  const tree = { tokens: new Array(nodes).fill(0), parents: new Array(nodes).fill(-1) };
+  return {
+    cache,
+    tokens,
+    tree,
+    following: [],
+    draw: { sampling: GREEDY, position: 0, penalised: [] },
+  };
+}
+
+function shapeOf([sequences, rows, cached]: Trial): StepShape {
+  let shape = EMPTY_STEP;
+  for (let i = 0; i < sequences; i++) shape = withPart(shape, cached, rows, rows);
+  return shape;
+}

@@ -1,0 +1,197 @@
+/** One answer being generated, as a backend holds it. */
+import type { Drafting, DraftSubject, Hint } from "../draft.ts";
+import { OutriderError } from "../errors.ts";
+import type { Generation } from "../generation.ts";
+import { type Commit, type Frame, type Want, WINDOW_TOKENS } from "../link/frames.ts";
+import { Committer, unscored } from "./commit.ts";
+import type { KvCache } from "./kv-ledger.ts";
+import type { Candidates } from "./merge-drafts.ts";
+import type { Scored, StepPart, Verdict, Vocabulary } from "./model.ts";
+import { acceptedPredictionTokens } from "./prediction-usage.ts";
+import { type Market, Speculator } from "./speculator.ts";
+
+export interface SequenceOptions {
+  open: Frame<"open">;
+  prompt: number[];
+  prediction: number[];
+  maxTokens: number;
+  vocabulary: Vocabulary;
+  openDrafting(subject: DraftSubject): Drafting | undefined;
+  onCommit(commit: Commit, hints: Hint[][], want: Want | undefined): void;
+  onError(error: unknown): void;
+}
+
+/** How many of the target's likeliest tokens the drafters are told of, at each position. */
+const HINTS = 4;
+/** Scoring a prompt takes a row of logits for each token, so it goes in smaller pieces. */
+const MAX_SCORED_ROWS = 64;
+
+export class Sequence {
+  readonly generation: Generation;
+  readonly speculator: Speculator;
+  /** The prompt, then the output. */
+  readonly known: number[];
+  /** Held from admission until the end, or until it is preempted. */
+  cache: KvCache | undefined;
+  /** How much of the output the client has read. */
+  read: number;
+  isEnded = false;
+  readonly #options: SequenceOptions;
+  readonly #committer: Committer;
+  readonly #promptScores: Scored[] = [];
+  #cachedTokens: number | undefined;
+
+  constructor(options: SequenceOptions) {
+    const { open, prompt, prediction, maxTokens, vocabulary } = options;
+    const { sampling, speculation: settings } = open.generation;
+    this.generation = open.generation;
+    this.known = prompt.concat(open.committed);
+    this.read = open.committed.length;
+    this.#options = options;
+    this.#committer = new Committer(vocabulary, { ...open.generation, maxTokens });
+    this.#committer.commit(open.committed.map(unscored));
+    if (open.committed.length > 0 && this.#committer.finishReason) {
+      throw new OutriderError("invalid_request", "The answer to continue has already ended.");
+    }
+
+    const draftsItself = settings.maxNodes > 0 && !settings.edgeOnly;
+    const own = draftsItself
+      ? options.openDrafting({ prompt, prediction, ...sampling })
+      : undefined;
+    own?.commit(open.committed);
+    const { output } = this.#committer;
+    const edgeDrafts = open.edgeDrafts && settings.maxNodes > 0;
+    const vocabSize = vocabulary.size;
+    this.speculator = new Speculator({ settings, output, maxTokens, vocabSize, own, edgeDrafts });
+  }
+
+  get length(): number {
+    return this.#committer.output.length;
+  }
+
+  get isPaused(): boolean {
+    return this.length - this.read >= WINDOW_TOKENS;
+  }
+
+  /** The first token comes with the prompt's last chunk; each later one takes a decoding step. */
+  get isDecoding(): boolean {
+    return this.length > 0 && this.cache?.tokens.length === this.known.length - 1;
+  }
+
+  /** How many known tokens may come from a cache. The rest need their logits. */
+  get reusable(): number {
+    return this.#scoresPrompt ? this.#promptScores.length : this.known.length - 1;
+  }
+
+  admit(cache: KvCache): void {
+    this.cache = cache;
+    this.#cachedTokens ??= Math.min(cache.tokens.length, this.#options.prompt.length);
+  }
+
+  /** Up to `limit` tokens that the cache lacks, with a tree to try after the last known one. */
+  part(limit: number, tree: Candidates): StepPart {
+    const { sampling, topLogprobs, speculation } = this.generation;
+    const start = this.cache!.tokens.length;
+    const end = start + (this.#scoresPrompt ? Math.min(limit, MAX_SCORED_ROWS) : limit);
+    const isPenalised = sampling.presencePenalty !== 0 || sampling.frequencyPenalty !== 0;
+    const penalised = isPenalised ? this.#committer.output : [];
+    return {
+      cache: this.cache!.id,
+      tokens: this.known.slice(start, end),
+      tree: { tokens: tree.tokens, parents: tree.parents },
+      following: this.#scoresPrompt ? this.known.slice(start + 1, end + 1) : [],
+      draw: end >= this.known.length ? { sampling, position: this.length, penalised } : undefined,
+      top: speculation.maxNodes > 0 ? Math.max(HINTS, topLogprobs ?? 0) : topLogprobs,
+    };
+  }
+
+  settle(part: StepPart, tree: Candidates, verdict: Verdict, market: Market, now: number): void {
+    for (const token of part.tokens) this.cache!.tokens.push(token);
+    for (const node of verdict.path) this.cache!.tokens.push(tree.tokens[node]!);
+    this.#promptScores.push(...verdict.following);
+    if (this.isEnded || !part.draw) return;
+    if (verdict.sampled.length === 0) {
+      this.fail(new OutriderError("internal_error", "The model's logits are not numbers."));
+      return;
+    }
+
+    const commit = this.#commit(tree, verdict);
+    const hints = this.#hintsOf(verdict.sampled.slice(0, commit.tokens.length));
+    this.known.push(...commit.tokens);
+    this.isEnded = commit.finish !== undefined;
+    if (!this.isEnded) this.speculator.advance(tree, commit.tokens, hints);
+    this.#options.onCommit(
+      commit,
+      hints,
+      this.isEnded ? undefined : this.speculator.ask(market, now),
+    );
+  }
+
+  fail(error: unknown): void {
+    if (this.isEnded) return;
+    this.isEnded = true;
+    this.#options.onError(error);
+  }
+
+  get #scoresPrompt(): boolean {
+    return this.generation.echo && this.generation.topLogprobs !== undefined && this.length === 0;
+  }
+
+  #commit(tree: Candidates, { path, sampled }: Verdict): Commit {
+    const at = this.length;
+    const { logprobs, ...run } = this.#committer.commit(this.#asRequested(sampled));
+    const drafted: Commit["drafted"] = { edge: [], backend: [] };
+    for (const [node, depth] of tree.depths.entries()) {
+      const counts = drafted[tree.sources[node]!];
+      while (counts.length <= depth) counts.push(0);
+      counts[depth]!++;
+    }
+    return {
+      at,
+      ...run,
+      logprobs: this.generation.topLogprobs === undefined ? undefined : logprobs,
+      acceptedFrom: path.slice(0, Math.max(0, run.tokens.length - 1)).map((n) => tree.sources[n]!),
+      drafted,
+      echo: this.generation.echo && at === 0 ? this.#echo() : undefined,
+      finish: this.#finish(),
+    };
+  }
+
+  #echo(): Commit["echo"] {
+    const { prompt, vocabulary } = this.#options;
+    const rules = { maxTokens: prompt.length, stop: [], ignoreEos: true };
+    const scored = prompt.map((token, i) => this.#promptScores[i - 1] ?? unscored(token));
+    const { text, logprobs } = new Committer(vocabulary, rules).commit(this.#asRequested(scored));
+    const { input, topLogprobs } = this.generation;
+    return {
+      text: "text" in input ? input.text : text,
+      logprobs: topLogprobs === undefined ? undefined : logprobs,
+    };
+  }
+
+  #finish(): Commit["finish"] {
+    const { finishReason, output } = this.#committer;
+    if (!finishReason) return undefined;
+    const { prediction } = this.#options;
+    const accepted = acceptedPredictionTokens(prediction, output);
+    return {
+      reason: finishReason,
+      cachedTokens: this.#cachedTokens ?? 0,
+      acceptedPredictionTokens: accepted,
+      rejectedPredictionTokens: prediction.length - accepted,
+    };
+  }
+
+  #asRequested(run: readonly Scored[]): Scored[] {
+    return run.map((one) => ({ ...one, top: one.top.slice(0, this.generation.topLogprobs ?? 0) }));
+  }
+
+  #hintsOf(run: readonly Scored[]): Hint[][] {
+    if (this.generation.speculation.maxNodes === 0) return [];
+    const toHint = ([token, logprob]: Scored["top"][number]): Hint => [
+      token,
+      Math.min(1, Math.exp(logprob)),
+    ];
+    return run.map(({ top }) => top.slice(0, HINTS).map(toHint));
+  }
+}

@@ -1,0 +1,135 @@
+/** One sequence's guesses: the edge's latest draft, re-rooted, together with the backend's own. */
+import { Average, sum } from "../average.ts";
+import {
+  type Draft,
+  type Drafting,
+  emptyDraft,
+  type Hint,
+  MAX_DRAFT_NODES,
+  reroot,
+} from "../draft.ts";
+import type { Generation } from "../generation.ts";
+import type { Source, Want } from "../link/frames.ts";
+import { EdgeEstimate } from "./edge-estimate.ts";
+import { type Candidates, mergeDrafts } from "./merge-drafts.ts";
+
+/** The terms on which the last step bought nodes. */
+export interface Market {
+  price: number;
+  plainMs: number;
+  tokensPerMs: number;
+  waitingPays: boolean;
+}
+
+export interface SpeculatorOptions {
+  settings: Generation["speculation"];
+  /** The answer so far, which grows. */
+  output: readonly number[];
+  maxTokens: number;
+  vocabSize: number;
+  own: Drafting | undefined;
+  edgeDrafts: boolean;
+}
+
+/** While it is not waiting for them, the backend still has one draft in this many promised. */
+const PROBE_PERIOD = 4;
+/** The evidence that chances are honest, in accepted tokens, and how fast evidence fades. */
+const TRUST_PRIOR = 4;
+const TRUST_DECAY = 0.95;
+
+export class Speculator {
+  readonly estimate = new EdgeEstimate();
+  readonly #options: SpeculatorOptions;
+  readonly #tokensPerStep = new Average(0.2);
+  #edge = emptyDraft(-1);
+  #own = emptyDraft(-1);
+  #price = 0;
+  #steps = 0;
+  #promised = 0;
+  #delivered = 0;
+
+  constructor(options: SpeculatorOptions) {
+    this.#options = options;
+  }
+
+  get mustWait(): boolean {
+    return this.#options.settings.edgeOnly;
+  }
+
+  /** When the edge's draft for the next step was asked for, if it is still on its way. */
+  get awaitedSince(): number | undefined {
+    return this.estimate.promisedAt(this.#options.output.length);
+  }
+
+  /** The step goes ahead although it was held for this sequence's draft. */
+  stopWaiting(): void {
+    this.estimate.missed(this.#options.output.length);
+  }
+
+  receive(draft: Draft, now: number): void {
+    if (draft.at > this.#options.output.length) return;
+    const best = draft.chances.slice(0, this.#options.settings.maxNodes);
+    this.estimate.answered(draft.at, this.#worthOf(best), now);
+    if (draft.at >= this.#edge.at) this.#edge = draft;
+  }
+
+  /** What to verify next, best first. Chances are scaled by how well earlier ones came true. */
+  candidates(): Candidates {
+    const tree = this.#merged();
+    const trust = this.#trust;
+    return { ...tree, chances: tree.chances.map((chance) => chance * trust) };
+  }
+
+  /** Takes in a step's result. `output` already holds the tokens. */
+  advance(verified: Candidates, tokens: readonly number[], hints: readonly Hint[][]): void {
+    this.#promised = this.#promised * TRUST_DECAY + sum(verified.chances) / this.#trust;
+    this.#delivered = this.#delivered * TRUST_DECAY + tokens.length - 1;
+    this.#tokensPerStep.add(tokens.length);
+    this.#options.own?.commit(tokens, hints);
+  }
+
+  /** Says what the edge should draft next: deep enough that some will be left when it arrives. */
+  ask({ price, plainMs, waitingPays }: Market, now: number): Want | undefined {
+    const { settings, output, edgeDrafts } = this.#options;
+    this.#price = settings.minNodes > 0 ? 0 : price;
+    if (!edgeDrafts) return undefined;
+
+    const isProbe = this.#steps++ % PROBE_PERIOD === 0;
+    const lagSteps = this.mustWait || waitingPays ? 0 : Math.ceil(this.estimate.lagMs / plainMs);
+    const isPromised = lagSteps === 0 || isProbe;
+    const fallback = isPromised ? this.#worthOf(this.#merged().chances) : undefined;
+    this.estimate.asked(output.length, { sentAt: now, fallback });
+    return {
+      nodes: Math.min(MAX_DRAFT_NODES, settings.maxNodes * (1 + lagSteps)),
+      minChance: this.#price / (lagSteps === 0 ? 2 : 8),
+      lagTokens: isPromised ? 0 : Math.ceil(lagSteps * this.#tokensPerStep.value),
+      stepMs: plainMs,
+    };
+  }
+
+  close(): void {
+    this.#options.own?.close();
+  }
+
+  get #trust(): number {
+    return Math.min(1, (this.#delivered + TRUST_PRIOR) / (this.#promised + TRUST_PRIOR));
+  }
+
+  /** Expected tokens, less what verifying them costs. */
+  #worthOf(chances: readonly number[]): number {
+    return sum(chances.map((chance) => Math.max(0, chance * this.#trust - this.#price)));
+  }
+
+  #merged(): Candidates {
+    const { settings, output, maxTokens, vocabSize, own } = this.#options;
+    if (own && this.#own.at !== output.length)
+      this.#own = own.draft(settings.maxNodes, this.#price / 2);
+    const drafts: [Source, Draft][] = [];
+    if (this.#edge.at >= 0) drafts.push(["edge", reroot(this.#edge, output)]);
+    // A fresh edge draft was made with all that ours was, and with the datastore too.
+    const isEdgeFresh = this.#edge.at === output.length;
+    if (own && !(isEdgeFresh && this.#trust > 0.5)) drafts.push(["backend", this.#own]);
+    const depth = maxTokens - output.length - 1;
+    return mergeDrafts(drafts, { nodes: settings.maxNodes, depth, vocabSize });
+  }
+}

@@ -1,0 +1,95 @@
+/**
+ * Predicts how long a step takes. The model is linear in the batch's shape, with a separate slope
+ * for each doubling of its rows, since real curves bend. A Kalman filter fits it: first to a
+ * profile, and then to every step that is served (TurboSpec, WISP).
+ */
+
+export interface StepShape {
+  sequences: number;
+  rows: number;
+  logitRows: number;
+  /** Cached tokens, summed over sequences; and summed over rows. */
+  context: number;
+  attended: number;
+}
+
+export const EMPTY_STEP: StepShape = {
+  sequences: 0,
+  rows: 0,
+  logitRows: 0,
+  context: 0,
+  attended: 0,
+};
+
+const KNOTS = [1, 2, 4, 8, 16, 32, 64, 128];
+/** Each term's prior standard deviation, as a share of a one-token step. */
+const SPREADS = [1, 0.05, 0.02, 0.05, 5e-4, 5e-6, ...KNOTS.map((knot) => 0.15 / knot ** 0.75)];
+const NOISE = 0.08;
+/** How much of its prior variance a term regains with each step, so that the fit can move. */
+const DRIFT = 1e-6;
+/** A busy machine slows all steps alike. One factor follows that, much faster than the terms. */
+const PACE_RATE = 0.1;
+const MAX_SURPRISE = 1.5;
+
+export function withPart(
+  shape: StepShape,
+  cached: number,
+  rows: number,
+  logitRows: number,
+): StepShape {
+  return {
+    sequences: shape.sequences + 1,
+    rows: shape.rows + rows,
+    logitRows: shape.logitRows + logitRows,
+    context: shape.context + cached,
+    attended: shape.attended + cached * rows,
+  };
+}
+
+export class StepCost {
+  readonly #weights = SPREADS.map((_, term) => Number(term === 0));
+  readonly #covariance = SPREADS.map((spread, i) =>
+    SPREADS.map((_, j) => (i === j ? spread ** 2 : 0)),
+  );
+  #paceMs: number;
+
+  /** The profile's first sample is a one-token step. */
+  constructor(profile: readonly [shape: StepShape, ms: number][]) {
+    this.#paceMs = Math.max(profile[0]![1], 1e-3);
+    for (const [shape, ms] of profile) this.#fit(termsOf(shape), ms / this.#paceMs);
+  }
+
+  predictMs(shape: StepShape): number {
+    return this.#paceMs * Math.max(0.25, dot(this.#weights, termsOf(shape)));
+  }
+
+  observe(shape: StepShape, ms: number): void {
+    const predictedMs = this.predictMs(shape);
+    const surprise = Math.min(MAX_SURPRISE, Math.max(1 / MAX_SURPRISE, ms / predictedMs));
+    this.#fit(termsOf(shape), (surprise * predictedMs) / this.#paceMs);
+    this.#paceMs *= surprise ** PACE_RATE;
+  }
+
+  #fit(terms: number[], cost: number): void {
+    const spread = this.#covariance.map((row) => dot(row, terms));
+    const variance = dot(spread, terms) + (NOISE * Math.max(cost, 0.25)) ** 2;
+    const error = cost - dot(this.#weights, terms);
+    for (const [i, row] of this.#covariance.entries()) {
+      this.#weights[i]! += (spread[i]! * error) / variance;
+      for (let j = 0; j < row.length; j++) row[j]! -= (spread[i]! * spread[j]!) / variance;
+      if (row[i]! < SPREADS[i]! ** 2) row[i]! += DRIFT * SPREADS[i]! ** 2;
+    }
+  }
+}
+
+function termsOf({ sequences, rows, logitRows, context, attended }: StepShape): number[] {
+  const terms = [1, rows - 1, logitRows - 1, sequences - 1, context, attended];
+  for (const knot of KNOTS) terms.push(Math.max(0, Math.min(rows, 2 * knot) - knot));
+  return terms;
+}
+
+function dot(a: readonly number[], b: readonly number[]): number {
+  let total = 0;
+  for (let i = 0; i < a.length; i++) total += a[i]! * b[i]!;
+  return total;
+}

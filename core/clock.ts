@@ -1,0 +1,27 @@
+export type Cancel = () => void;
+
+/** In a deployed Worker, `now` moves only with I/O: never time computation with it. */
+export interface Clock {
+  now(): number;
+  after(delayMs: number, callback: () => void): Cancel;
+}
+
+export const systemClock: Clock = {
+  now: () => performance.now(),
+  after(delayMs, callback) {
+    const timer = setTimeout(callback, delayMs);
+    return () => clearTimeout(timer);
+  },
+};
+
+export function sleep(clock: Clock, delayMs: number): Promise<void> {
+  return new Promise((resolve) => clock.after(delayMs, resolve));
+}
+
+export function every(clock: Clock, periodMs: number, callback: () => void): Cancel {
+  let cancel = clock.after(periodMs, function tick() {
+    cancel = clock.after(periodMs, tick);
+    callback();
+  });
+  return () => cancel();
+}

@@ -1,0 +1,228 @@
+/**
+ * A Dispatcher's logic, with no I/O of its own. It places sequences on backends, passes their
+ * commits on, and drafts for them. It repairs nothing: when a sequence is in any doubt it says
+ * `sequence_lost`, and the reader opens it again (see `follow.ts`).
+ */
+import { type Cancel, type Clock, every } from "../clock.ts";
+import { type Failure, OutriderError, toFailure } from "../errors.ts";
+import { type DownFrame, type Frame, LEASE_MS } from "../link/frames.ts";
+import type { Connect } from "../link/transport.ts";
+import type { Feed, Job } from "./answer.ts";
+import { DraftQueue } from "./draft-queue.ts";
+import { type Member, SILENCE_MS } from "./member.ts";
+import { Pool } from "./pool.ts";
+import { type Library, TaggedSequence } from "./tagged-sequence.ts";
+
+export interface DispatcherOptions {
+  connect: Connect;
+  library: Library;
+  clock: Clock;
+  random(): number;
+  spend(workMs: number): Promise<void>;
+  onLinkDown?(url: string, reason: string): void;
+  /** Called twice a second while links are open. */
+  onTick?(): void;
+}
+
+interface Tokenization {
+  member: Member;
+  expiresAt: number;
+  resolve(documents: number[][]): void;
+  reject(error: OutriderError): void;
+}
+
+const TICK_MS = 500;
+const RENEW_MS = LEASE_MS / 4;
+const TOKENIZE_MS = 30_000;
+/** An open link keeps the object awake and billed, so links close after this long unused. */
+const IDLE_MS = 30_000;
+
+const lost = (message: string): Failure => ({ code: "sequence_lost", message });
+
+export class Dispatcher {
+  readonly pool: Pool;
+  readonly queue: DraftQueue;
+  readonly #options: DispatcherOptions;
+  readonly #sequences = new Map<number, TaggedSequence>();
+  readonly #tokenizations = new Map<number, Tokenization>();
+  #nextTag = 0;
+  #usedAt = 0;
+  #renewedAt = 0;
+  #stopTicking: Cancel | undefined;
+
+  constructor(options: DispatcherOptions) {
+    this.#options = options;
+    this.queue = new DraftQueue(options.spend);
+    this.pool = new Pool({
+      ...options,
+      onFrames: (member, frames) => {
+        for (const frame of frames) this.#receive(member, frame);
+      },
+      onDown: (member) => this.#abandon(member),
+    });
+  }
+
+  get size(): number {
+    return this.#sequences.size;
+  }
+
+  /** Opens the links, if they are closed, and keeps them open for a while. */
+  wake(): void {
+    this.#usedAt = this.#options.clock.now();
+    this.#stopTicking ??= every(this.#options.clock, TICK_MS, () => this.#tick());
+  }
+
+  async open(job: Job): Promise<Feed> {
+    const need = { ...job, fingerprint: job.progress?.fingerprint };
+    this.wake();
+    await this.pool.connect(need);
+    try {
+      const sequence = this.#place(job, this.pool.choose(need));
+      const cancel = (): void => this.#cancel(sequence);
+      return { events: sequence.events, ack: (position) => this.#ack(sequence, position), cancel };
+    } catch (error) {
+      return refusal(toFailure(error));
+    }
+  }
+
+  async tokenize(model: string, texts: string[]): Promise<number[][]> {
+    this.wake();
+    await this.pool.connect({ model });
+    const member = this.pool.choose({ model });
+    const tag = this.#nextTag++;
+    const { promise, resolve, reject } = Promise.withResolvers<number[][]>();
+    const expiresAt = this.#options.clock.now() + TOKENIZE_MS;
+    this.#tokenizations.set(tag, { member, expiresAt, resolve, reject });
+    member.send({ type: "tokenize", tag, texts });
+    return promise.finally(() => this.#tokenizations.delete(tag));
+  }
+
+  close(): void {
+    for (const sequence of this.#sequences.values())
+      this.#end(sequence, lost("The edge restarted."));
+    this.#stopTicking?.();
+    this.#stopTicking = undefined;
+    this.pool.close();
+  }
+
+  /** Past N_max a sequence is still answered, with the backend's own drafts alone. */
+  #place(job: Job, member: Member): TaggedSequence {
+    const { library, clock } = this.#options;
+    const { maxNodes, edgeOnly } = job.generation.speculation;
+    const drafted = [...this.#sequences.values()].filter((other) => other.edgeDrafts).length;
+    const edgeDrafts = maxNodes > 0 && (edgeOnly || drafted < this.queue.maxSequences);
+    const sequence = new TaggedSequence(
+      this.#nextTag++,
+      job,
+      member,
+      library,
+      edgeDrafts,
+      clock.now(),
+    );
+    this.#sequences.set(sequence.tag, sequence);
+    member.sequences++;
+    member.send(sequence.openFrame);
+    return sequence;
+  }
+
+  #receive(member: Member, frame: DownFrame): void {
+    if (frame.type === "hello") return;
+    if (frame.type === "status") {
+      this.#confirm(member, frame);
+      return;
+    }
+    const tokenization = this.#tokenizations.get(frame.tag);
+    if (frame.type === "tokens") tokenization?.resolve(frame.documents);
+    if (frame.type === "error") tokenization?.reject(OutriderError.from(frame.failure));
+
+    const sequence = this.#sequences.get(frame.tag);
+    if (sequence?.member !== member) return;
+    if (frame.type === "opened") sequence.opened(frame);
+    if (frame.type === "commit") this.#commit(sequence, frame);
+    if (frame.type === "error") this.#end(sequence, frame.failure);
+  }
+
+  #commit(sequence: TaggedSequence, frame: Frame<"commit">): void {
+    const outcome = sequence.commit(frame);
+    if (outcome === "gap") this.#cancel(sequence, lost("A commit went missing."));
+    if (outcome !== "taken") return;
+    sequence.confirmedAt = this.#options.clock.now();
+    if (frame.commit.finish) this.#end(sequence);
+    else if (frame.want) this.queue.add(sequence, frame.want.stepMs);
+  }
+
+  /** A status that lacks a sequence, or is ahead of it, confirms nothing: a frame was lost. */
+  #confirm(member: Member, { lengths }: Frame<"status">): void {
+    for (const [tag, length] of lengths) {
+      const sequence = this.#sequences.get(tag);
+      if (!sequence) member.send({ type: "cancel", tag });
+      else if (length <= sequence.output.length) sequence.confirmedAt = this.#options.clock.now();
+    }
+  }
+
+  #ack(sequence: TaggedSequence, position: number): void {
+    sequence.read = Math.max(sequence.read, position);
+    if (!this.#sequences.has(sequence.tag)) return;
+    sequence.member.send({ type: "renew", read: [[sequence.tag, sequence.read]] });
+  }
+
+  #cancel(sequence: TaggedSequence, failure?: Failure): void {
+    if (this.#sequences.has(sequence.tag))
+      sequence.member.send({ type: "cancel", tag: sequence.tag });
+    this.#end(sequence, failure);
+  }
+
+  #end(sequence: TaggedSequence, failure?: Failure): void {
+    if (!this.#sequences.delete(sequence.tag)) return;
+    sequence.member.sequences--;
+    sequence.close(failure);
+  }
+
+  #abandon(member: Member): void {
+    const failure = lost("The link to a backend was lost.");
+    this.#options.onLinkDown?.(member.url, member.problem!);
+    for (const sequence of this.#sequences.values()) {
+      if (sequence.member === member) this.#end(sequence, failure);
+    }
+    for (const waiting of this.#tokenizations.values()) {
+      if (waiting.member === member) waiting.reject(OutriderError.from(failure));
+    }
+  }
+
+  #tick(): void {
+    const now = this.#options.clock.now();
+    if (this.#sequences.size + this.#tokenizations.size > 0) this.#usedAt = now;
+    if (now - this.#usedAt > IDLE_MS) {
+      this.close();
+      return;
+    }
+    this.#options.onTick?.();
+    this.pool.maintain();
+    this.#expire(now);
+    if (now - this.#renewedAt >= RENEW_MS) this.#renew(now);
+  }
+
+  #expire(now: number): void {
+    const failure = lost("A backend stopped answering.");
+    for (const sequence of this.#sequences.values()) {
+      if (now - sequence.confirmedAt > SILENCE_MS + 2 * TICK_MS) this.#cancel(sequence, failure);
+    }
+    for (const { expiresAt, reject } of this.#tokenizations.values()) {
+      if (now > expiresAt) reject(OutriderError.from(failure));
+    }
+  }
+
+  #renew(now: number): void {
+    this.#renewedAt = now;
+    for (const [member, own] of Map.groupBy(this.#sequences.values(), (one) => one.member)) {
+      member.send({ type: "renew", read: own.map(({ tag, read }) => [tag, read]) });
+    }
+  }
+}
+
+export function refusal(failure: Failure): Feed {
+  const events = (async function* () {
+    yield { type: "error", failure } as const;
+  })();
+  return { events, ack() {}, cancel() {} };
+}

@@ -1,0 +1,66 @@
+/** What a backend needs to know to generate one answer. */
+import { z } from "zod";
+import { MAX_DRAFT_NODES } from "./draft.ts";
+
+export const MAX_TOKEN = 2 ** 24 - 2;
+export const MAX_TOP_LOGPROBS = 20;
+export const MAX_STOPS = 16;
+export const MAX_STOP_LENGTH = 256;
+
+const isToken = (value: unknown): boolean =>
+  Number.isInteger(value) && (value as number) >= 0 && (value as number) <= MAX_TOKEN;
+
+export const token = z.int().min(0).max(MAX_TOKEN);
+/** Checked in one loop, without a copy: a list may hold a million. */
+export const tokenList = z.custom<number[]>(
+  (value) => Array.isArray(value) && value.every(isToken),
+  "expected a list of token ids",
+);
+
+const message = z.object({
+  role: z.enum(["system", "user", "assistant"]),
+  content: z.string(),
+  name: z.string().optional(),
+});
+
+const input = z.union([
+  z.object({ text: z.string() }),
+  z.object({ messages: z.array(message).min(1) }),
+  z.object({ tokens: tokenList }),
+]);
+
+const sampling = z.object({
+  seed: z.number(),
+  choice: z.int32().min(0),
+  temperature: z.number().min(0),
+  topK: z.int().min(0),
+  topP: z.number().min(0).max(1),
+  minP: z.number().min(0).max(1),
+  presencePenalty: z.number(),
+  frequencyPenalty: z.number(),
+  logitBias: z.array(z.tuple([token, z.number()])),
+});
+
+const nodes = z.int().min(0).max(MAX_DRAFT_NODES);
+
+export const generation = z.object({
+  input,
+  prediction: z.string().optional(),
+  sampling,
+  /** Absent: until the context is full. */
+  maxTokens: z.int().min(0).optional(),
+  stop: z.array(z.string().min(1).max(MAX_STOP_LENGTH)).max(MAX_STOPS),
+  ignoreEos: z.boolean(),
+  /** Absent: no log-probabilities. */
+  topLogprobs: z.int().min(0).max(MAX_TOP_LOGPROBS).optional(),
+  echo: z.boolean(),
+  /** With `maxNodes` at 0 there is no speculation. */
+  speculation: z.object({ minNodes: nodes, maxNodes: nodes, edgeOnly: z.boolean() }),
+  /** Cached prefixes are shared only within one scope, which always names the tenant. */
+  cacheScope: z.string(),
+});
+
+export type Message = z.infer<typeof message>;
+export type Input = z.infer<typeof input>;
+export type Sampling = z.infer<typeof sampling>;
+export type Generation = z.infer<typeof generation>;

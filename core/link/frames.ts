@@ -1,0 +1,146 @@
+/** Everything said on a link. docs/link.md describes the protocol. */
+import { z } from "zod";
+import { MAX_DRAFT_NODES, ROOT } from "../draft.ts";
+import { type ErrorCode, STATUS_BY_CODE } from "../errors.ts";
+import { generation, token, tokenList } from "../generation.ts";
+
+export const LINK_VERSION = 1;
+
+/** A backend reports this often, but only while its engine is making progress. */
+export const STATUS_PERIOD_MS = 1000;
+/** A backend frees a sequence that the edge has not renewed for this long. */
+export const LEASE_MS = 10_000;
+/** A sequence pauses once it is this many tokens ahead of its reader. */
+export const WINDOW_TOKENS = 384;
+
+const count = z.int().min(0);
+const tag = count;
+/** Sequences, each with a position in its answer. */
+const positions = z.array(z.tuple([tag, count]));
+const chance = z.number().min(0).max(1);
+
+const open = z.object({
+  type: z.literal("open"),
+  tag,
+  generation,
+  /** The tokens of an answer that another backend began. */
+  committed: tokenList,
+  edgeDrafts: z.boolean(),
+});
+
+const draft = z
+  .object({
+    type: z.literal("draft"),
+    tag,
+    at: count,
+    tokens: z.array(token).max(MAX_DRAFT_NODES),
+    parents: z.array(z.int().min(ROOT)),
+    chances: z.array(chance),
+  })
+  .refine(
+    ({ tokens, parents, chances }) =>
+      parents.length === tokens.length &&
+      chances.length === tokens.length &&
+      parents.every((parent, node) => parent < node),
+    "a draft must be a tree, with each parent before its children",
+  );
+
+export const upFrame = z.discriminatedUnion("type", [
+  open,
+  draft,
+  z.object({ type: z.literal("cancel"), tag }),
+  z.object({ type: z.literal("renew"), read: positions }),
+  z.object({ type: z.literal("tokenize"), tag, texts: z.array(z.string()) }),
+]);
+
+const modelInfo = z.object({
+  id: z.string(),
+  /** Of the weights, the precision and the tokenizer. Equal fingerprints give equal answers. */
+  fingerprint: z.string(),
+  contextLength: count,
+});
+
+const scoredToken = z.object({ bytes: z.array(count), logprob: z.number() });
+const tokenLogprob = scoredToken.extend({
+  /** Where the token starts in the answer's text. */
+  offset: count,
+  top: z.array(scoredToken),
+});
+
+const source = z.enum(["edge", "backend"]);
+
+const commit = z.object({
+  at: count,
+  tokens: tokenList,
+  text: z.string(),
+  /** How much of `text` each token released. */
+  lengths: z.array(count),
+  logprobs: z.array(tokenLogprob).optional(),
+  /** Who drafted each token but the last, which is always the target's own. */
+  acceptedFrom: z.array(source),
+  /** How many nodes each source had verified, by depth. */
+  drafted: z.record(source, z.array(count)),
+  /** The prompt, for a request that asked for it, with the first commit. */
+  echo: z.object({ text: z.string(), logprobs: z.array(tokenLogprob).optional() }).optional(),
+  finish: z
+    .object({
+      reason: z.enum(["stop", "length"]),
+      cachedTokens: count,
+      acceptedPredictionTokens: count,
+      rejectedPredictionTokens: count,
+    })
+    .optional(),
+});
+
+/** The draft that the backend would like next. */
+const want = z.object({
+  nodes: count,
+  minChance: chance,
+  /** How many tokens will be committed before it arrives. At 0, a reply is expected. */
+  lagTokens: count,
+  stepMs: z.number().min(0),
+});
+
+const failure = z.object({
+  code: z.enum(Object.keys(STATUS_BY_CODE) as ErrorCode[]),
+  message: z.string(),
+  param: z.string().optional(),
+});
+
+const status = z.object({
+  type: z.literal("status"),
+  /** This link's sequences. */
+  lengths: positions,
+  /** The counts are over all links. */
+  running: count,
+  waiting: count,
+  capacity: count,
+  draining: z.boolean(),
+});
+
+export const downFrame = z.discriminatedUnion("type", [
+  z.object({ type: z.literal("hello"), version: z.literal(LINK_VERSION), model: modelInfo }),
+  z.object({ type: z.literal("opened"), tag, prompt: tokenList, prediction: tokenList }),
+  z.object({
+    type: z.literal("commit"),
+    tag,
+    commit,
+    hints: z.array(z.array(z.tuple([token, chance]))),
+    want: want.optional(),
+  }),
+  z.object({ type: z.literal("error"), tag, failure }),
+  z.object({ type: z.literal("tokens"), tag, documents: z.array(tokenList) }),
+  status,
+]);
+
+export type UpFrame = z.infer<typeof upFrame>;
+export type DownFrame = z.infer<typeof downFrame>;
+export type Frame<T extends (UpFrame | DownFrame)["type"]> = Extract<
+  UpFrame | DownFrame,
+  { type: T }
+>;
+export type ModelInfo = z.infer<typeof modelInfo>;
+export type TokenLogprob = z.infer<typeof tokenLogprob>;
+export type Source = z.infer<typeof source>;
+export type Commit = z.infer<typeof commit>;
+export type Want = z.infer<typeof want>;

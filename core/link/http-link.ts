@@ -1,0 +1,109 @@
+/** A link over plain requests: one long streamed response down, and coalesced POSTs up. */
+import { messageOf } from "../errors.ts";
+import { concat, encodeFrame, FrameDecoder } from "./codec.ts";
+import { downFrame, type UpFrame } from "./frames.ts";
+import type { RequestGate } from "./request-gate.ts";
+import {
+  FRAMES_TYPE,
+  LINK_ID_HEADER,
+  LINK_PATH,
+  type Link,
+  type LinkListener,
+} from "./transport.ts";
+
+export interface HttpLinkOptions {
+  fetch(url: string, init: RequestInit): Promise<Response>;
+  headers: Record<string, string>;
+  gate: RequestGate;
+}
+
+export class HttpLink implements Link {
+  readonly #url: string;
+  readonly #listener: LinkListener;
+  readonly #options: HttpLinkOptions;
+  readonly #abort = new AbortController();
+  #id: string | undefined;
+  #outbox: Uint8Array[] = [];
+  #postsInFlight = 0;
+  #isPostQueued = false;
+
+  constructor(url: string, listener: LinkListener, options: HttpLinkOptions) {
+    this.#url = url + LINK_PATH;
+    this.#listener = listener;
+    this.#options = options;
+    this.#read().then(
+      () => this.#fail("the backend closed the link"),
+      (error) => this.#fail(messageOf(error)),
+    );
+  }
+
+  send(frame: UpFrame): void {
+    this.#outbox.push(encodeFrame(frame));
+    this.#flush();
+  }
+
+  close(): void {
+    this.#abort.abort();
+  }
+
+  async #read(): Promise<void> {
+    const response = await this.#options.gate.pass(() => this.#request(this.#url, {}));
+    this.#id = response.headers.get(LINK_ID_HEADER) ?? undefined;
+    if (!this.#id || !response.body) throw new Error("the server is not an Outrider backend");
+    const decoder = new FrameDecoder(downFrame);
+    for await (const chunk of response.body) {
+      if (this.#abort.signal.aborted) return;
+      this.#listener.onFrames(decoder.push(chunk));
+    }
+  }
+
+  /**
+   * One POST at a time would add up to a round trip to every draft, so more may overlap while the
+   * gate has room. They can then arrive out of order, which no frame minds.
+   */
+  #flush(): void {
+    const { gate } = this.#options;
+    if (this.#isPostQueued || this.#outbox.length === 0) return;
+    if (this.#postsInFlight > 0 && !gate.hasSpareRoom) return;
+    this.#isPostQueued = true;
+    this.#post().catch((error) => this.#fail(messageOf(error)));
+  }
+
+  async #post(): Promise<void> {
+    // Frames that are sent in one turn of the event loop share a request.
+    await new Promise((resolve) => setTimeout(resolve));
+    this.#postsInFlight++;
+    await this.#options.gate.pass(async () => {
+      const body = concat(this.#outbox) as Uint8Array<ArrayBuffer>;
+      this.#outbox = [];
+      this.#isPostQueued = false;
+      await this.#request(`${this.#url}/${this.#id}`, { method: "POST", body });
+    });
+    this.#postsInFlight--;
+    this.#flush();
+  }
+
+  async #request(url: string, init: RequestInit): Promise<Response> {
+    const { signal } = this.#abort;
+    signal.throwIfAborted();
+    const headers = { ...this.#options.headers, "content-type": FRAMES_TYPE };
+    const response = await this.#options.fetch(url, {
+      ...init,
+      headers,
+      signal,
+      redirect: "manual",
+    });
+    if (!response.ok) throw new Error(await refusalOf(response));
+    return response;
+  }
+
+  #fail(reason: string): void {
+    if (this.#abort.signal.aborted) return;
+    this.close();
+    this.#listener.onClose(reason);
+  }
+}
+
+export async function refusalOf(response: Response): Promise<string> {
+  return `HTTP ${response.status}: ${(await response.text()).slice(0, 200).trim()}`;
+}

@@ -1,0 +1,21 @@
+/** How the edge reaches a backend. The names are those of both ends. */
+import type { DownFrame, UpFrame } from "./frames.ts";
+
+export const LINK_PATH = "/link";
+export const LINK_ID_HEADER = "outrider-link-id";
+export const LINK_VERSION_HEADER = "outrider-link-version";
+export const FRAMES_TYPE = "application/vnd.outrider.frames";
+
+export interface LinkListener {
+  /** Frames that arrived together are given together. */
+  onFrames(frames: DownFrame[]): void;
+  /** Called at most once, never from within `connect` or `send`, and not after `close`. */
+  onClose(reason: string): void;
+}
+
+export interface Link {
+  send(frame: UpFrame): void;
+  close(): void;
+}
+
+export type Connect = (url: string, listener: LinkListener) => Link;

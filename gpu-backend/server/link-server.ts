@@ -1,0 +1,165 @@
+/** Carries links between the network and a `Backend`. */
+import { randomUUID } from "node:crypto";
+import { type IncomingMessage, STATUS_CODES } from "node:http";
+import type { Duplex } from "node:stream";
+import { WebSocketServer } from "ws";
+import type { Backend } from "../../core/backend/backend.ts";
+import type { Peer } from "../../core/backend/peer.ts";
+import { messageOf } from "../../core/errors.ts";
+import { concat, encodeFrame, FrameDecoder, MAX_FRAME_BYTES } from "../../core/link/codec.ts";
+import { upFrame } from "../../core/link/frames.ts";
+import { FRAMES_TYPE, LINK_ID_HEADER, LINK_PATH } from "../../core/link/transport.ts";
+import type { Log } from "../../core/log.ts";
+import { checkAccess, checkVersion, type Refusal } from "./guard.ts";
+import type { Handlers, Request, Response } from "./listen.ts";
+
+interface Wire {
+  protocol: string;
+  write(bytes: Uint8Array): void;
+  unsentBytes(): number;
+  destroy(): void;
+}
+
+/** An edge that lets this much pile up is not reading. */
+const MAX_UNSENT_BYTES = 8 * MAX_FRAME_BYTES;
+
+export class LinkServer implements Handlers {
+  readonly #backend: Backend;
+  readonly #token: string | undefined;
+  readonly #log: Log;
+  readonly #describe: () => object;
+  readonly #links = new Map<string, { peer: Peer; wire: Wire }>();
+  readonly #sockets = new WebSocketServer({ noServer: true, maxPayload: MAX_FRAME_BYTES + 4 });
+
+  /** `describe` adds to what `GET /status` reports. */
+  constructor(backend: Backend, token: string | undefined, log: Log, describe: () => object) {
+    this.#backend = backend;
+    this.#token = token;
+    this.#log = log;
+    this.#describe = describe;
+  }
+
+  readonly onRequest = (request: Request, response: Response): void => {
+    const route = `${request.method} ${request.url}`;
+    if (route === "GET /healthz") {
+      const isHealthy = !this.#backend.isDraining && !this.#backend.scheduler.isStalled;
+      reply(response, isHealthy ? [200, "ok"] : [503, "unavailable"]);
+      return;
+    }
+    const refusal =
+      checkAccess(request, this.#token) ??
+      (route === "GET /status" ? undefined : checkVersion(request));
+    if (refusal) reply(response, refusal);
+    else if (route === "GET /status") this.#status(response);
+    else if (route === `GET ${LINK_PATH}`) this.#stream(request, response);
+    else if (route.startsWith(`POST ${LINK_PATH}/`)) void this.#post(request, response);
+    else reply(response, [404, "There is no such route."]);
+  };
+
+  readonly onUpgrade = (request: IncomingMessage, socket: Duplex, head: Buffer): void => {
+    const wrongPath: Refusal | undefined =
+      request.url === LINK_PATH ? undefined : [404, "There is no such route."];
+    const refusal = checkAccess(request, this.#token) ?? checkVersion(request) ?? wrongPath;
+    if (refusal) {
+      const [status, message] = refusal;
+      const headers = `connection: close\r\ncontent-length: ${Buffer.byteLength(message)}`;
+      socket
+        .on("error", () => {})
+        .end(`HTTP/1.1 ${status} ${STATUS_CODES[status]}\r\n${headers}\r\n\r\n${message}`);
+      return;
+    }
+    this.#sockets.handleUpgrade(request, socket, head, (ws) => {
+      const id = randomUUID();
+      const decoder = new FrameDecoder(upFrame);
+      const peer = this.#open(id, {
+        protocol: "websocket",
+        write: (bytes) => ws.send(bytes),
+        unsentBytes: () => ws.bufferedAmount,
+        destroy: () => ws.terminate(),
+      });
+      ws.on("close", () => this.#close(id)).on("error", (error) => this.#close(id, error.message));
+      ws.on("message", (data: Buffer) => {
+        try {
+          peer.receive(decoder.push(data));
+        } catch (error) {
+          this.#close(id, messageOf(error));
+        }
+      });
+    });
+  };
+
+  #status(response: Response): void {
+    const { model, load, isDraining } = this.#backend;
+    const links = [...this.#links.values()].map(({ wire }) => wire.protocol);
+    const status = {
+      model: model.id,
+      sequences: load,
+      draining: isDraining,
+      links,
+      ...this.#describe(),
+    };
+    response.writeHead(200, { "content-type": "application/json" });
+    response.end(JSON.stringify(status));
+  }
+
+  #stream(request: Request, response: Response): void {
+    const id = randomUUID();
+    const headers = { "content-type": FRAMES_TYPE, "cache-control": "no-store, no-transform" };
+    response.writeHead(200, { ...headers, [LINK_ID_HEADER]: id });
+    response.once("close", () => this.#close(id));
+    this.#open(id, {
+      protocol: `http/${request.httpVersion}`,
+      write: (bytes) => void response.write(bytes),
+      unsentBytes: () => response.writableLength,
+      destroy: () => void response.destroy(),
+    });
+  }
+
+  async #post(request: Request, response: Response): Promise<void> {
+    const id = request.url!.slice(LINK_PATH.length + 1);
+    const decoder = new FrameDecoder(upFrame);
+    try {
+      for await (const chunk of request.iterator({ destroyOnReturn: false })) {
+        this.#links.get(id)?.peer.receive(decoder.push(chunk));
+      }
+      if (!this.#links.has(id)) return reply(response, [404, "The link is closed."]);
+      decoder.end();
+      response.writeHead(204);
+      response.end();
+    } catch (error) {
+      request.resume();
+      reply(response, [400, messageOf(error)]);
+      this.#close(id, messageOf(error));
+    }
+  }
+
+  /** The frames of one step leave in one write. */
+  #open(id: string, wire: Wire): Peer {
+    let outbox: Uint8Array[] = [];
+    const flush = (): void => {
+      if (wire.unsentBytes() > MAX_UNSENT_BYTES) this.#close(id, "the edge is not reading");
+      if (this.#links.has(id)) wire.write(concat(outbox));
+      outbox = [];
+    };
+    const peer = this.#backend.attach((frame) => {
+      if (outbox.push(encodeFrame(frame)) === 1) process.nextTick(flush);
+    });
+    this.#links.set(id, { peer, wire });
+    this.#log("info", "link_opened", { protocol: wire.protocol });
+    return peer;
+  }
+
+  #close(id: string, problem?: string): void {
+    const link = this.#links.get(id);
+    if (!link) return;
+    this.#links.delete(id);
+    this.#backend.detach(link.peer);
+    link.wire.destroy();
+    this.#log(problem ? "warn" : "info", "link_closed", { problem });
+  }
+}
+
+function reply(response: Response, [status, message]: Refusal): void {
+  response.writeHead(status, { "content-type": "text/plain; charset=utf-8" });
+  response.end(`${message}\n`);
+}

@@ -1,0 +1,45 @@
+import { Template } from "@huggingface/jinja";
+import { messageOf, OutriderError } from "../../core/errors.ts";
+import type { Message } from "../../core/generation.ts";
+
+const SPEAKERS = { system: "System", user: "User", assistant: "Assistant" };
+
+/** Turns a conversation into the text that the model continues. */
+export class ChatTemplate {
+  readonly #template: Template | undefined;
+  readonly #variables: Record<string, string>;
+
+  /** `variables` are the names of special tokens, such as `bos_token`. */
+  constructor(source: string | undefined, variables: Record<string, string>) {
+    try {
+      this.#template = source === undefined ? undefined : new Template(source);
+    } catch (error) {
+      throw new Error(`The model's chat template cannot be read: ${messageOf(error)}`);
+    }
+    this.#variables = variables;
+  }
+
+  /** A model's own template writes its own special tokens. The plain one writes none. */
+  get isPlain(): boolean {
+    return this.#template === undefined;
+  }
+
+  render(messages: readonly Message[]): string {
+    if (!this.#template) return renderPlain(messages);
+    try {
+      return this.#template.render({ ...this.#variables, messages, add_generation_prompt: true });
+    } catch (error) {
+      const message = `The model's chat template refuses these messages: ${messageOf(error)}`;
+      throw new OutriderError("invalid_request", message, "messages");
+    }
+  }
+}
+
+/** An earlier answer keeps the space that it began with, so that its cached tokens still match. */
+function renderPlain(messages: readonly Message[]): string {
+  const turns = messages.map(({ role, content }) => {
+    const gap = role === "assistant" && /^\s/.test(content) ? "" : " ";
+    return `${SPEAKERS[role]}:${gap}${content}\n\n`;
+  });
+  return `${turns.join("")}${SPEAKERS.assistant}:`;
+}

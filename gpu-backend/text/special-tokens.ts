@@ -1,0 +1,41 @@
+/** Tells the special tokens that a template writes from the same characters in a user's text. */
+import { randomBytes } from "node:crypto";
+import type { Message } from "../../core/generation.ts";
+import type { ChatTemplate } from "./chat-template.ts";
+
+/** A run of plain text, or a special token's id. */
+export type Piece = string | number;
+
+export class SpecialTokens {
+  readonly #ids: ReadonlyMap<string, number>;
+  readonly #names: RegExp;
+  /** No user can write this, so it can stand in for their text while a template runs. */
+  readonly #secret = randomBytes(12).toString("hex");
+  readonly #hidden = new RegExp(`${this.#secret}([0-9a-f]+)_`, "g");
+
+  constructor(ids: ReadonlyMap<string, number>) {
+    this.#ids = ids;
+    const longestFirst = [...ids.keys()].sort((a, b) => b.length - a.length);
+    this.#names = new RegExp(`(${longestFirst.map(RegExp.escape).join("|") || "(?!)"})`, "g");
+  }
+
+  /** Every special token's name counts as that token. */
+  split(text: string): Piece[] {
+    return text.split(this.#names).map((part, i) => (i % 2 === 1 ? this.#ids.get(part)! : part));
+  }
+
+  /** Only the names that the template itself writes count as tokens. */
+  splitChat(template: ChatTemplate, messages: readonly Message[]): Piece[] {
+    const hide = (text: string): string =>
+      text.replace(this.#names, (name) => `${this.#secret}${Buffer.from(name).toString("hex")}_`);
+    const reveal = (text: string): string =>
+      text.replace(this.#hidden, (_, hex: string) => Buffer.from(hex, "hex").toString());
+    const guarded = messages.map(({ role, content, name }) => ({
+      role,
+      content: hide(content),
+      ...(name === undefined ? {} : { name: hide(name) }),
+    }));
+    const pieces = this.split(template.render(guarded));
+    return pieces.map((piece) => (typeof piece === "string" ? reveal(piece) : piece));
+  }
+}

@@ -1,0 +1,89 @@
+/** A checkpoint's own tokenizer and chat template. */
+import { randomBytes } from "node:crypto";
+import { Tokenizer } from "@huggingface/tokenizers";
+import { messageOf, OutriderError } from "../../core/errors.ts";
+import type { Input } from "../../core/generation.ts";
+import { ChatTemplate } from "./chat-template.ts";
+import { type Piece, SpecialTokens } from "./special-tokens.ts";
+import { bytesReader } from "./token-bytes.ts";
+import { readTokenizerFiles, type TokenizerFiles } from "./tokenizer-files.ts";
+import { tableOf, type VocabularyTable } from "./vocabulary.ts";
+
+export class CheckpointTokenizer {
+  readonly digest: string;
+  readonly #files: Omit<TokenizerFiles, "json">;
+  readonly #json: Pick<TokenizerFiles["json"], "added_tokens" | "decoder">;
+  readonly #tokenizer: Tokenizer;
+  readonly #template: ChatTemplate;
+  readonly #specialIds: Map<string, number>;
+  readonly #specials: SpecialTokens;
+  /** The library finds special tokens in any text, so it knows them only under secret aliases. */
+  readonly #secret = randomBytes(12).toString("hex");
+
+  constructor(folder: string) {
+    const { json, ...files } = readTokenizerFiles(folder);
+    const special = json.added_tokens.filter((token) => token.special);
+    const aliased = json.added_tokens.map((token) =>
+      token.special ? { ...token, content: this.#aliasOf(token.id) } : token,
+    );
+    try {
+      this.#tokenizer = new Tokenizer({ ...json, added_tokens: aliased }, {});
+    } catch (error) {
+      throw new Error(`${folder}: tokenizer.json cannot be used: ${messageOf(error)}`);
+    }
+    this.digest = files.digest;
+    this.#files = files;
+    this.#json = { added_tokens: json.added_tokens, decoder: json.decoder };
+    this.#specialIds = new Map(special.map(({ content, id }) => [content, id]));
+    this.#specials = new SpecialTokens(this.#specialIds);
+    const variables = { bos_token: files.bosToken ?? "", eos_token: files.eosToken ?? "" };
+    this.#template = new ChatTemplate(files.chatTemplate, variables);
+  }
+
+  encodePrompt(input: Input): number[] {
+    let tokens: number[];
+    if ("tokens" in input) tokens = input.tokens;
+    else if ("text" in input) tokens = this.#encode(this.#specials.split(input.text), true);
+    else
+      tokens = this.#encode(
+        this.#specials.splitChat(this.#template, input.messages),
+        this.#template.isPlain,
+      );
+    if (tokens.length > 0) return tokens;
+
+    // With nothing to continue, the model writes as at the start of a document.
+    const start = this.#files.startIds[0] ?? this.#files.endIds[0];
+    if (start === undefined)
+      throw new OutriderError("invalid_request", "prompt is empty.", "prompt");
+    return [start];
+  }
+
+  encodeTexts(texts: readonly string[]): number[][] {
+    return texts.map((text) => this.#encode([text], false));
+  }
+
+  /** A model may have more rows of logits than its tokenizer has tokens. The spare ones are blank. */
+  vocabulary(size: number): VocabularyTable {
+    const read = bytesReader(this.#json.decoder);
+    const added = new Map(this.#json.added_tokens.map(({ id, content }) => [id, content]));
+    const pieces = Array.from({ length: size }, (_, id) =>
+      added.has(id) ? Buffer.from(added.get(id)!) : read(this.#tokenizer.id_to_token(id) ?? ""),
+    );
+    const named = this.#specialIds.get(this.#files.eosToken ?? "");
+    const endTokens = named === undefined ? this.#files.endIds : [...this.#files.endIds, named];
+    return tableOf(pieces, [...this.#specialIds.values()], endTokens);
+  }
+
+  #aliasOf(id: number): string {
+    return `\uE000${this.#secret}${id}\uE001`;
+  }
+
+  #encode(pieces: readonly Piece[], addsStart: boolean): number[] {
+    const text = pieces.map((piece) => (typeof piece === "string" ? piece : this.#aliasOf(piece)));
+    const { ids, tokens } = this.#tokenizer.encode(text.join(""), {
+      add_special_tokens: addsStart,
+    });
+    // What the post-processor adds, it names by the real name.
+    return tokens.map((name: string, i: number) => this.#specialIds.get(name) ?? ids[i]!);
+  }
+}

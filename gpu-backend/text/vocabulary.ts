@@ -1,0 +1,36 @@
+import type { Vocabulary } from "../../core/backend/model.ts";
+
+/** A vocabulary in a form that is cheap to pass between threads. */
+export interface VocabularyTable {
+  bytes: Uint8Array;
+  /** Where each token's bytes start, and where the last one's end. */
+  offsets: Uint32Array;
+  specialTokens: number[];
+  endTokens: number[];
+}
+
+export function tableOf(
+  pieces: readonly Uint8Array[],
+  specialTokens: number[],
+  endTokens: number[],
+): VocabularyTable {
+  const offsets = new Uint32Array(pieces.length + 1);
+  for (const [token, piece] of pieces.entries())
+    offsets[token + 1] = offsets[token]! + piece.length;
+  return { bytes: new Uint8Array(Buffer.concat(pieces)), offsets, specialTokens, endTokens };
+}
+
+export function vocabularyOf({
+  bytes,
+  offsets,
+  specialTokens,
+  endTokens,
+}: VocabularyTable): Vocabulary {
+  const [special, end] = [new Set(specialTokens), new Set(endTokens)];
+  return {
+    size: offsets.length - 1,
+    bytesOf: (token) => bytes.subarray(offsets[token], offsets[token + 1]),
+    isSpecial: (token) => special.has(token),
+    endsText: (token) => end.has(token),
+  };
+}

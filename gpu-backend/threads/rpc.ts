@@ -1,0 +1,79 @@
+/** Calls into a worker thread. They run one at a time, in the order in which they were made. */
+import { parentPort, Worker, workerData } from "node:worker_threads";
+import { type Failure, messageOf, OutriderError, toFailure } from "../../core/errors.ts";
+import { threadPath } from "../built.ts";
+
+// biome-ignore lint/suspicious/noExplicitAny: this stands for any method's arguments
+type Methods = Record<string, (...args: any[]) => unknown>;
+type Reply = { value: unknown } | { failure: Failure } | { error: string };
+
+export class Thread<T extends Methods> {
+  /** Rejects if the thread dies before `close`. */
+  readonly crashed: Promise<never>;
+  readonly #worker: Worker;
+  readonly #pending: PromiseWithResolvers<unknown>[] = [];
+  #death: Error | undefined;
+
+  constructor(name: string, options: unknown) {
+    const { promise, reject } = Promise.withResolvers<never>();
+    this.crashed = promise;
+    promise.catch(() => {}); // Not every thread is watched.
+    this.#worker = new Worker(threadPath(name), { workerData: options });
+    this.#worker.on("message", (reply: Reply) => this.#settle(reply));
+    this.#worker.on("error", (error: unknown) => {
+      this.#death = new Error(messageOf(error));
+      for (const call of this.#pending.splice(0)) call.reject(this.#death);
+      reject(this.#death);
+    });
+  }
+
+  call<K extends keyof T & string>(
+    method: K,
+    ...args: Parameters<T[K]>
+  ): Promise<Awaited<ReturnType<T[K]>>> {
+    if (this.#death) return Promise.reject(this.#death);
+    const call = Promise.withResolvers<unknown>();
+    this.#pending.push(call);
+    this.#worker.postMessage([method, args]);
+    return call.promise as Promise<Awaited<ReturnType<T[K]>>>;
+  }
+
+  /** Lets the call in progress finish first: native code cannot be stopped safely in mid-run. */
+  async close(): Promise<void> {
+    await this.#pending.at(-1)?.promise.catch(() => {});
+    this.#death ??= new Error("The thread is closed.");
+    await Promise.allSettled(this.#pending.map((call) => call.promise));
+    await this.#worker.terminate();
+  }
+
+  #settle(reply: Reply): void {
+    const call = this.#pending.shift()!;
+    if ("value" in reply) call.resolve(reply.value);
+    else
+      call.reject("failure" in reply ? OutriderError.from(reply.failure) : new Error(reply.error));
+  }
+}
+
+/** The thread's side. `start` gets the options, and returns the methods to offer. */
+export async function serve<O, T extends Methods>(
+  start: (options: O) => T | Promise<T>,
+): Promise<T> {
+  const methods = await start(workerData as O);
+  let queue = Promise.resolve();
+  parentPort!.on("message", ([method, args]: [string, unknown[]]) => {
+    queue = queue.then(async () =>
+      parentPort!.postMessage(await replyTo(() => methods[method]!(...args))),
+    );
+  });
+  return methods;
+}
+
+async function replyTo(call: () => unknown): Promise<Reply> {
+  try {
+    return { value: await call() };
+  } catch (error) {
+    return error instanceof OutriderError
+      ? { failure: toFailure(error) }
+      : { error: messageOf(error) };
+  }
+}

@@ -7,8 +7,13 @@ export const STATUS_BY_CODE = {
   forbidden: 403,
   not_found: 404,
   model_not_found: 404,
+  session_not_found: 404,
+  method_not_allowed: 405,
+  turn_in_progress: 409,
   request_too_large: 413,
+  idempotency_key_reused: 422,
   overloaded: 429,
+  rate_limit_exceeded: 429,
   internal_error: 500,
   /** The answer's place on a backend is gone. Nothing is wrong with the request: open it again. */
   sequence_lost: 503,
@@ -49,6 +54,23 @@ export function toFailure(error: unknown): Failure {
   }
   const { code, message, param } = error;
   return param === undefined ? { code, message } : { code, message, param };
+}
+
+/** A result that can cross between objects, where a thrown error would lose its fields. */
+export type Outcome<T> = { value: T } | { failure: Failure };
+
+export async function outcomeOf<T>(work: () => T | Promise<T>): Promise<Outcome<T>> {
+  try {
+    return { value: await work() };
+  } catch (error) {
+    if (error instanceof OutriderError) return { failure: toFailure(error) };
+    throw error;
+  }
+}
+
+export function unwrap<T>(outcome: Outcome<T>): T {
+  if ("failure" in outcome) throw OutriderError.from(outcome.failure);
+  return outcome.value;
 }
 
 export function messageOf(error: unknown): string {

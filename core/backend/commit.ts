@@ -79,7 +79,7 @@ export class Committer {
   #describe({ token, logprob, top }: Scored): TokenLogprob {
     const scored = (token: number, logprob: number): TokenLogprob["top"][number] => ({
       bytes: Array.from(this.#vocabulary.bytesOf(token)),
-      logprob: logprob > LOWEST_LOGPROB ? logprob : LOWEST_LOGPROB,
+      logprob: Number.isNaN(logprob) ? LOWEST_LOGPROB : Math.max(logprob, LOWEST_LOGPROB),
     });
     const alternatives = top.map((entry) => scored(...entry));
     return { ...scored(token, logprob), offset: this.#decodedLength, top: alternatives };

@@ -11,7 +11,10 @@ export interface Progress {
 }
 
 export interface Job {
+  requestId: string;
   tenant: string;
+  /** Where the client is, as a Durable Object location hint. */
+  region?: string;
   model: string;
   generation: Generation;
   /** Whether the finished answer joins the datastore. */

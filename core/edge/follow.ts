@@ -4,7 +4,7 @@
  */
 import { type Clock, sleep } from "../clock.ts";
 import { OutriderError } from "../errors.ts";
-import type { AnswerEvent, Feed, Job } from "./answer.ts";
+import type { AnswerEvent, Feed, Progress } from "./answer.ts";
 
 /** How long an answer may go on failing, with no new token, before its client is told. */
 export const RECOVERY_MS = 15_000;
@@ -12,7 +12,9 @@ const ACK_PERIOD_TOKENS = 96;
 const MAX_BACKOFF_MS = 1000;
 
 export interface FollowOptions {
-  open(job: Job): Promise<Feed>;
+  open(progress: Progress | undefined): Promise<Feed>;
+  /** What the reader already has. */
+  progress?: Progress;
   clock: Clock;
   /** Aborting ends the iteration, and stops the work. */
   signal: AbortSignal;
@@ -20,15 +22,15 @@ export interface FollowOptions {
   retriesReported: boolean;
 }
 
-export async function* follow(job: Job, options: FollowOptions): AsyncGenerator<AnswerEvent> {
+export async function* follow(options: FollowOptions): AsyncGenerator<AnswerEvent> {
   const { clock, signal, retriesReported } = options;
-  let progress = job.progress && { ...job.progress, output: [...job.progress.output] };
+  let progress = structuredClone(options.progress);
   let outage: { since: number; attempts: number } | undefined;
 
   while (!signal.aborted) {
     let failure = new OutriderError("sequence_lost", "The connection to the backend was lost.");
     let isReported = false;
-    for await (const event of attempt({ ...job, progress }, options)) {
+    for await (const event of attempt(progress, options)) {
       if (event.type === "error") {
         [failure, isReported] = [OutriderError.from(event.failure), true];
       } else if (event.type === "commit") {
@@ -61,11 +63,14 @@ export async function* follow(job: Job, options: FollowOptions): AsyncGenerator<
 }
 
 /** The events of one feed, acknowledged as they are taken. A broken feed simply ends. */
-async function* attempt(job: Job, { open, signal }: FollowOptions): Feed["events"] {
-  const feed = await open(job).catch(() => undefined);
+async function* attempt(
+  progress: Progress | undefined,
+  { open, signal }: FollowOptions,
+): Feed["events"] {
+  const feed = await open(progress).catch(() => undefined);
   if (!feed) return;
   let isOver = false;
-  let acknowledged = job.progress?.output.length ?? 0;
+  let acknowledged = progress?.output.length ?? 0;
   signal.addEventListener("abort", feed.cancel);
   try {
     if (signal.aborted) return;

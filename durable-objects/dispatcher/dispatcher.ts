@@ -1,0 +1,90 @@
+/** Gives the dispatcher of `core/edge` its links, its clock and its datastores. It stores nothing. */
+import { DurableObject } from "cloudflare:workers";
+import { sleep, systemClock } from "../../core/clock.ts";
+import type { Job } from "../../core/edge/answer.ts";
+import { Dispatcher as Logic } from "../../core/edge/dispatcher.ts";
+import { type Outcome, outcomeOf } from "../../core/errors.ts";
+import type { ModelInfo } from "../../core/link/frames.ts";
+import { settingsOf } from "../../core/settings.ts";
+import { type Env, log } from "../env.ts";
+import { heap } from "../isolate-heap.ts";
+import { type RemoteFeed, sendFeed } from "../remote-feed.ts";
+import { connector } from "./connect.ts";
+import { Mirrors } from "./mirrors.ts";
+import { PoolList } from "./pool-list.ts";
+
+export interface BackendReport {
+  host: string;
+  /** Known once the backend has been reached. */
+  model: ModelInfo | undefined;
+  isReady: boolean;
+  running: number;
+  waiting: number;
+}
+
+/** An `edge_only` answer has no other drafts, so it waits this long for its datastore. */
+const LOAD_MS = 2000;
+/** After this much drafting, messages get their turn. */
+const BURST_MS = 4;
+
+export class Dispatcher extends DurableObject<Env> {
+  readonly #mirrors = new Mirrors(this.env, this.ctx.id.toString());
+  readonly #logic = new Logic({
+    connect: connector(this.env),
+    library: this.#mirrors,
+    clock: systemClock,
+    random: Math.random,
+    spend: (workMs) => this.#spend(workMs),
+    onLinkDown: (url, problem) => log("warn", "link_down", { backend: new URL(url).host, problem }),
+    onTick: () => {
+      this.#mirrors.maintain();
+      void this.#poolList.refresh();
+    },
+  });
+  readonly #poolList = new PoolList(settingsOf(this.env), (urls) => this.#logic.pool.setUrls(urls));
+  #burstMs = 0;
+
+  async open(job: Job): Promise<RemoteFeed> {
+    const { maxNodes, edgeOnly } = job.generation.speculation;
+    const loaded = maxNodes > 0 ? this.#mirrors.load(job) : undefined;
+    if (edgeOnly) await Promise.race([loaded, sleep(systemClock, LOAD_MS)]);
+    await this.#poolList.refresh();
+    return sendFeed(await this.#logic.open(job));
+  }
+
+  async tokenize(model: string, texts: string[]): Promise<Outcome<Uint32Array[]>> {
+    await this.#poolList.refresh();
+    return outcomeOf(async () => {
+      const documents = await this.#logic.tokenize(model, texts);
+      return documents.map((tokens) => Uint32Array.from(tokens));
+    });
+  }
+
+  async backends(): Promise<BackendReport[]> {
+    await this.#poolList.refresh();
+    this.#logic.wake();
+    await this.#logic.pool.connect();
+    return this.#logic.pool.members.map(({ url, model, isReady, status }) => ({
+      host: new URL(url).host,
+      model,
+      isReady,
+      running: status?.running ?? 0,
+      waiting: status?.waiting ?? 0,
+    }));
+  }
+
+  load(): { sequences: number; queued: number; wasmBytes: number } {
+    return { sequences: this.#logic.size, queued: this.#logic.queue.length, wasmBytes: heap.size };
+  }
+
+  storeChanged(tenant: string, epoch: string): boolean {
+    return this.#mirrors.changed(tenant, epoch);
+  }
+
+  async #spend(workMs: number): Promise<void> {
+    this.#burstMs = this.#logic.queue.length === 0 ? 0 : this.#burstMs + workMs;
+    if (this.#burstMs < BURST_MS) return;
+    this.#burstMs = 0;
+    await sleep(systemClock, 0);
+  }
+}

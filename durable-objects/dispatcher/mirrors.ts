@@ -1,0 +1,73 @@
+/** One Dispatcher's copies of datastores, by tenant. A Dispatcher serves a single model. */
+import type { DraftSubject } from "../../core/draft.ts";
+import type { Job } from "../../core/edge/answer.ts";
+import type { Library } from "../../core/edge/tagged-sequence.ts";
+import { HeapFullError } from "../../wasm/heap.ts";
+import { datastoreOf } from "../directory.ts";
+import { type Env, log } from "../env.ts";
+import { shelf } from "../isolate-heap.ts";
+import { Mirror, type MirrorDrafting } from "./mirror.ts";
+
+/** An object gets no notice of its end, and its WASM memory outlives it: its successor frees that. */
+const incarnations = new Map<string, Mirrors>();
+
+export class Mirrors implements Library<MirrorDrafting> {
+  readonly #env: Env;
+  readonly #dispatcher: string;
+  readonly #mirrors = new Map<string, Mirror>();
+
+  constructor(env: Env, dispatcher: string) {
+    this.#env = env;
+    this.#dispatcher = dispatcher;
+    const earlier = incarnations.get(dispatcher);
+    for (const mirror of earlier ? earlier.#mirrors.values() : []) shelf.unload(mirror);
+    incarnations.set(dispatcher, this);
+  }
+
+  /** Starts to load the job's datastore, and resolves when that has ended. */
+  async load(job: Job): Promise<void> {
+    await this.#use(job, (mirror) => mirror.refreshed);
+  }
+
+  open(job: Job, subject: DraftSubject): MirrorDrafting | undefined {
+    return this.#use(job, (mirror) => mirror.open(subject));
+  }
+
+  learn(job: Job, output: readonly number[], drafting: MirrorDrafting | undefined): void {
+    if (output.length > 0) this.#use(job, (mirror) => mirror.learn(output, drafting));
+  }
+
+  /** Returns whether there is a copy to keep up to date. */
+  changed(tenant: string, epoch: string): boolean {
+    this.#loaded(tenant)?.changed(epoch);
+    return this.#loaded(tenant) !== undefined;
+  }
+
+  maintain(): void {
+    for (const [tenant, mirror] of this.#mirrors) {
+      if (mirror.isUnloaded) this.#mirrors.delete(tenant);
+      else if (mirror.isBusy) mirror.touch();
+    }
+    shelf.sweep(Date.now());
+  }
+
+  #loaded(tenant: string): Mirror | undefined {
+    const mirror = this.#mirrors.get(tenant);
+    return mirror?.isUnloaded ? undefined : mirror;
+  }
+
+  #use<T>({ tenant, model }: Job, use: (mirror: Mirror) => T): T | undefined {
+    try {
+      const store = (): ReturnType<typeof datastoreOf> => datastoreOf(this.#env, tenant, model);
+      const mirror =
+        this.#loaded(tenant) ?? new Mirror(store, { dispatcher: this.#dispatcher, tenant });
+      this.#mirrors.set(tenant, mirror);
+      mirror.touch();
+      return use(mirror);
+    } catch (error) {
+      if (!(error instanceof HeapFullError)) throw error;
+      log("warn", "drafter_memory_full", { tenant });
+      return undefined;
+    }
+  }
+}

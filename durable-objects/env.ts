@@ -1,0 +1,17 @@
+import { type Log, logTo } from "../core/log.ts";
+import type { Datastore } from "./datastore/datastore.ts";
+import type { Dispatcher } from "./dispatcher/dispatcher.ts";
+import type { Session } from "./session/session.ts";
+import type { Tenant } from "./tenant.ts";
+
+/** The bindings. Variables and secrets are read through `settingsOf`. */
+export interface Env {
+  SESSION: DurableObjectNamespace<Session>;
+  DISPATCHER: DurableObjectNamespace<Dispatcher>;
+  DATASTORE: DurableObjectNamespace<Datastore>;
+  TENANT: DurableObjectNamespace<Tenant>;
+  /** Only `outrider dev` has this: the way to HTTP/2, which local workerd cannot speak. */
+  DEV_HTTP2?: Fetcher;
+}
+
+export const log: Log = logTo((line) => console.log(line));

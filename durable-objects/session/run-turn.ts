@@ -1,0 +1,59 @@
+/**
+ * Runs a session's turn from wherever its stored events end. Readers see only what is stored, so
+ * nothing that a client has can be lost. Writes are batched, and no draft waits for one.
+ */
+import { type Cancel, systemClock } from "../../core/clock.ts";
+import type { FeedEvent, Job, Progress } from "../../core/edge/answer.ts";
+import { toFailure } from "../../core/errors.ts";
+import type { Env } from "../env.ts";
+import { generate } from "./generate.ts";
+import { messagesOf, requestOf, type Transcript, type Turn } from "./transcript.ts";
+
+const BATCH_MS = 100;
+
+export interface TurnOptions {
+  env: Env;
+  transcript: Transcript;
+  /** Aborted when the session is deleted, after which nothing may be written. */
+  signal: AbortSignal;
+  onStored(): void;
+}
+
+export async function runTurn(turn: Turn, options: TurnOptions): Promise<void> {
+  const { env, transcript, signal, onStored } = options;
+  const batch: FeedEvent[] = [];
+  let cancelTimer: Cancel | undefined;
+  const store = (): void => {
+    cancelTimer?.();
+    cancelTimer = undefined;
+    if (signal.aborted || batch.length === 0) return;
+    transcript.append(turn.number, batch.splice(0));
+    onStored();
+  };
+
+  try {
+    for await (const event of generate(env, jobOf(turn, transcript), signal)) {
+      batch.push(event);
+      if (event.type === "opened" || event.at === 0) store();
+      else cancelTimer ??= systemClock.after(BATCH_MS, store);
+    }
+  } catch (error) {
+    batch.push({ type: "error", failure: toFailure(error) });
+  }
+  store();
+}
+
+/** The request, with the conversation before it and the answer so far. */
+function jobOf(turn: Turn, transcript: Transcript): Job {
+  const { job } = requestOf(turn);
+  const messages = [...transcript.messages, ...messagesOf(turn)];
+  const text = messages.map((message) => message.content).join("");
+  const input = "messages" in job.generation.input ? { messages } : { text };
+
+  let progress: Progress | undefined;
+  for (const event of transcript.reader(turn.number)()) {
+    if (event.type === "opened") progress = { ...event, output: [] };
+    if (event.type === "commit") progress!.output.push(...event.tokens);
+  }
+  return { ...job, generation: { ...job.generation, input }, progress };
+}

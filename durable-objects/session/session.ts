@@ -1,0 +1,181 @@
+/**
+ * Holds answers while they are made. A named Session is a conversation: it stores its turns, and
+ * finishes them whether or not anyone is listening. The others only relay, and store nothing.
+ */
+import { DurableObject } from "cloudflare:workers";
+import type { AnswerEvent, Job } from "../../core/edge/answer.ts";
+import { relay } from "../../core/edge/relay.ts";
+import { type Outcome, OutriderError, outcomeOf } from "../../core/errors.ts";
+import type { Message } from "../../core/generation.ts";
+import { Signal } from "../../core/signal.ts";
+import type { Env } from "../env.ts";
+import { type RemoteFeed, sendFeed } from "../remote-feed.ts";
+import { storedVersion } from "../schema.ts";
+import { generate } from "./generate.ts";
+import { runTurn } from "./run-turn.ts";
+import {
+  type Lifetime,
+  REPLAYABLE_TURNS,
+  requestOf,
+  Transcript,
+  type Turn,
+  type TurnRequest,
+} from "./transcript.ts";
+
+export interface SessionView extends Lifetime {
+  messages: Message[];
+  latest: Pick<Turn, "number" | "state"> | undefined;
+}
+
+export interface TurnHandle {
+  number: number;
+  reply: string;
+}
+
+/** After a restart, a turn that nobody asks about is taken up again within this time. */
+const WATCHDOG_MS = 10_000;
+
+export class Session extends DurableObject<Env> {
+  readonly #stored = new Signal();
+  #transcript: Transcript | undefined;
+  #running: AbortController | undefined;
+
+  relay(job: Job): RemoteFeed {
+    const read = job.progress?.output.length ?? 0;
+    return sendFeed(relay(read, (signal) => generate(this.env, job, signal)));
+  }
+
+  async create(ttlMs: number): Promise<SessionView> {
+    const createdAt = Date.now();
+    this.#transcript = new Transcript(this.ctx.storage);
+    this.#transcript.lifetime = { createdAt, expiresAt: createdAt + ttlMs, ttlMs };
+    await this.ctx.storage.setAlarm(createdAt + ttlMs);
+    return this.#view();
+  }
+
+  view(): Promise<Outcome<SessionView>> {
+    return outcomeOf(() => this.#view());
+  }
+
+  delete(): Promise<Outcome<void>> {
+    return outcomeOf(() => {
+      this.#open();
+      return this.#erase();
+    });
+  }
+
+  /** Starts a turn, unless the key shows that this request has started one already. */
+  begin(
+    request: TurnRequest,
+    key: string | undefined,
+    digest: string,
+  ): Promise<Outcome<TurnHandle>> {
+    return outcomeOf(() => {
+      const transcript = this.#open();
+      const earlier = key === undefined ? undefined : transcript.turnWithKey(key);
+      if (earlier?.digest === digest) return this.#handleOf(earlier.number);
+      if (earlier) {
+        const message = "This Idempotency-Key was used for a different request.";
+        throw new OutriderError("idempotency_key_reused", message);
+      }
+      if (this.#running) {
+        const message = "The session's last turn is still being answered.";
+        throw new OutriderError("turn_in_progress", message, "session");
+      }
+      this.#run(transcript, transcript.begin(request, key, digest));
+      return this.#handleOf();
+    });
+  }
+
+  /** The latest turn, if no number is given. */
+  find(number: number | undefined): Promise<Outcome<TurnHandle>> {
+    return outcomeOf(() => this.#handleOf(number));
+  }
+
+  /** A turn's events, past and future, without the commits before `position`. */
+  watch(turn: number, position: number): RemoteFeed {
+    return sendFeed(relay(position, (signal) => this.#events(turn, position, signal)));
+  }
+
+  override async alarm(): Promise<void> {
+    const outcome = await outcomeOf(() => this.#open().lifetime.expiresAt);
+    if ("value" in outcome)
+      await this.ctx.storage.setAlarm(this.#running ? Date.now() + WATCHDOG_MS : outcome.value);
+    else if (outcome.failure.code === "session_not_found") await this.#erase();
+  }
+
+  /** The live session's transcript. A turn that a restart cut short carries on from here. */
+  #open(): Transcript {
+    if (!this.#transcript && storedVersion(this.ctx.storage) > 0) {
+      this.#transcript = new Transcript(this.ctx.storage);
+      const { latest } = this.#transcript;
+      if (latest?.state === "running") this.#run(this.#transcript, latest);
+    }
+    if (this.#running || Date.now() < (this.#transcript?.lifetime.expiresAt ?? 0))
+      return this.#transcript!;
+    throw new OutriderError(
+      "session_not_found",
+      "There is no such session. It may have expired.",
+      "session",
+    );
+  }
+
+  #run(transcript: Transcript, turn: Turn): void {
+    this.#running = new AbortController();
+    const { signal } = this.#running;
+    const onStored = (): void => {
+      if (transcript.latest!.state !== "running") {
+        const { lifetime } = transcript;
+        transcript.lifetime = { ...lifetime, expiresAt: Date.now() + lifetime.ttlMs };
+        this.#running = undefined;
+      }
+      this.#stored.notify();
+    };
+    void this.ctx.storage.setAlarm(Date.now() + WATCHDOG_MS);
+    // If storage fails, the next incarnation carries on from what it holds.
+    runTurn(turn, { env: this.env, transcript, signal, onStored }).catch(() => this.ctx.abort());
+  }
+
+  async *#events(turn: number, position: number, signal: AbortSignal): AsyncGenerator<AnswerEvent> {
+    const readMore = this.#open().reader(this.#handleOf(turn).number);
+    signal.addEventListener("abort", () => this.#stored.notify());
+    while (!signal.aborted) {
+      this.#open(); // It may have been deleted meanwhile.
+      for (const event of readMore()) {
+        if (event.type === "error") throw OutriderError.from(event.failure);
+        if (event.type === "opened" || event.at >= position) yield event;
+        if (event.type === "commit" && event.finish) return;
+      }
+      if (!signal.aborted) await this.#stored.wait();
+    }
+  }
+
+  #handleOf(number?: number): TurnHandle {
+    const transcript = this.#open();
+    const { latest } = transcript;
+    const turn = number === undefined ? latest : transcript.turn(number);
+    if (turn && turn.number > latest!.number - REPLAYABLE_TURNS)
+      return { number: turn.number, reply: requestOf(turn).reply };
+    const message = `The session has no such turn among its last ${REPLAYABLE_TURNS}.`;
+    throw new OutriderError("not_found", latest ? message : "The session has no turn yet.");
+  }
+
+  #view(): SessionView {
+    const { lifetime, messages, latest } = this.#open();
+    return {
+      ...lifetime,
+      messages,
+      latest: latest && { number: latest.number, state: latest.state },
+    };
+  }
+
+  #erase(): Promise<void> {
+    this.#running?.abort();
+    this.#transcript = this.#running = undefined;
+    return this.ctx.blockConcurrencyWhile(async () => {
+      await this.ctx.storage.deleteAlarm();
+      await this.ctx.storage.deleteAll();
+      this.#stored.notify();
+    });
+  }
+}

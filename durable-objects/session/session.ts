@@ -113,11 +113,7 @@ export class Session extends DurableObject<Env> {
     }
     if (this.#running || Date.now() < (this.#transcript?.lifetime.expiresAt ?? 0))
       return this.#transcript!;
-    throw new OutriderError(
-      "session_not_found",
-      "There is no such session. It may have expired.",
-      "session",
-    );
+    throw noSuchSession();
   }
 
   #run(transcript: Transcript, turn: Turn): void {
@@ -178,4 +174,9 @@ export class Session extends DurableObject<Env> {
       this.#stored.notify();
     });
   }
+}
+
+export function noSuchSession(): OutriderError {
+  const message = "There is no such session. It may have expired.";
+  return new OutriderError("session_not_found", message, "session");
 }

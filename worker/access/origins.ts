@@ -1,0 +1,42 @@
+/** Which web pages may call the API. */
+import type { MiddlewareHandler } from "hono";
+import { cors } from "hono/cors";
+import { OutriderError } from "../../core/errors.ts";
+import { isLoopback } from "../../core/loopback.ts";
+import { settingsOf } from "../../core/settings.ts";
+import type { AppEnv } from "../context.ts";
+import { isKeyless } from "./authenticate.ts";
+
+export const allowOrigins: MiddlewareHandler<AppEnv> = (c, next) => {
+  const origins = settingsOf(c.env).OUTRIDER_CORS_ORIGINS;
+  if (origins.length === 0) return next();
+  return cors({
+    origin: origins.includes("*") ? "*" : origins,
+    allowMethods: ["GET", "POST", "DELETE"],
+    exposeHeaders: ["x-request-id", "x-should-retry", "retry-after"],
+    maxAge: 600,
+  })(c, next);
+};
+
+/**
+ * With no keys, any page in the developer's browser could call in: from its own origin, or by
+ * pointing its own host name at loopback. A wildcard in the CORS list does not lift this.
+ */
+export const guardKeyless: MiddlewareHandler<AppEnv> = async (c, next) => {
+  if (!isKeyless(c.env)) return next();
+  const host = URL.parse(`http://${c.req.header("host")}`);
+  if (!host || !isLoopback(host.hostname)) throw refusal("Host", "set OUTRIDER_API_KEYS");
+
+  const origin = c.req.header("origin");
+  const page = URL.parse(origin ?? "");
+  const isOwn = page !== null && isLoopback(page.hostname) && page.port === host.port;
+  if (origin === undefined || isOwn || settingsOf(c.env).OUTRIDER_CORS_ORIGINS.includes(origin)) {
+    return next();
+  }
+  throw refusal("Origin", "name it in OUTRIDER_CORS_ORIGINS");
+};
+
+function refusal(header: string, remedy: string): OutriderError {
+  const message = `Without keys, a foreign ${header} is refused. To allow it, ${remedy}.`;
+  return new OutriderError("forbidden", message);
+}

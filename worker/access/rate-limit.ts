@@ -1,0 +1,15 @@
+import type { MiddlewareHandler } from "hono";
+import { OutriderError } from "../../core/errors.ts";
+import { settingsOf } from "../../core/settings.ts";
+import { tenantOf } from "../../durable-objects/directory.ts";
+import type { AppEnv } from "../context.ts";
+
+export const limitRate: MiddlewareHandler<AppEnv> = async (c, next) => {
+  const limit = settingsOf(c.env).OUTRIDER_REQUESTS_PER_MINUTE;
+  const waitMs = limit ? await tenantOf(c.env, c.var.caller.tenant).spend() : 0;
+  if (waitMs === 0) return next();
+  const seconds = Math.ceil(waitMs / 1000);
+  c.header("retry-after", String(seconds));
+  const message = `The limit of ${limit} requests a minute is reached. Try again in ${seconds} s.`;
+  throw new OutriderError("rate_limit_exceeded", message);
+};

@@ -1,0 +1,95 @@
+/** A request's answers, one for each choice, read side by side. */
+import { systemClock } from "../../core/clock.ts";
+import type { AnswerEvent, Job } from "../../core/edge/answer.ts";
+import { type FollowOptions, follow } from "../../core/edge/follow.ts";
+import { OutriderError } from "../../core/errors.ts";
+import type { Commit } from "../../core/link/frames.ts";
+import { Signal } from "../../core/signal.ts";
+import { relayFor, sessionOf } from "../../durable-objects/directory.ts";
+import type { Env } from "../../durable-objects/env.ts";
+import { receiveFeed } from "../../durable-objects/remote-feed.ts";
+
+export type Source = FollowOptions["open"];
+
+export interface Answers {
+  fingerprint: string;
+  promptLengths: number[];
+  /** In order of arrival, each with its choice's index. */
+  commits: AsyncIterable<[index: number, commit: Commit]>;
+  cancel(): void;
+}
+
+type Opened = Extract<AnswerEvent, { type: "opened" }>;
+
+export function jobSource(env: Env, job: Job): Source {
+  return async (progress) => receiveFeed(await relayFor(env, job).relay({ ...job, progress }));
+}
+
+export function turnSource(env: Env, tenant: string, session: string, turn: number): Source {
+  return async (progress) =>
+    receiveFeed(await sessionOf(env, tenant, session).watch(turn, progress?.output.length ?? 0));
+}
+
+/** Resolves once every answer is accepted, so that a refusal can still be an HTTP status. */
+export async function openAnswers(sources: Source[], clientLeft: AbortSignal): Promise<Answers> {
+  const abort = new AbortController();
+  const cancel = (): void => abort.abort();
+  const signal = AbortSignal.any([abort.signal, clientLeft]);
+  const streams = sources.map((open) =>
+    follow({ open, clock: systemClock, signal, retriesReported: false }),
+  );
+  try {
+    const firsts = await Promise.all(streams.map((stream) => stream.next()));
+    if (signal.aborted) throw clientGone();
+    const opened = firsts.map(({ value }) => value as Opened);
+    return {
+      fingerprint: opened[0]!.fingerprint,
+      promptLengths: opened.map(({ prompt }) => prompt.length),
+      commits: merge(streams as AsyncGenerator<Commit>[], signal, cancel),
+      cancel,
+    };
+  } catch (error) {
+    cancel();
+    throw error;
+  }
+}
+
+/** Takes one event ahead from each stream and no more, so a slow reader slows them all. */
+async function* merge<T>(
+  streams: AsyncGenerator<T>[],
+  signal: AbortSignal,
+  cancel: () => void,
+): AsyncGenerator<[number, T]> {
+  const settled: [number, Promise<IteratorResult<T>>][] = [];
+  const changed = new Signal();
+  const pull = (index: number): void => {
+    const next = streams[index]!.next();
+    const report = (): void => {
+      settled.push([index, next]);
+      changed.notify();
+    };
+    next.then(report, report);
+  };
+  try {
+    for (const index of streams.keys()) pull(index);
+    for (let open = streams.length; open > 0; ) {
+      while (settled.length === 0) await changed.wait();
+      const [index, next] = settled.shift()!;
+      const { done, value } = await next;
+      if (signal.aborted) throw clientGone();
+      if (done) {
+        open--;
+      } else {
+        pull(index);
+        yield [index, value];
+      }
+    }
+  } finally {
+    cancel();
+  }
+}
+
+/** An answer that was cut short must never pass for a whole one. */
+function clientGone(): OutriderError {
+  return new OutriderError("invalid_request", "The client closed the request.");
+}

@@ -1,0 +1,5 @@
+export { Datastore } from "../durable-objects/datastore/datastore.ts";
+export { Dispatcher } from "../durable-objects/dispatcher/dispatcher.ts";
+export { Session } from "../durable-objects/session/session.ts";
+export { Tenant } from "../durable-objects/tenant.ts";
+export { app as default } from "./app.ts";

@@ -1,0 +1,23 @@
+import type { MiddlewareHandler } from "hono";
+import { routePath } from "hono/route";
+import { log } from "../durable-objects/env.ts";
+import type { AppEnv } from "./context.ts";
+import { randomId } from "./crypto.ts";
+
+/** Names the request, and logs its route's pattern: the path itself is the caller's text. */
+export const logRequest: MiddlewareHandler<AppEnv> = async (c, next) => {
+  const startedAt = Date.now();
+  const requestId = randomId("req_");
+  c.set("requestId", requestId);
+  c.header("x-request-id", requestId);
+  c.header("x-content-type-options", "nosniff");
+  await next();
+  log("info", "request", {
+    request_id: requestId,
+    tenant: c.var.caller?.tenant,
+    method: c.req.method,
+    route: routePath(c, -1),
+    status: c.res.status,
+    ms: Date.now() - startedAt,
+  });
+};

@@ -1,0 +1,117 @@
+/** The two completion routes. They differ only in their schema, and in how the reply is worded. */
+import { Hono } from "hono";
+import type { z } from "zod";
+import type { Job } from "../../core/edge/answer.ts";
+import { OutriderError, unwrap } from "../../core/errors.ts";
+import type { Input } from "../../core/generation.ts";
+import { hashOf } from "../../core/hash.ts";
+import { checkScope } from "../access/authenticate.ts";
+import { findModel } from "../catalog.ts";
+import { jobSource, openAnswers, type Source, turnSource } from "../completions/answers.ts";
+import { type EventId, eventStream } from "../completions/event-stream.ts";
+import { type AnyRequest, checkCombination, generationsOf } from "../completions/plan.ts";
+import { type Reply, replyChunks, wholeReply } from "../completions/reply.ts";
+import type { AppContext, AppEnv } from "../context.ts";
+import { sha256, toHex } from "../crypto.ts";
+import { parseJson, readBody } from "../json-body.ts";
+import { regionOf } from "../region.ts";
+import { chatRequest, completionRequest } from "../schema/requests.ts";
+import { validate } from "../schema/validate.ts";
+import { callerSession } from "./sessions.ts";
+
+const MAX_KEY_LENGTH = 256;
+/** Prompts that agree this far are sent to one backend, for its prefix cache. */
+const AFFINITY_LENGTH = 128;
+
+export const completions = new Hono<AppEnv>()
+  .post("/completions", (c) => complete(c, completionRequest))
+  .post("/chat/completions", (c) => complete(c, chatRequest));
+
+async function complete(c: AppContext, schema: z.ZodType<AnyRequest>): Promise<Response> {
+  const body = await readBody(c.req.raw);
+  const request = validate(schema, parseJson(body));
+  const { session, stream } = request;
+  checkScope(c, session);
+  checkCombination(request, body.length);
+  const key = idempotencyKeyOf(c);
+  const reply = await replyTo(c, request, key);
+  const jobs = jobsOf(c, request, reply);
+  if (session === undefined) {
+    return respond(
+      c,
+      reply,
+      jobs.map((job) => jobSource(c.env, job)),
+      stream,
+    );
+  }
+
+  const digest = toHex(await sha256(body));
+  const turn = unwrap(
+    await callerSession(c, session).begin(
+      { job: jobs[0]!, reply: JSON.stringify(reply) },
+      key,
+      digest,
+    ),
+  );
+  const source = turnSource(c.env, c.var.caller.tenant, session, turn.number);
+  return respond(c, JSON.parse(turn.reply), [source], stream, { turn: turn.number, chunk: 0 });
+}
+
+async function respond(
+  c: AppContext,
+  reply: Reply,
+  sources: Source[],
+  isStreamed: boolean,
+  after?: EventId,
+): Promise<Response> {
+  const answers = await openAnswers(sources, c.req.raw.signal);
+  return isStreamed
+    ? eventStream(c, replyChunks(reply, answers), answers.cancel, after)
+    : c.json(await wholeReply(reply, answers));
+}
+
+async function replyTo(c: AppContext, request: AnyRequest, key?: string): Promise<Reply> {
+  const isChat = "messages" in request;
+  const { requestId, caller } = c.var;
+  // Outside a session nothing is stored, so a retry gets the same text by getting the same seed.
+  const chance = await sha256(
+    key ? JSON.stringify([caller.tenant, request.session, key]) : requestId,
+  );
+  return {
+    route: isChat ? "chat" : "text",
+    id: requestId.replace("req_", isChat ? "chatcmpl-" : "cmpl-"),
+    created: Math.floor(Date.now() / 1000),
+    model: (await findModel(c, request.model)).id,
+    seed: request.seed ?? new DataView(chance.buffer).getUint32(0) >>> 1,
+    n: request.n,
+    includeUsage: request.stream_options.include_usage,
+    trace: request.speculation.trace,
+  };
+}
+
+function jobsOf(c: AppContext, request: AnyRequest, { model, seed }: Reply): Job[] {
+  const { requestId, caller } = c.var;
+  return generationsOf(request, caller.tenant, seed).map((generation) => ({
+    requestId,
+    tenant: caller.tenant,
+    region: regionOf(c.req.raw),
+    model,
+    generation,
+    learn: request.speculation.learn,
+    affinity: String(
+      hashOf(generation.cacheScope + (request.session ?? startOf(generation.input))),
+    ),
+  }));
+}
+
+function startOf(input: Input): string {
+  if ("tokens" in input) return String(input.tokens.slice(0, AFFINITY_LENGTH / 4));
+  return ("text" in input ? input.text : input.messages[0]!.content).slice(0, AFFINITY_LENGTH);
+}
+
+function idempotencyKeyOf(c: AppContext): string | undefined {
+  const key = c.req.header("idempotency-key") || undefined;
+  if (!key || key.length <= MAX_KEY_LENGTH) return key;
+  const message = `Idempotency-Key is over ${MAX_KEY_LENGTH} characters.`;
+  throw new OutriderError("invalid_request", message);
+}

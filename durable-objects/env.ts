@@ -10,7 +10,9 @@ export interface Env {
   DISPATCHER: DurableObjectNamespace<Dispatcher>;
   DATASTORE: DurableObjectNamespace<Datastore>;
   TENANT: DurableObjectNamespace<Tenant>;
-  /** Only `outrider dev` has this: the way to HTTP/2, which local workerd cannot speak. */
+  /** Only `outrider dev` has these two. */
+  DEV?: true;
+  /** The way to HTTP/2, which local workerd cannot speak. */
   DEV_HTTP2?: Fetcher;
 }
 

@@ -10,7 +10,7 @@ import { Heap } from "../wasm/heap.ts";
 import { loadKernel } from "./built.ts";
 import type { LoadedModel } from "./load-model.ts";
 import { LinkServer } from "./server/link-server.ts";
-import { type ListenOptions, listen } from "./server/listen.ts";
+import { type ListenOptions, listen, urlOf } from "./server/listen.ts";
 
 export interface ServeOptions extends ListenOptions {
   token: string | undefined;
@@ -65,9 +65,8 @@ export async function startBackend(
       throw error;
     },
   );
-  const name = host.includes(":") ? `[${host}]` : host;
   return {
-    url: `${options.tls ? "https" : "http"}://${name}:${listener.port}`,
+    url: urlOf(options.tls ? "https" : "http", host, listener.port),
     async stop(drainMs) {
       await backend.drain(drainMs);
       await sleep(systemClock, LINGER_MS);

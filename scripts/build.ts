@@ -1,7 +1,11 @@
-/** Builds the WASM kernels and the worker bundle into dist/, skipping whatever is up to date. */
+/**
+ * Builds the WASM kernels, the playground and the worker into dist/, skipping what is up to date.
+ * With the argument `assets` it stops before the worker: wrangler calls it so.
+ */
 import { execFileSync } from "node:child_process";
 import { createHash } from "node:crypto";
 import { existsSync, globSync, mkdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { buildSync } from "esbuild";
 
 function whenChanged(name: string, sources: string[], build: () => void): void {
   const hash = createHash("sha256");
@@ -42,14 +46,22 @@ for (const [kernel, flags] of Object.entries({ sampler: [], drafter: ["--importM
   );
 }
 
-const edge = ["{core,wasm,durable-objects,worker}/**/*.ts", "wrangler.toml"];
-whenChanged("worker", edge, () => {
-  rmSync("dist/worker", { recursive: true, force: true });
-  run("node_modules/wrangler/bin/wrangler.js", ["deploy", "--dry-run", "--outdir", "dist/worker"], {
-    WRANGLER_SEND_METRICS: "false",
-    WRANGLER_SEND_ERROR_REPORTS: "false",
-    WRANGLER_HIDE_BANNER: "true",
-    WRANGLER_NO_SKILLS_UPDATE_PROMPTS: "true",
-    CLOUDFLARE_CF_FETCH_ENABLED: "false",
-  });
+whenChanged("playground", ["{playground,sdk}/*.ts"], () => {
+  const bundle = { bundle: true, format: "esm", target: "es2022" } as const;
+  buildSync({ ...bundle, entryPoints: ["playground/main.ts"], outfile: "dist/playground.txt" });
 });
+
+if (process.argv[2] !== "assets") {
+  const sources = ["{core,wasm,durable-objects,worker}/**/*.ts", "wrangler.toml"];
+  whenChanged("worker", [...sources, "playground/*.{html,css}", "dist/playground.txt"], () => {
+    rmSync("dist/worker", { recursive: true, force: true });
+    const args = ["deploy", "--dry-run", "--outdir", "dist/worker"];
+    run("node_modules/wrangler/bin/wrangler.js", args, {
+      WRANGLER_SEND_METRICS: "false",
+      WRANGLER_SEND_ERROR_REPORTS: "false",
+      WRANGLER_HIDE_BANNER: "true",
+      WRANGLER_NO_SKILLS_UPDATE_PROMPTS: "true",
+      CLOUDFLARE_CF_FETCH_ENABLED: "false",
+    });
+  });
+}

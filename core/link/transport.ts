@@ -4,6 +4,8 @@ import type { DownFrame, UpFrame } from "./frames.ts";
 export const LINK_PATH = "/link";
 export const LINK_ID_HEADER = "outrider-link-id";
 export const LINK_VERSION_HEADER = "outrider-link-version";
+/** Under `outrider dev`, tells the HTTP/2 bridge which URL a request is for. */
+export const BRIDGE_TARGET_HEADER = "outrider-bridge-target";
 export const FRAMES_TYPE = "application/vnd.outrider.frames";
 
 export interface LinkListener {

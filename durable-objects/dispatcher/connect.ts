@@ -1,7 +1,11 @@
 import { LINK_VERSION } from "../../core/link/frames.ts";
 import { HttpLink, type HttpLinkOptions } from "../../core/link/http-link.ts";
 import { RequestGate } from "../../core/link/request-gate.ts";
-import { type Connect, LINK_VERSION_HEADER } from "../../core/link/transport.ts";
+import {
+  BRIDGE_TARGET_HEADER,
+  type Connect,
+  LINK_VERSION_HEADER,
+} from "../../core/link/transport.ts";
 import { settingsOf } from "../../core/settings.ts";
 import type { Env } from "../env.ts";
 import { WebSocketLink } from "./websocket-link.ts";
@@ -19,7 +23,11 @@ export function connector(env: Env): Connect {
   };
   const bridged: HttpLinkOptions = {
     ...options,
-    fetch: (url, init) => env.DEV_HTTP2!.fetch(url, init),
+    fetch: (url, init) =>
+      env.DEV_HTTP2!.fetch(url, {
+        ...init,
+        headers: { ...init.headers, [BRIDGE_TARGET_HEADER]: url },
+      }),
   };
   return (url, listener) =>
     url.startsWith("ws")

@@ -44,10 +44,8 @@ export async function listen(
     sockets.add(socket.setNoDelay());
     socket.on("close", () => sockets.delete(socket));
   });
-  await once(server.listen(port, host), "listening").catch((error: NodeJS.ErrnoException) => {
-    throw error.code === "EADDRINUSE"
-      ? new Error(`Port ${port} is in use. Choose another with --port.`)
-      : error;
+  await once(server.listen(port, host), "listening").catch((error) => {
+    throw explainListenError(error, port);
   });
   return {
     port: (server.address() as net.AddressInfo).port,
@@ -56,6 +54,15 @@ export async function listen(
       for (const socket of sockets) socket.destroy();
     },
   };
+}
+
+export function explainListenError(error: NodeJS.ErrnoException, port: number): Error {
+  if (error.code !== "EADDRINUSE") return error;
+  return new Error(`Port ${port} is in use. Choose another with --port.`);
+}
+
+export function urlOf(scheme: string, host: string, port: number): string {
+  return `${scheme}://${host.includes(":") ? `[${host}]` : host}:${port}`;
 }
 
 function secureServer(tls: ListenOptions["tls"], { onRequest, onUpgrade }: Handlers): net.Server {

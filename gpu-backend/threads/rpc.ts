@@ -1,7 +1,7 @@
 /** Calls into a worker thread. They run one at a time, in the order in which they were made. */
 import { parentPort, Worker, workerData } from "node:worker_threads";
 import { type Failure, messageOf, OutriderError, toFailure } from "../../core/errors.ts";
-import { threadPath } from "../built.ts";
+import { entryPath } from "../built.ts";
 
 // biome-ignore lint/suspicious/noExplicitAny: this stands for any method's arguments
 type Methods = Record<string, (...args: any[]) => unknown>;
@@ -18,7 +18,7 @@ export class Thread<T extends Methods> {
     const { promise, reject } = Promise.withResolvers<never>();
     this.crashed = promise;
     promise.catch(() => {}); // Not every thread is watched.
-    this.#worker = new Worker(threadPath(name), { workerData: options });
+    this.#worker = new Worker(entryPath(`gpu-backend/threads/${name}`), { workerData: options });
     this.#worker.on("message", (reply: Reply) => this.#settle(reply));
     this.#worker.on("error", (error: unknown) => {
       this.#death = new Error(messageOf(error));

@@ -12,7 +12,7 @@ const digests = new WeakMap<Settings, Uint8Array[]>();
 
 /** Only `outrider dev` may run without keys. It then listens on loopback alone. */
 export function isKeyless(env: Env): boolean {
-  return env.DEV_HTTP2 !== undefined && settingsOf(env).OUTRIDER_API_KEYS.length === 0;
+  return env.DEV === true && settingsOf(env).OUTRIDER_API_KEYS.length === 0;
 }
 
 export const authenticate: MiddlewareHandler<AppEnv> = async (c, next) => {

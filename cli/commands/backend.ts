@@ -1,0 +1,67 @@
+import { readFileSync } from "node:fs";
+import { createSecureContext } from "node:tls";
+import { Command } from "commander";
+import { messageOf } from "../../core/errors.ts";
+import { logTo } from "../../core/log.ts";
+import { settingsOf } from "../../core/settings.ts";
+import { loadModel } from "../../gpu-backend/load-model.ts";
+import { checkExposure, startBackend } from "../../gpu-backend/start-backend.ts";
+import { defaultThreads } from "../default-threads.ts";
+import { ensureEngine } from "../ensure-engine.ts";
+import { type EngineFlags, whole, withEngineFlags } from "../options.ts";
+import { progressBar } from "../progress.ts";
+import { stopSignal } from "../stop-signal.ts";
+
+interface Flags extends EngineFlags {
+  host: string;
+  port: number;
+  tlsCert?: string;
+  tlsKey?: string;
+  drainSeconds: number;
+}
+
+export function backendCommand(): Command {
+  return withEngineFlags(new Command("backend"))
+    .description("run one backend, which verifies drafts with the model")
+    .option("--host <address>", "beyond loopback, needs OUTRIDER_BACKEND_TOKEN", "127.0.0.1")
+    .option("--port <n>", "port for HTTP/2, HTTP/1.1 and WebSocket", whole(0, 65535), 8788)
+    .option("--tls-cert <file>", "certificate chain, in PEM")
+    .option("--tls-key <file>", "private key, in PEM")
+    .option("--drain-seconds <n>", "how long answers may go on after SIGTERM", whole(0, 86_400), 25)
+    .action(runBackend);
+}
+
+async function runBackend(flags: Flags): Promise<void> {
+  // `outrider dev` holds the other end of this channel, and no backend may outlive it.
+  if (process.send) process.once("disconnect", () => process.exit(0));
+  const token = settingsOf(process.env).OUTRIDER_BACKEND_TOKEN;
+  const tls = readTls(flags);
+  const log = logTo((line) => console.log(line));
+  checkExposure({ host: flags.host, token });
+  ensureEngine();
+
+  const threads = flags.threads ?? defaultThreads(1);
+  const model = await loadModel({ ...flags, threads }, progressBar());
+  const backend = await startBackend(model, { ...flags, token, tls, log });
+  const stopped = stopSignal();
+  log("info", "backend_ready", { url: backend.url, model: model.info.id, threads });
+  process.send?.({ url: backend.url, model: model.info.id });
+
+  await Promise.race([stopped, model.crashed]);
+  log("info", "backend_draining");
+  await backend.stop(1000 * flags.drainSeconds);
+  await model.close();
+  process.exit(0);
+}
+
+function readTls({ tlsCert, tlsKey }: Flags): { cert: Buffer; key: Buffer } | undefined {
+  if (!tlsCert && !tlsKey) return undefined;
+  if (!tlsCert || !tlsKey) throw new Error("Give --tls-cert and --tls-key together.");
+  try {
+    const tls = { cert: readFileSync(tlsCert), key: readFileSync(tlsKey) };
+    createSecureContext(tls);
+    return tls;
+  } catch (error) {
+    throw new Error(`Cannot use the TLS certificate and key: ${messageOf(error)}`);
+  }
+}

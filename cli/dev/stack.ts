@@ -1,0 +1,61 @@
+/** The whole system on one machine: backends in processes of their own, and the edge in workerd. */
+import { isLoopback } from "../../core/loopback.ts";
+import { settingsOf } from "../../core/settings.ts";
+import { prepareModel } from "../../gpu-backend/load-model.ts";
+import { defaultThreads } from "../default-threads.ts";
+import { ensureEngine } from "../ensure-engine.ts";
+import type { EngineFlags } from "../options.ts";
+import { progressBar } from "../progress.ts";
+import { startDelayRelay } from "./delay-relay.ts";
+import { checkPort, type Edge, type EdgeOptions, startEdge } from "./edge.ts";
+import { type LocalBackend, startLocalBackend } from "./local-backend.ts";
+
+export interface StackOptions extends EngineFlags, EdgeOptions {
+  /** How many to start. */
+  backends?: number;
+  /** Those that are running already. */
+  backend?: string[];
+  linkDelayMs: number;
+}
+
+export interface Stack extends Edge {
+  /** Known if a backend was started here. */
+  model: string | undefined;
+  backends: LocalBackend[];
+}
+
+export async function startStack(options: StackOptions): Promise<Stack> {
+  const { host, linkDelayMs, variables } = options;
+  const settings = settingsOf(variables);
+  if (settings.OUTRIDER_API_KEYS.length === 0 && !isLoopback(host)) {
+    throw new Error(`Set OUTRIDER_API_KEYS before listening on ${host}.`);
+  }
+  await checkPort(options);
+  const running = options.backend ?? settings.OUTRIDER_BACKENDS;
+  const count = options.backends ?? (running.length > 0 || settings.OUTRIDER_POOL_URL ? 0 : 1);
+
+  await using parts = new AsyncDisposableStack();
+  const keep = <T extends { stop(): Promise<void> }>(part: T): T => parts.adopt(part, part.stop);
+  if (count > 0) {
+    ensureEngine();
+    await prepareModel(options, progressBar());
+  }
+  // One at a time, because each measures its step cost as it starts.
+  const threads = options.threads ?? defaultThreads(count);
+  const backends: LocalBackend[] = [];
+  while (backends.length < count)
+    backends.push(keep(await startLocalBackend({ ...options, threads })));
+
+  const urls: string[] = [];
+  for (const url of [...running, ...backends.map((backend) => backend.url)]) {
+    urls.push(linkDelayMs > 0 ? keep(await startDelayRelay(url, linkDelayMs)).url : url);
+  }
+  const edge = keep(
+    await startEdge({ ...options, variables: { ...variables, OUTRIDER_BACKENDS: urls.join() } }),
+  );
+  // This opens the links, so that the first request does not have to.
+  await (await fetch(`${edge.url}/healthz`)).text();
+
+  const started = parts.move();
+  return { url: edge.url, model: backends[0]?.model, backends, stop: () => started.disposeAsync() };
+}

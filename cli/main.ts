@@ -1,0 +1,26 @@
+/** The `outrider` command. Each subcommand loads its own code only when it runs. */
+import { readFileSync } from "node:fs";
+import { Command } from "commander";
+import { messageOf } from "../core/errors.ts";
+import { packagePath } from "../gpu-backend/built.ts";
+import { backendCommand } from "./commands/backend.ts";
+import { benchCommand } from "./commands/bench.ts";
+import { datastoreCommand } from "./commands/datastore.ts";
+import { devCommand } from "./commands/dev.ts";
+
+const { version, description } = JSON.parse(readFileSync(packagePath("package.json"), "utf8"));
+
+try {
+  await new Command("outrider")
+    .description(description)
+    .version(version)
+    .enablePositionalOptions()
+    .addCommand(devCommand())
+    .addCommand(backendCommand())
+    .addCommand(datastoreCommand())
+    .addCommand(benchCommand())
+    .parseAsync();
+} catch (error) {
+  console.error(`outrider: ${messageOf(error)}`);
+  process.exit(1);
+}

@@ -1,0 +1,103 @@
+/** The playground's form. */
+import { APIError, Outrider, type SpeculationParams } from "../sdk/index.ts";
+import { EXAMPLES, type Example } from "./examples.ts";
+import { Lane, type Result } from "./lane.ts";
+
+const element = <T = HTMLInputElement>(id: string): T => document.getElementById(id) as T;
+const form = element<HTMLFormElement>("form");
+const speculative = new Lane(element("speculative"), element("lane"));
+const plain = new Lane(element("plain"), element("lane"));
+
+/** The key stays in its field: it is not stored anywhere. */
+function client(): Outrider {
+  const apiKey = element("key").value.trim();
+  return new Outrider({ baseURL: location.origin, apiKey, maxRetries: 0 });
+}
+
+async function loadModels(): Promise<void> {
+  const options = (await client().models()).map(({ id }) => new Option(id));
+  element("model").replaceChildren(...options);
+  showError(options.length > 0 ? undefined : new Error("No backend is ready yet."));
+}
+
+/** The two sides of a race take turns, because on one backend they would slow each other down. */
+async function run(isRace: boolean, signal: AbortSignal): Promise<void> {
+  const prompt = element("prompt").value;
+  const { valueAsNumber: seed } = element("seed");
+  const shared = {
+    model: element("model").value || undefined,
+    temperature: element("temperature").valueAsNumber,
+    max_tokens: element("max-tokens").valueAsNumber,
+    seed: Number.isNaN(seed) ? Math.floor(Math.random() * 1e6) : seed,
+  };
+  const play = (lane: Lane, drafter: SpeculationParams["drafter"]): Promise<Result> => {
+    // A race teaches the datastore nothing, or the next one would be drafted from its own answer.
+    const params = { ...shared, speculation: { drafter, trace: true, learn: !isRace } };
+    const chunks =
+      element("route").value === "chat"
+        ? client().chat.stream(
+            { ...params, messages: [{ role: "user", content: prompt }] },
+            { signal },
+          )
+        : client().completions.stream({ ...params, prompt }, { signal });
+    return lane.play(chunks, shared.max_tokens);
+  };
+
+  speculative.reset(true);
+  plain.reset(isRace);
+  const on = await play(speculative, "auto");
+  if (isRace)
+    element("verdict").textContent = verdictOf(on, await play(plain, "none"), shared.seed);
+}
+
+function verdictOf(on: Result, off: Result, seed: number): string {
+  const sameness = on.text === off.text ? "The same text" : "The texts differ";
+  if (!on.tokensPerSecond || !off.tokensPerSecond) return `${sameness} on seed ${seed}.`;
+  const ratio = (on.tokensPerSecond / off.tokensPerSecond).toFixed(2);
+  return `${sameness} on seed ${seed}, at ${ratio}× the speed.`;
+}
+
+function showError(error: unknown): void {
+  const needsKey = error instanceof APIError && error.status === 401;
+  const isFirstAsk = needsKey && element("key-field").hidden;
+  if (needsKey) element("key-field").hidden = false;
+  if (isFirstAsk) element("key").focus();
+  element("error").hidden = error === undefined || isFirstAsk === true;
+  element("error").textContent = error instanceof Error ? error.message : "";
+}
+
+function showRunning(isRunning: boolean): void {
+  element("run").hidden = element("race").hidden = isRunning;
+  element("stop").hidden = !isRunning;
+}
+
+function choose({ prompt, temperature }: Example): void {
+  element("prompt").value = prompt;
+  element("temperature").valueAsNumber = temperature;
+}
+
+form.onsubmit = async (event) => {
+  event.preventDefault();
+  if (!element("stop").hidden) return;
+  const abort = new AbortController();
+  element("stop").onclick = () => abort.abort();
+  element("verdict").textContent = "";
+  showError(undefined);
+  showRunning(true);
+  await run(event.submitter?.id === "race", abort.signal).catch((error) => {
+    if (!abort.signal.aborted) showError(error);
+  });
+  showRunning(false);
+};
+
+element("prompt").onkeydown = ({ key, ctrlKey, metaKey }) => {
+  if (key === "Enter" && (ctrlKey || metaKey)) form.requestSubmit();
+};
+element("key").onchange = () => loadModels().catch(showError);
+
+for (const example of EXAMPLES) {
+  const button = { type: "button", textContent: example.name, onclick: () => choose(example) };
+  element("examples").append(Object.assign(document.createElement("button"), button));
+}
+choose(EXAMPLES[0]!);
+loadModels().catch(showError);

@@ -1,0 +1,45 @@
+import { Completions } from "./completions.ts";
+import type { Http, RequestOptions } from "./http.ts";
+import { resumption, sessionPath, streamOf } from "./stream.ts";
+import type * as api from "./types.ts";
+
+/**
+ * A conversation that the server remembers. Send only the new turn.
+ *
+ * @example
+ * const session = await client.sessions.create();
+ * await session.chat.create({ messages: [{ role: "user", content: "Hello" }] });
+ */
+export class Session {
+  readonly id: string;
+  readonly chat: Completions<api.ChatParams, api.ChatCompletion, api.ChatChunk>;
+  readonly completions: Completions<api.CompletionParams, api.Completion, api.CompletionChunk>;
+  readonly #http: Http;
+
+  constructor(http: Http, id: string) {
+    this.id = id;
+    this.chat = new Completions(http, "/chat/completions", id);
+    this.completions = new Completions(http, "/completions", id);
+    this.#http = http;
+  }
+
+  /** The transcript, and the state of the last turn. */
+  get(options?: RequestOptions): Promise<api.SessionState> {
+    return this.#http.json({ ...options, method: "GET", path: sessionPath(this.id) });
+  }
+
+  /** The last turn from its start, whether or not it has finished: for a page that was reloaded. */
+  replay(options?: RequestOptions): AsyncGenerator<api.ChatChunk | api.CompletionChunk> {
+    return streamOf(this.#http, { ...options, ...resumption(this.id, undefined) }, this.id);
+  }
+
+  /** A token that a browser can use as its `apiKey`, for this session alone. */
+  createToken(body: api.Lifetime = {}, options?: RequestOptions): Promise<api.SessionToken> {
+    const path = `${sessionPath(this.id)}/tokens`;
+    return this.#http.json({ ...options, method: "POST", path, body });
+  }
+
+  async delete(options?: RequestOptions): Promise<void> {
+    await this.#http.json({ ...options, method: "DELETE", path: sessionPath(this.id) });
+  }
+}

@@ -18,6 +18,7 @@ const SAMPLE_BYTES = 2 ** 16;
 /** Below this, a guess is no better than assuming the most common code page. */
 const MIN_CONFIDENCE = 50;
 /** Tabs, line ends, form feeds and escapes are all the control characters that text has. */
+// biome-ignore lint/suspicious/noControlCharactersInRegex: they are what it looks for
 const BINARY = /[^\t-\r\x1a\x1b -\uffff]/;
 
 /** `legacy` is the code page to read files in that turn out not to be Unicode. */

@@ -1,0 +1,70 @@
+import assert from "node:assert/strict";
+import { prepareModel } from "../../gpu-backend/load-model.ts";
+import { OnnxEngine } from "../../gpu-backend/onnx/onnx-engine.ts";
+import { range } from "./random.ts";
+
+export async function engineOf(model, quant = "f32") {
+  const { checkpoint, compiled } = await prepareModel({ model, quant }, () => {});
+  const { architecture } = checkpoint;
+  return OnnxEngine.load({ ...compiled, architecture, threads: 1, kvCacheBytes: 2 ** 25 });
+}
+
+export const chain = (cache, tokens, firstLogitRow = 0) => ({
+  ...{ cache, tokens, firstLogitRow },
+  parents: tokens.map((_, row) => row - 1),
+});
+
+export function rowsOf(engine, logits) {
+  const size = engine.limits.vocabSize;
+  return range(logits.length / size).map((row) => logits.slice(row * size, (row + 1) * size));
+}
+
+/** The logits after each token, from one pass with no cache. */
+export async function plainPass(engine, tokens) {
+  const [logits] = await engine.forward([chain(999, tokens)]);
+  return rowsOf(engine, logits);
+}
+
+export function largestGap(actual, expected) {
+  assert.equal(actual.length, expected.length);
+  return [...actual].reduce((most, value, i) => Math.max(most, Math.abs(value - expected[i])), 0);
+}
+
+export function assertClose(actual, expected, tolerance) {
+  const gap = largestGap(actual, expected);
+  assert.ok(gap <= tolerance, `the largest gap is ${gap}`);
+}
+
+/** Verifies random trees for sequences of different lengths in one batch, round after round. */
+export async function checkTrees(engine, random, { rounds, nodes, tolerance }) {
+  const known = [random.list(9, 256), [], random.list(30, 256)];
+  for (const [cache, tokens] of known.entries()) {
+    if (tokens.length === 0) continue;
+    await engine.forward([chain(cache, tokens)]);
+    engine.keep(cache, range(tokens.length));
+  }
+  for (const _ of range(rounds)) {
+    const parts = known.map((_, cache) => {
+      const tokens = random.list(1 + random.below(nodes), 256);
+      const parents = tokens.map((_, row) => (row === 0 ? -1 : random.below(row)));
+      return { cache, tokens, parents, firstLogitRow: 0 };
+    });
+    const pathTo = (part, row) => (row < 0 ? [] : [...pathTo(part, part.parents[row]), row]);
+    const results = (await engine.forward(parts)).map((logits) => rowsOf(engine, logits));
+    const kept = parts.map((part) => pathTo(part, random.below(part.tokens.length)));
+    for (const [cache, rows] of kept.entries()) engine.keep(cache, rows);
+
+    for (const [cache, part] of parts.entries()) {
+      const tokensOn = (rows) => known[cache].concat(rows.map((row) => part.tokens[row]));
+      for (const [row, logits] of results[cache].entries()) {
+        assertClose(
+          logits,
+          (await plainPass(engine, tokensOn(pathTo(part, row)))).at(-1),
+          tolerance,
+        );
+      }
+      known[cache] = tokensOn(kept[cache]);
+    }
+  }
+  for (const cache of known.keys()) engine.release(cache);
+}

@@ -96,7 +96,12 @@ element("prompt").onkeydown = ({ key, ctrlKey, metaKey }) => {
 element("key").onchange = () => loadModels().catch(showError);
 
 for (const example of EXAMPLES) {
-  const button = { type: "button", textContent: example.name, onclick: () => choose(example) };
+  const button = {
+    type: "button",
+    className: "example",
+    textContent: example.name,
+    onclick: () => choose(example),
+  };
   element("examples").append(Object.assign(document.createElement("button"), button));
 }
 choose(EXAMPLES[0]!);

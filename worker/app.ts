@@ -7,6 +7,7 @@ import { allowOrigins, guardKeyless } from "./access/origins.ts";
 import { limitRate } from "./access/rate-limit.ts";
 import type { AppEnv } from "./context.ts";
 import { errorResponse } from "./error-response.ts";
+import { discardUnread } from "./json-body.ts";
 import { logRequest } from "./request-log.ts";
 import { completions } from "./routes/completions.ts";
 import { datastore } from "./routes/datastore.ts";
@@ -18,7 +19,7 @@ import { openApiDocument } from "./schema/openapi.ts";
 
 export const app = new Hono<AppEnv>({ strict: false });
 
-app.use(logRequest, guardKeyless, allowOrigins);
+app.use(logRequest, discardUnread, guardKeyless, allowOrigins);
 app.use(
   methodNotAllowed({
     app,

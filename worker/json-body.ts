@@ -1,8 +1,10 @@
 /** Reads a JSON body. Its size and shape are bounded before any of it is parsed. */
+import type { MiddlewareHandler } from "hono";
 import { OutriderError } from "../core/errors.ts";
 import { concat } from "../core/link/codec.ts";
 
 export const MAX_BODY_BYTES = 4 * 2 ** 20;
+const MAX_DISCARDED_BYTES = 16 * MAX_BODY_BYTES;
 export const MAX_NESTING = 32;
 /** Objects, arrays and fields together. Each costs far more memory than its two or three bytes. */
 export const MAX_STRUCTURES = 100_000;
@@ -13,13 +15,30 @@ export async function readBody(request: Request): Promise<Uint8Array> {
   if (Number(request.headers.get("content-length")) > MAX_BODY_BYTES) throw tooLarge();
   const chunks: Uint8Array[] = [];
   let size = 0;
-  for await (const chunk of request.body ?? []) {
+  for await (const chunk of request.body?.values({ preventCancel: true }) ?? []) {
     size += chunk.length;
     if (size > MAX_BODY_BYTES) throw tooLarge();
     chunks.push(chunk);
   }
   return concat(chunks);
 }
+
+/**
+ * Reads and drops what a refusal left unread. Otherwise the connection would close under a client
+ * that is still sending, and it would see a broken pipe in place of the reason.
+ */
+export const discardUnread: MiddlewareHandler = async (c, next) => {
+  await next();
+  let size = 0;
+  try {
+    for await (const chunk of c.res.ok ? [] : (c.req.raw.body ?? [])) {
+      size += chunk.length;
+      if (size > MAX_DISCARDED_BYTES) return;
+    }
+  } catch {
+    // The client has left.
+  }
+};
 
 /** An empty body is an empty object. */
 export function parseJson(bytes: Uint8Array): unknown {

@@ -6,8 +6,9 @@ import { extname, join } from "node:path";
 import { Miniflare } from "miniflare";
 import { SETTING_NAMES } from "../../core/settings.ts";
 import { packagePath } from "../../gpu-backend/built.ts";
-import { explainListenError, urlOf } from "../../gpu-backend/server/listen.ts";
+import { explainListenError } from "../../gpu-backend/server/listen.ts";
 import { Http2Bridge } from "./http2-bridge.ts";
+import { type Relay, startRelay } from "./relay.ts";
 
 export interface EdgeOptions {
   host: string;
@@ -37,8 +38,8 @@ export async function startEdge(options: EdgeOptions): Promise<Edge> {
   const bridge = new Http2Bridge();
   mkdirSync(stateDir, { recursive: true });
   const miniflare = new Miniflare({
-    host,
-    port,
+    host: "127.0.0.1",
+    port: 0,
     cf: false,
     enableDevRegistry: false,
     logRequests: false,
@@ -46,6 +47,8 @@ export async function startEdge(options: EdgeOptions): Promise<Edge> {
     handleStructuredLogs: ({ message }: { message: string }) => onLog(message),
     workers: [
       {
+        // This socket skips Miniflare's own front worker, with its extra hop and its extra routes.
+        dev: { unsafeDirectSockets: [{ host: "127.0.0.1", port: 0 }] },
         config: {
           ...WORKER,
           manifest: { mainModule: "index.js", modules: workerModules() },
@@ -57,12 +60,15 @@ export async function startEdge(options: EdgeOptions): Promise<Edge> {
       },
     ],
   });
+  let front: Relay | undefined;
   const stop = async (): Promise<void> => {
+    await front?.stop();
     bridge.close();
     await miniflare.dispose();
   };
   try {
-    return { url: urlOf("http", host, Number((await miniflare.ready).port)), stop };
+    front = await startRelay((await miniflare.unsafeGetDirectURL()).href, { host, port });
+    return { url: front.url, stop };
   } catch (error) {
     await stop().catch(() => {});
     throw error;

@@ -6,9 +6,9 @@ import { defaultThreads } from "../default-threads.ts";
 import { ensureEngine } from "../ensure-engine.ts";
 import type { EngineFlags } from "../options.ts";
 import { progressBar } from "../progress.ts";
-import { startDelayRelay } from "./delay-relay.ts";
 import { checkPort, type Edge, type EdgeOptions, startEdge } from "./edge.ts";
 import { type LocalBackend, startLocalBackend } from "./local-backend.ts";
+import { startRelay } from "./relay.ts";
 
 export interface StackOptions extends EngineFlags, EdgeOptions {
   /** How many to start. */
@@ -48,7 +48,9 @@ export async function startStack(options: StackOptions): Promise<Stack> {
 
   const urls: string[] = [];
   for (const url of [...running, ...backends.map((backend) => backend.url)]) {
-    urls.push(linkDelayMs > 0 ? keep(await startDelayRelay(url, linkDelayMs)).url : url);
+    urls.push(
+      linkDelayMs > 0 ? keep(await startRelay(url, { roundTripMs: linkDelayMs })).url : url,
+    );
   }
   const edge = keep(
     await startEdge({ ...options, variables: { ...variables, OUTRIDER_BACKENDS: urls.join() } }),

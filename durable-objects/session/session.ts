@@ -123,6 +123,7 @@ export class Session extends DurableObject<Env> {
       if (transcript.latest!.state !== "running") {
         const { lifetime } = transcript;
         transcript.lifetime = { ...lifetime, expiresAt: Date.now() + lifetime.ttlMs };
+        void this.ctx.storage.setAlarm(transcript.lifetime.expiresAt);
         this.#running = undefined;
       }
       this.#stored.notify();

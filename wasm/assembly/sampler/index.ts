@@ -96,7 +96,8 @@ function noiseCeiling(bits: v128): v128 {
   return multiplyAdd(floatBits, f32x4.splat(-Mathf.LN2 / 8388608), offset);
 }
 
+/** Never a subnormal above zero: the engine's thread reads those as zero, and the race would not end. */
 function nextAbove(x: f32): f32 {
-  if (x === 0) return f32.MIN_VALUE;
+  if (abs(x) < f32.MIN_NORMAL_VALUE) return f32.MIN_NORMAL_VALUE;
   return reinterpret<f32>(reinterpret<i32>(x) + (x > 0 ? 1 : -1));
 }

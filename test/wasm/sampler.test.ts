@@ -1,0 +1,134 @@
+import assert from "node:assert/strict";
+import { test } from "node:test";
+import { sum } from "../../core/average.ts";
+import { loadKernel } from "../../gpu-backend/built.ts";
+import { Sampler } from "../../wasm/sampler.ts";
+import { engineOf, plainPass } from "../support/engine.ts";
+import { range, seeded } from "../support/random.ts";
+import { scratch } from "../support/scratch.ts";
+import { writeVariant } from "../support/tiny-checkpoint.ts";
+
+const PLAIN = { seed: 1, choice: 0, temperature: 1, topK: 0, topP: 1, minP: 0 };
+const DRAWS = 40_000;
+
+function samplerOf(logits) {
+  const sampler = new Sampler(loadKernel("sampler"), logits.length);
+  sampler.logits.set(logits);
+  return sampler;
+}
+
+/** The distribution by the textbook: sort, cut, normalise. */
+function distribution(logits, { temperature, topK, topP, minP }) {
+  const peak = Math.max(...logits);
+  const weights = [...logits].map((logit) => Math.exp((logit - peak) / temperature));
+  const ranked = range(logits.length).sort((a, b) => logits[b] - logits[a]);
+  const top = ranked.slice(0, topK || undefined);
+  const massOf = (tokens) => sum(tokens.map((token) => weights[token]));
+  const kept = top
+    .filter((_, rank) => rank === 0 || massOf(top.slice(0, rank)) < topP * massOf(top))
+    .filter((token) => weights[token] >= minP);
+  return weights.map((weight, token) => (kept.includes(token) ? weight / massOf(kept) : 0));
+}
+
+/** Pearson's statistic against its 99.9% point, by Wilson and Hilferty's approximation. */
+function fits(draw, expected) {
+  const counts = expected.map(() => 0);
+  for (const i of range(DRAWS)) counts[draw(i)]++;
+  const terms = expected.map((p, i) => (counts[i] - p * DRAWS) ** 2 / (p * DRAWS) || 0);
+  const freedom = expected.filter(Boolean).length - 1;
+  const spread = 2 / (9 * freedom);
+  return sum(terms) < freedom * (1 - spread + 3.09 * Math.sqrt(spread)) ** 3;
+}
+
+const random = seeded(1);
+const logits = Float32Array.from(range(23), () => random.bell());
+
+for (const options of [
+  {},
+  { temperature: 0.7 },
+  { topK: 5 },
+  { topP: 0.8 },
+  { minP: 0.2 },
+  { temperature: 1.6, topK: 12, topP: 0.9, minP: 0.05 },
+]) {
+  test(`draws pass a chi-square test with ${JSON.stringify(options)}`, () => {
+    const [sampler, draw] = [samplerOf(logits), { ...PLAIN, ...options }];
+    const expected = distribution(logits, draw);
+    assert.ok(
+      fits((position) => sampler.sample(draw, position), expected),
+      "over positions",
+    );
+    assert.ok(
+      fits((seed) => sampler.sample({ ...draw, seed }, 0), expected),
+      "over seeds",
+    );
+    assert.ok(
+      fits((choice) => sampler.sample({ ...draw, choice }, 0), expected),
+      "over choices",
+    );
+  });
+}
+
+test("the chi-square test fails a sampler that takes a draft on trust once in a hundred", () => {
+  const sampler = samplerOf(logits);
+  const biased = (position) => (position % 100 === 0 ? 3 : sampler.sample(PLAIN, position));
+  assert.ok(!fits(biased, distribution(logits, PLAIN)));
+});
+
+test("the chi-square test fails a sampler whose temperature is a tenth too high", () => {
+  const sampler = samplerOf(logits);
+  const biased = (position) => sampler.sample({ ...PLAIN, temperature: 1.1 }, position);
+  assert.ok(!fits(biased, distribution(logits, PLAIN)));
+});
+
+test("neighbouring positions are independent", () => {
+  const sampler = samplerOf([0, 0, 0, 0]);
+  const pair = (i) => 4 * sampler.sample(PLAIN, 2 * i) + sampler.sample(PLAIN, 2 * i + 1);
+  assert.ok(fits(pair, new Array(16).fill(1 / 16)));
+});
+
+test("the token is the argmax of scaled logit plus noise, among those that the filters leave", () => {
+  for (const seed of range(300)) {
+    const row = Float32Array.from(range(1 + random.below(200)), () => 4 * random.bell());
+    const draw = {
+      ...{ ...PLAIN, seed, temperature: 0.2 + 1.8 * random(), topK: random.pick([0, 1, 7, 500]) },
+      ...{ topP: random.pick([1, 0, 0.5, 0.95]), minP: random.pick([0, 0.1]) },
+    };
+    const sampler = samplerOf(row);
+    const scores = distribution(row, draw).map((p, i) => Math.log(p) + sampler.noise(draw, 5, i));
+    assert.equal(sampler.sample(draw, 5), scores.indexOf(Math.max(...scores)));
+  }
+});
+
+test("greedy takes the first of equal logits", () => {
+  assert.equal(samplerOf([1, 3, 2, 3, 3]).sample({ ...PLAIN, temperature: 0 }, 0), 1);
+});
+
+test("a row that is not a distribution gives no token", () => {
+  for (const row of [
+    [1, Number.NaN],
+    [1, Infinity],
+    [-Infinity, -Infinity],
+  ]) {
+    assert.equal(samplerOf(row).sample(PLAIN, 0), undefined);
+  }
+});
+
+test("top-p leaves out logits of exactly zero, on a thread where the engine has run", async () => {
+  process.env.OUTRIDER_CACHE = scratch();
+  await plainPass(await engineOf(writeVariant(scratch(), "gpt2")), [1]);
+  const sampler = samplerOf([3, 0, 0, -0, 0]);
+  const tokens = range(100).map((position) => sampler.sample({ ...PLAIN, topP: 0.5 }, position));
+  assert.deepEqual(new Set(tokens), new Set([0]));
+});
+
+test("log-probabilities sum to one, and the top tokens come best first", () => {
+  const sampler = samplerOf(logits);
+  assert.ok(Math.abs(sum([...logits].map((x) => Math.exp(x - sampler.logSumExp()))) - 1) < 1e-5);
+  assert.deepEqual(
+    sampler.top(6),
+    range(23)
+      .sort((a, b) => logits[b] - logits[a])
+      .slice(0, 6),
+  );
+});

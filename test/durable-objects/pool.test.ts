@@ -16,7 +16,7 @@ async function started(t, starting) {
 }
 
 async function busyOne(backends) {
-  const loads = await Promise.all(backends.map(statusOf));
+  const loads = await Promise.all(backends.map((one) => statusOf(one)));
   return backends.find((_, i) => loads[i].sequences > 0);
 }
 

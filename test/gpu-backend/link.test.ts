@@ -1,13 +1,9 @@
 import assert from "node:assert/strict";
-import { execFileSync } from "node:child_process";
-import { readFileSync } from "node:fs";
-import { join } from "node:path";
 import { after, before, describe, test } from "node:test";
-import { setDefaultCACertificates } from "node:tls";
 import { startRelay } from "../../cli/dev/relay.ts";
 import { encodeFrame } from "../../core/link/codec.ts";
+import { cert, key } from "../support/certificate.ts";
 import { range } from "../support/random.ts";
-import { scratch } from "../support/scratch.ts";
 import {
   backend,
   EDGE,
@@ -19,16 +15,6 @@ import {
   take,
   textOf,
 } from "../support/stack.ts";
-
-const [cert, key] = ["cert.pem", "key.pem"].map((name) => join(scratch(), name));
-const subject = ["-subj", "/CN=localhost", "-addext", "subjectAltName=IP:127.0.0.1"];
-execFileSync(
-  "openssl",
-  ["req", "-x509", "-newkey", "rsa:2048", "-nodes", "-out", cert, "-keyout", key, ...subject],
-  { stdio: "ignore" },
-);
-setDefaultCACertificates([readFileSync(cert, "utf8")]);
-process.env.NODE_EXTRA_CA_CERTS = cert; // For workerd.
 
 const variables = { OUTRIDER_BACKEND_TOKEN: "link-secret" };
 const headers = { authorization: "Bearer link-secret", "outrider-link-version": "1" };

@@ -100,7 +100,7 @@ export const statusOf = async ({ url }, headers) =>
 
 /** Polls. The deadline only keeps a broken test from hanging. */
 export async function eventually(condition) {
-  for (const deadline = Date.now() + 60_000; !(await condition()); await sleep(20)) {
+  for (const deadline = Date.now() + 30_000; !(await condition()); await sleep(20)) {
     assert.ok(Date.now() < deadline, `never true: ${condition}`);
   }
 }

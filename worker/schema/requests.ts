@@ -87,7 +87,7 @@ const prompt = z.union(
 
 export const completionRequest = z.strictObject({
   ...shared,
-  prompt: prompt.nullable(),
+  prompt: prompt.nullable().nonoptional(),
   max_tokens: optional(z.int().min(0).meta({ default: 16 })),
   max_completion_tokens: optional(z.int().min(0)),
   logprobs: optional(z.int().min(0).max(MAX_TOP_LOGPROBS)),

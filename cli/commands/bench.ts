@@ -1,43 +1,119 @@
-import { Command, Option } from "commander";
+import { accessSync, constants, writeFileSync } from "node:fs";
+import { availableParallelism, cpus } from "node:os";
+import { dirname } from "node:path";
+import { Command, InvalidArgumentError, Option } from "commander";
+import type { BenchFlags } from "../../bench/live/rig.ts";
+import { growth } from "../../bench/replay/growth.ts";
+import type { RecordFlags } from "../../bench/replay/record.ts";
 import { REPLAY_DRAFTERS, type ReplayDrafter, replay, warmUp } from "../../bench/replay/replay.ts";
 import { readTrace } from "../../bench/replay/trace.ts";
+import { type Report, toMarkdown } from "../../bench/report.ts";
 import { MAX_DRAFT_NODES } from "../../core/draft.ts";
 import { withSnakeCaseKeys } from "../../core/link/codec.ts";
-import { whole } from "../options.ts";
+import { ensureEngine } from "../ensure-engine.ts";
+import { whole, withEngineFlags } from "../options.ts";
+import { progressBar } from "../progress.ts";
 
-interface ReplayFlags {
+interface TraceFlags {
   trace: string;
   nodes: number;
-  drafter: ReplayDrafter;
-  cold?: boolean;
   json?: boolean;
 }
 
+type Suite = (flags: BenchFlags) => AsyncGenerator<Report>;
+
+const pool = () => import("../../bench/live/pool.ts");
+const edgeLimits = () => import("../../bench/live/edge-limits.ts");
+
+const SUITES: [name: string, description: string, load: () => Promise<Suite>][] = [
+  [
+    "single",
+    "one stream: speedup, overhead and memory (the default)",
+    async () => (await import("../../bench/live/single.ts")).single,
+  ],
+  ["load", "1 to 32 streams at once", async () => (await pool()).load],
+  ["delay", "one stream over links of 0 to 200 ms", async () => (await pool()).delay],
+  ["prefill", "a stream's worst gap during a long prompt", async () => (await pool()).prefill],
+  [
+    "dispatcher",
+    "the steps that one Dispatcher sustains",
+    async () => (await edgeLimits()).dispatcher,
+  ],
+  [
+    "datastore",
+    "memory and draft time at 4 million tokens",
+    async () => (await edgeLimits()).datastore,
+  ],
+];
+
 export function benchCommand(): Command {
   const bench = new Command("bench").description("measure Outrider on this machine");
-  bench
-    .command("replay")
+  for (const [name, description, load] of SUITES) {
+    withEngineFlags(bench.command(name, { isDefault: name === "single" }))
+      .description(description)
+      .option("--rounds <n>", "more rounds give steadier figures", whole(1, 1000), 2)
+      .option("--json", "print each table as one JSON object")
+      .action(async (flags) => runSuite(await load(), flags));
+  }
+
+  const drafter = new Option("--drafter <name>", "Outrider's own, or a baseline");
+  withTraceFlags(bench.command("replay"))
     .description("score a drafter on recorded answers, with no model")
-    .requiredOption("--trace <file>", "JSON: {warm: [{prompt, output}], test: [{prompt, output}]}")
-    .option("--nodes <n>", "the most nodes in a draft", whole(0, MAX_DRAFT_NODES), 16)
-    .addOption(
-      new Option("--drafter <name>", "Outrider's own, or a baseline")
-        .choices(REPLAY_DRAFTERS)
-        .default("outrider"),
-    )
+    .addOption(drafter.choices(REPLAY_DRAFTERS).default("outrider"))
     .option("--cold", "leave the datastore empty")
-    .option("--json", "print one JSON object")
     .action(runReplay);
+  withTraceFlags(bench.command("growth"))
+    .description("replay a trace with more and more of it in the datastore")
+    .action(({ trace, nodes, json }: TraceFlags) => print(growth(readTrace(trace), nodes), json));
+  withEngineFlags(bench.command("record"))
+    .description("record a model's answers as a trace")
+    .requiredOption("--prompts <file>", 'JSON Lines, each with a "prompt"')
+    .requiredOption("--out <file>", "where to write the trace")
+    .option("--temperature <t>", "sampling temperature", temperature, 0)
+    .option("--max-tokens <n>", "the longest answer", whole(1), 128)
+    .action(runRecord);
   return bench;
 }
 
-function runReplay({ trace, nodes, drafter, cold, json }: ReplayFlags): void {
+function withTraceFlags(command: Command): Command {
+  return command
+    .requiredOption("--trace <file>", "JSON: {warm: [{prompt, output}], test: [{prompt, output}]}")
+    .option("--nodes <n>", "the most nodes in a draft", whole(0, MAX_DRAFT_NODES), 16)
+    .option("--json", "print one JSON object");
+}
+
+async function runSuite(suite: Suite, flags: BenchFlags & { json?: boolean }): Promise<void> {
+  console.error(
+    `Measuring on ${availableParallelism()} × ${cpus()[0]?.model}. This takes minutes.\n`,
+  );
+  for await (const report of suite(flags)) print(report, flags.json);
+  process.exit(0);
+}
+
+function runReplay(flags: TraceFlags & { drafter: ReplayDrafter; cold?: boolean }): void {
+  const { trace, nodes, drafter, cold, json } = flags;
   const { warm, test } = readTrace(trace);
   const result = replay(warmUp(drafter, cold ? [] : warm), test, nodes);
-  const { tokensPerStep, tokens, steps } = result;
+  const row = withSnakeCaseKeys({ drafter, nodes, ...result }) as Report["rows"][number];
+  console.log(json ? JSON.stringify(row) : toMarkdown({ title: trace, rows: [row] }));
+}
+
+async function runRecord(flags: RecordFlags & { out: string }): Promise<void> {
+  const { record } = await import("../../bench/replay/record.ts");
+  accessSync(dirname(flags.out), constants.W_OK);
+  ensureEngine();
+  const trace = await record(flags, progressBar());
+  writeFileSync(flags.out, JSON.stringify(trace));
   console.log(
-    json
-      ? JSON.stringify(withSnakeCaseKeys({ drafter, nodes, ...result }))
-      : `${drafter}, ${nodes} nodes: ${tokensPerStep.toFixed(3)} tokens a step (${tokens} in ${steps})`,
+    `Wrote ${trace.warm.length} answers to warm with, and ${trace.test.length} to score.`,
   );
+}
+
+function print(report: Report, asJson: boolean | undefined): void {
+  console.log(asJson ? JSON.stringify(report) : toMarkdown(report));
+}
+
+function temperature(text: string): number {
+  if (text.trim() && Number(text) >= 0 && Number(text) <= 2) return Number(text);
+  throw new InvalidArgumentError("Expected a number from 0 to 2.");
 }

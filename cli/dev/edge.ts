@@ -15,6 +15,8 @@ export interface EdgeOptions {
   port: number;
   stateDir: string;
   http2: boolean;
+  /** Opens V8's inspector on a loopback port. */
+  inspect?: boolean;
   /** Only Outrider's own are passed on. */
   variables: Record<string, string | undefined>;
   onLog(line: string): void;
@@ -22,6 +24,7 @@ export interface EdgeOptions {
 
 export interface Edge {
   url: string;
+  inspectorUrl?: string;
   stop(): Promise<void>;
 }
 
@@ -40,6 +43,7 @@ export async function startEdge(options: EdgeOptions): Promise<Edge> {
   const miniflare = new Miniflare({
     host: "127.0.0.1",
     port: 0,
+    inspectorPort: options.inspect ? 0 : undefined,
     cf: false,
     enableDevRegistry: false,
     logRequests: false,
@@ -68,7 +72,9 @@ export async function startEdge(options: EdgeOptions): Promise<Edge> {
   };
   try {
     front = await startRelay((await miniflare.unsafeGetDirectURL()).href, { host, port });
-    return { url: front.url, stop };
+    const inspector =
+      options.inspect && new URL(`/core:user:${WORKER.name}`, await miniflare.getInspectorURL());
+    return { url: front.url, inspectorUrl: inspector ? inspector.href : undefined, stop };
   } catch (error) {
     await stop().catch(() => {});
     throw error;

@@ -59,5 +59,5 @@ export async function startStack(options: StackOptions): Promise<Stack> {
   await (await fetch(`${edge.url}/healthz`)).text();
 
   const started = parts.move();
-  return { url: edge.url, model: backends[0]?.model, backends, stop: () => started.disposeAsync() };
+  return { ...edge, model: backends[0]?.model, backends, stop: () => started.disposeAsync() };
 }

@@ -1,17 +1,19 @@
-import { existsSync, readFileSync } from "node:fs";
+import { isUtf8 } from "node:buffer";
+import { existsSync, readFileSync, statSync } from "node:fs";
 import type { z } from "zod";
 import { messageOf } from "../../core/errors.ts";
 
-/** Reads one of a checkpoint's JSON files. Errors name the file and the field. */
+/** Errors name the file and the field. */
 export function readJson<T>(path: string, schema: z.ZodType<T>): T {
-  if (!existsSync(path)) throw new Error(`${path} is missing.`);
-  let value: unknown;
+  return checkShape(path, schema, parseJson(path, readText(path)));
+}
+
+export function parseJson(place: string, text: string): unknown {
   try {
-    value = JSON.parse(readText(path));
+    return JSON.parse(text);
   } catch (error) {
-    throw new Error(`${path} is not valid JSON in UTF-8: ${messageOf(error)}`);
+    throw new Error(`${place} is not valid JSON: ${messageOf(error)}`);
   }
-  return checkShape(path, schema, value);
 }
 
 export function readOptionalJson<T>(path: string, schema: z.ZodType<T>): T | undefined {
@@ -27,5 +29,9 @@ export function checkShape<T>(path: string, schema: z.ZodType<T>, value: unknown
 
 /** Unlike `readFileSync(path, "utf8")`, this drops the byte-order mark that editors leave. */
 export function readText(path: string): string {
-  return new TextDecoder("utf-8", { fatal: true }).decode(readFileSync(path));
+  if (!existsSync(path)) throw new Error(`${path} is missing.`);
+  if (statSync(path).isDirectory()) throw new Error(`${path} is a folder, not a file.`);
+  const bytes = readFileSync(path);
+  if (!isUtf8(bytes)) throw new Error(`${path} is not UTF-8 text. Save it as UTF-8.`);
+  return new TextDecoder().decode(bytes);
 }

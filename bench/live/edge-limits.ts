@@ -1,0 +1,113 @@
+/** What the real edge can sustain, in workerd. The models behind it are simulated. */
+import { once } from "node:events";
+import { sum } from "../../core/average.ts";
+import { sleep, systemClock } from "../../core/clock.ts";
+import { startBackend } from "../../gpu-backend/start-backend.ts";
+import { corpus, draftTimes } from "../replay/scale.ts";
+import type { Report } from "../report.ts";
+import { loadCurve } from "../sim/load-curve.ts";
+import { simulatedModel } from "../sim/simulated-model.ts";
+import { type BenchFlags, type Rig, repeat, startRig } from "./rig.ts";
+
+const MB = 2 ** 20;
+const STORE_TOKENS = 4e6;
+const WAITING = { edge_only: true, min_nodes: 16, max_nodes: 16 };
+
+async function simulatedBackends(
+  count: number,
+  stepMs: number,
+  parts: AsyncDisposableStack,
+): Promise<string[]> {
+  const options = { host: "127.0.0.1", port: 0, token: undefined, maxRunning: 32, maxWaiting: 32 };
+  const urls: string[] = [];
+  while (urls.length < count) {
+    const model = simulatedModel({ clock: systemClock, stepMs: () => stepMs });
+    const backend = await startBackend(model, { ...options, log() {} });
+    parts.defer(() => backend.stop(0));
+    urls.push(backend.url);
+  }
+  return urls;
+}
+
+/** Every step waits for a fresh 16-node draft, so steps and drafts are as many. */
+export async function* dispatcher(flags: BenchFlags): AsyncGenerator<Report> {
+  yield await loadCurve();
+  await using parts = new AsyncDisposableStack();
+  const urls = await simulatedBackends(8, 2, parts);
+  const rows: Report["rows"] = [];
+  for (const [backends, streams] of [
+    ...repeat(8, (i) => [[i + 1, i + 1]]),
+    [8, 64],
+  ] as number[][]) {
+    const row: Report["rows"][number] = { backends: backends!, streams: streams! };
+    for (const scheme of ["http", "ws"]) {
+      const backend = urls.slice(0, backends).map((url) => url.replace("http", scheme));
+      await using rig = await startRig({ ...flags, backend });
+      await stepsPerSecond(rig, streams!); // Warms up.
+      row[`steps_per_s_over_${scheme}`] = await stepsPerSecond(rig, streams!);
+    }
+    rows.push(row);
+  }
+  yield { title: "One Dispatcher in workerd, with simulated 2 ms steps", rows };
+}
+
+async function stepsPerSecond(rig: Rig, streams: number): Promise<number> {
+  const max_tokens = Math.min(1000, Math.ceil(16_000 / streams));
+  const startedAt = performance.now();
+  const answers = await Promise.all(
+    repeat(streams, (seed) => [rig.time({ prompt: "1", seed, max_tokens }, WAITING)]),
+  );
+  return (
+    (1000 * sum(answers.map((one) => one.speculation.steps))) / (performance.now() - startedAt)
+  );
+}
+
+/** Fills a datastore through the API, while a Dispatcher in the same isolate drafts from it. */
+export async function* datastore(flags: BenchFlags): AsyncGenerator<Report> {
+  yield draftTimes(STORE_TOKENS);
+  await using parts = new AsyncDisposableStack();
+  const rig = parts.use(
+    await startRig({ ...flags, backend: await simulatedBackends(1, 5, parts), inspect: true }),
+  );
+  const heapBytes = await heapReader(rig.inspectorUrl!);
+  let [isFilling, peakHeapBytes, worstGapMs] = [true, 0, 0];
+  const watch = async (): Promise<void> => {
+    for (; isFilling; await sleep(systemClock, 20))
+      peakHeapBytes = Math.max(peakHeapBytes, await heapBytes());
+  };
+  const draft = async (): Promise<void> => {
+    while (isFilling) {
+      const { arrivals } = await rig.time({ prompt: "1", max_tokens: 100 }, WAITING);
+      worstGapMs = Math.max(worstGapMs, ...arrivals.slice(1).map((at, i) => at - arrivals[i]!));
+    }
+  };
+  const texts = corpus(STORE_TOKENS, 1).map((tokens) => tokens.join(" "));
+  const fill = async (): Promise<void> => {
+    while (texts.length > 0) await rig.client.datastore.add({ documents: texts.splice(0, 125) });
+    await sleep(systemClock, 5000); // The last merges.
+    isFilling = false;
+  };
+  await Promise.all([watch(), draft(), fill()]);
+
+  const { tokens, bytes, segments } = await rig.client.datastore.stats();
+  const metrics = await (await fetch(`${rig.url}/metrics`)).text();
+  const wasmBytes = Number(/^outrider_dispatcher_wasm_bytes\S* (\d+)/m.exec(metrics)![1]);
+  const row = {
+    ...{ tokens, segments, bytes_per_token: bytes / tokens },
+    ...{ peak_wasm_mb: wasmBytes / MB, peak_heap_mb: peakHeapBytes / MB, worst_gap_ms: worstGapMs },
+  };
+  yield { title: "The isolate while a datastore is filled with synthetic text", rows: [row] };
+}
+
+/** The JavaScript heap in use, garbage and array buffers included, as V8's inspector reports it. */
+async function heapReader(url: string): Promise<() => Promise<number>> {
+  const socket = new WebSocket(url);
+  await once(socket, "open");
+  return async () => {
+    socket.send(JSON.stringify({ id: 1, method: "Runtime.getHeapUsage" }));
+    for (;;) {
+      const { id, result } = JSON.parse((await once(socket, "message"))[0].data);
+      if (id === 1) return result.usedSize + (result.backingStorageSize ?? 0);
+    }
+  };
+}

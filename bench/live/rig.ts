@@ -1,0 +1,113 @@
+/** Starts the real system, and times requests to it through the HTTP API. */
+import { mkdtempSync, rmSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { type Stack, type StackOptions, startStack } from "../../cli/dev/stack.ts";
+import type { EngineFlags } from "../../cli/options.ts";
+import {
+  type CompletionParams,
+  Outrider,
+  type Speculation,
+  type SpeculationParams,
+} from "../../sdk/index.ts";
+
+export interface BenchFlags extends EngineFlags {
+  rounds: number;
+}
+
+export interface Timed {
+  text: string;
+  tokens: number;
+  speculation: Speculation;
+  totalMs: number;
+  /** From the first token to the last. */
+  decodeMs: number;
+  /** When each step's tokens arrived. */
+  arrivals: number[];
+}
+
+export const MODES = {
+  off: { drafter: "none" },
+  on: {},
+  edge_only: { edge_only: true },
+} satisfies Record<string, SpeculationParams>;
+
+export interface Rig extends Stack, AsyncDisposable {
+  client: Outrider;
+  time(
+    params: CompletionParams,
+    mode: SpeculationParams,
+    onStep?: (step: number) => void,
+  ): Promise<Timed>;
+}
+
+export async function startRig(options: EngineFlags & Partial<StackOptions>): Promise<Rig> {
+  const stateDir = mkdtempSync(join(tmpdir(), "outrider-bench-"));
+  const stack = await startStack({
+    ...{ host: "127.0.0.1", port: 0, http2: true, linkDelayMs: 0, variables: {}, stateDir },
+    onLog() {},
+    ...options,
+  });
+  const client = new Outrider({ baseURL: stack.url, maxRetries: 0 });
+  return {
+    ...stack,
+    client,
+    time: (...args) => time(client, ...args),
+    async [Symbol.asyncDispose]() {
+      await stack.stop();
+      rmSync(stateDir, { recursive: true, force: true });
+    },
+  };
+}
+
+/** No request gains from an earlier one: nothing is learnt, and no prefix is shared. */
+async function time(
+  client: Outrider,
+  params: CompletionParams,
+  mode: SpeculationParams,
+  onStep?: (step: number) => void,
+): Promise<Timed> {
+  const startedAt = performance.now();
+  const chunks = client.completions.stream({
+    ...params,
+    speculation: { ...mode, learn: false },
+    cache_salt: crypto.randomUUID(),
+    stream_options: { include_usage: true },
+  });
+  const arrivals: number[] = [];
+  let text = "";
+  for await (const { choices, usage, speculation } of chunks) {
+    if (usage && speculation) {
+      const [totalMs, decodeMs] = [performance.now() - startedAt, arrivals.at(-1)! - arrivals[0]!];
+      return { text, tokens: usage.completion_tokens, speculation, totalMs, decodeMs, arrivals };
+    }
+    if (!choices[0]!.text) continue;
+    text += choices[0]!.text;
+    arrivals.push(performance.now());
+    onStep?.(arrivals.length);
+  }
+  throw new Error("A stream ended without its usage.");
+}
+
+/**
+ * Runs every contender on every item, with the order reversed from one item to the next, so that a
+ * machine whose speed drifts favours none of them.
+ */
+export async function interleave<Item, Name extends string, Result>(
+  items: readonly Item[],
+  contenders: Record<Name, (item: Item) => Promise<Result>>,
+): Promise<Record<Name, Result>[]> {
+  const names = Object.keys(contenders) as Name[];
+  const results: Record<Name, Result>[] = [];
+  for (const item of items) {
+    const result = {} as Record<Name, Result>;
+    for (const name of names) result[name] = await contenders[name](item);
+    results.push(result);
+    names.reverse();
+  }
+  return results;
+}
+
+export function repeat<T>(rounds: number, items: (round: number) => T[]): T[] {
+  return Array.from({ length: rounds }, (_, round) => items(round)).flat();
+}

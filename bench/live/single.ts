@@ -1,0 +1,82 @@
+/** One stream: the speedup, what the edge costs, and the backend's memory. */
+import { defaultThreads } from "../../cli/default-threads.ts";
+import { sum } from "../../core/average.ts";
+import { loadKernel } from "../../gpu-backend/built.ts";
+import { prepareModel } from "../../gpu-backend/load-model.ts";
+import { kvBytesPerToken, OnnxEngine } from "../../gpu-backend/onnx/onnx-engine.ts";
+import { Sampler } from "../../wasm/sampler.ts";
+import { plainGeneration } from "../plain-generation.ts";
+import type { Report } from "../report.ts";
+import { compare } from "./compare.ts";
+import { type BenchFlags, interleave, MODES, type Rig, repeat, startRig } from "./rig.ts";
+import { COPIES, openEnded } from "./workloads.ts";
+
+const MB = 2 ** 20;
+const PLAIN_TOKENS = 32;
+
+export async function* single(flags: BenchFlags): AsyncGenerator<Report> {
+  await using rig = await startRig(flags);
+  const loaded = await memoryOf(rig, "once loaded");
+  await compare(rig, COPIES.slice(0, 1), ["on", "edge_only"]); // Warms up.
+
+  const prose = repeat(4 * flags.rounds, (index) => [openEnded(index, 64)]);
+  const copies = await compare(
+    rig,
+    repeat(flags.rounds, () => COPIES),
+    ["on", "edge_only"],
+  );
+  const rows = [
+    ...copies.map((row) => ({ text: "copy", ...row })),
+    ...(await compare(rig, prose, ["on"])).map((row) => ({ text: "open-ended", ...row })),
+  ];
+  yield { title: "One stream, against speculation off", rows };
+  yield { title: "Backend memory", rows: [loaded, await memoryOf(rig, "after serving")] };
+  yield { title: "Plain decoding, against the bare engine", rows: [await overhead(rig, flags)] };
+}
+
+async function memoryOf({ backends }: Rig, when: string): Promise<Report["rows"][number]> {
+  const response = await fetch(`${backends[0]!.url}/status`);
+  const status = (await response.json()) as { weight_bytes: number; resident_bytes: number };
+  return { when, weights_mb: status.weight_bytes / MB, resident_mb: status.resident_bytes / MB };
+}
+
+/** The bare loop is a pass and a sample, over and over, on this thread. */
+async function overhead(rig: Rig, flags: BenchFlags): Promise<Report["rows"][number]> {
+  const { checkpoint, compiled } = await prepareModel(flags, () => {});
+  const { architecture } = checkpoint;
+  const engine = await OnnxEngine.load({
+    ...{ ...compiled, architecture, threads: flags.threads ?? defaultThreads(1) },
+    kvCacheBytes: 2 * PLAIN_TOKENS * kvBytesPerToken(architecture),
+  });
+  const sampler = new Sampler(loadKernel("sampler"), architecture.vocabSize);
+  const bare = async (token: number): Promise<number> => {
+    const arrivals: number[] = [];
+    for (let tokens = [token]; arrivals.length < PLAIN_TOKENS; arrivals.push(performance.now())) {
+      const [logits] = await engine.forward([
+        { cache: 0, tokens, parents: [-1], firstLogitRow: 0 },
+      ]);
+      engine.keep(0, [0]);
+      sampler.logits.set(logits!);
+      tokens = [sampler.sample(plainGeneration().sampling, arrivals.length)!];
+    }
+    engine.release(0);
+    return arrivals.at(-1)! - arrivals[0]!;
+  };
+  const served = async (token: number): Promise<number> => {
+    const params = { prompt: [token], temperature: 0, max_tokens: PLAIN_TOKENS, ignore_eos: true };
+    return (await rig.time(params, MODES.off)).decodeMs;
+  };
+
+  await bare(0);
+  const results = await interleave(
+    repeat(8 * flags.rounds, (index) => [32 + index]),
+    { bare, served },
+  );
+  const stepMs = (name: "bare" | "served"): number =>
+    sum(results.map((result) => result[name])) / results.length / (PLAIN_TOKENS - 1);
+  return {
+    bare_step_ms: stepMs("bare"),
+    served_step_ms: stepMs("served"),
+    ratio: stepMs("bare") / stepMs("served"),
+  };
+}

@@ -71,3 +71,8 @@ export function reroot(draft: Draft, output: readonly number[]): Draft {
   }
   return rest;
 }
+
+/** The tokens that nodes are expected to give, less what verifying them costs. */
+export function worthOf(chances: readonly number[], price: number): number {
+  return chances.reduce((worth, chance) => worth + Math.max(0, chance - price), 0);
+}

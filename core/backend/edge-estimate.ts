@@ -3,16 +3,22 @@ import { Average } from "../average.ts";
 
 interface Request {
   sentAt: number;
-  /** The worth of the drafts that were in hand at the time, if a reply is promised. */
-  fallback: number | undefined;
+  /** The worth of the drafts that were in hand at the time. */
+  fallback: number;
+  isPromised: boolean;
 }
 
 /** Replies that are later than this many steps teach nothing more. */
 const REMEMBERED = 64;
+const RATE = 0.2;
 
 export class EdgeEstimate {
+  /**
+   * The tokens per step that waiting for the edge would add, as a moving average. The edge withholds
+   * drafts that add nothing, so a request counts as a zero until its reply says otherwise.
+   */
+  advantage = 0;
   readonly #lagMs = new Average(0.15);
-  readonly #advantage = new Average(0.25);
   readonly #requests = new Map<number, Request>();
 
   /** From a commit to the arrival of the draft that follows from it. */
@@ -20,34 +26,29 @@ export class EdgeEstimate {
     return this.#lagMs.value;
   }
 
-  /** The tokens per step that waiting for the edge would add. */
-  get advantage(): number {
-    return this.#advantage.value;
-  }
-
   /** When the draft for a position was asked for, if it was promised and has not come. */
   promisedAt(at: number): number | undefined {
     const request = this.#requests.get(at);
-    return request?.fallback === undefined ? undefined : request.sentAt;
+    return request?.isPromised ? request.sentAt : undefined;
   }
 
   asked(at: number, request: Request): void {
+    this.advantage *= 1 - RATE;
     this.#requests.set(at, request);
     if (this.#requests.size > REMEMBERED)
       this.#requests.delete(this.#requests.keys().next().value!);
   }
 
-  /** Only promised replies count towards the advantage: the edge withholds poor ones otherwise. */
   answered(at: number, worth: number, now: number): void {
     const request = this.#requests.get(at);
     if (!request) return;
     this.#requests.delete(at);
     this.#lagMs.add(now - request.sentAt);
-    if (request.fallback !== undefined) this.#advantage.add(worth - request.fallback);
+    this.advantage += (RATE / (1 - RATE)) * (worth - request.fallback);
   }
 
   /** A promise was not kept in time. Waiting must prove itself again. */
   missed(at: number): void {
-    if (this.promisedAt(at) !== undefined) this.#advantage.add(-this.advantage);
+    if (this.promisedAt(at) !== undefined) this.advantage = 0;
   }
 }

@@ -7,6 +7,7 @@ import {
   type Hint,
   MAX_DRAFT_NODES,
   reroot,
+  worthOf,
 } from "../draft.ts";
 import type { Generation } from "../generation.ts";
 import type { Source, Want } from "../link/frames.ts";
@@ -31,8 +32,6 @@ export interface SpeculatorOptions {
   edgeDrafts: boolean;
 }
 
-/** While it is not waiting for them, the backend still has one draft in this many promised. */
-const PROBE_PERIOD = 4;
 /** The evidence that chances are honest, in accepted tokens, and how fast evidence fades. */
 const TRUST_PRIOR = 4;
 const TRUST_DECAY = 0.95;
@@ -94,16 +93,24 @@ export class Speculator {
     this.#price = settings.minNodes > 0 ? 0 : price;
     if (!edgeDrafts) return undefined;
 
-    const isProbe = this.#steps++ % PROBE_PERIOD === 0;
-    const lagSteps = this.mustWait || waitingPays ? 0 : Math.ceil(this.estimate.lagMs / plainMs);
-    const isPromised = lagSteps === 0 || isProbe;
-    const fallback = isPromised ? this.#worthOf(this.#merged().chances) : undefined;
-    this.estimate.asked(output.length, { sentAt: now, fallback });
+    // The first reply is always asked for, because it measures the link.
+    const isAwaited = this.mustWait || waitingPays;
+    const isPromised = isAwaited || this.#steps++ === 0;
+    const fallback = this.#worthOf(this.#merged().chances);
+    this.estimate.asked(output.length, { sentAt: now, fallback, isPromised });
+
+    const lagSteps = isAwaited ? 0 : this.estimate.lagMs / plainMs;
+    const bar = {
+      price: this.#price,
+      ownWorth: worthOf(this.#own.chances, this.#price),
+      lagTokens: Math.ceil(Math.ceil(lagSteps) * this.#tokensPerStep.value),
+      waitTokens: lagSteps * this.#tokensPerStep.value,
+    };
     return {
-      nodes: Math.min(MAX_DRAFT_NODES, settings.maxNodes * (1 + lagSteps)),
-      minChance: this.#price / (lagSteps === 0 ? 2 : 8),
-      lagTokens: isPromised ? 0 : Math.ceil(lagSteps * this.#tokensPerStep.value),
+      nodes: Math.min(MAX_DRAFT_NODES, settings.maxNodes * (1 + Math.ceil(lagSteps))),
+      minChance: this.#price / (isAwaited ? 2 : 4),
       stepMs: plainMs,
+      bar: isPromised ? undefined : bar,
     };
   }
 
@@ -115,9 +122,8 @@ export class Speculator {
     return Math.min(1, (this.#delivered + TRUST_PRIOR) / (this.#promised + TRUST_PRIOR));
   }
 
-  /** Expected tokens, less what verifying them costs. */
   #worthOf(chances: readonly number[]): number {
-    return sum(chances.map((chance) => Math.max(0, chance * this.#trust - this.#price)));
+    return this.#trust * worthOf(chances, this.#price / this.#trust);
   }
 
   #merged(): Candidates {

@@ -1,11 +1,12 @@
 /** One sequence as a Dispatcher holds it: under a tag, on one backend, with its own draft state. */
 import { Channel } from "../channel.ts";
-import { type Draft, type Drafting, type DraftSubject, emptyDraft } from "../draft.ts";
+import { type Drafting, type DraftSubject, emptyDraft } from "../draft.ts";
 import type { Failure } from "../errors.ts";
 import type { Frame, Want } from "../link/frames.ts";
 import type { FeedEvent, Job } from "./answer.ts";
 import type { Draftee } from "./draft-queue.ts";
 import type { Member } from "./member.ts";
+import { isWorthSending } from "./worth-sending.ts";
 
 /** Where a Dispatcher's drafts come from, and where finished answers go. */
 export interface Library<D extends Drafting = Drafting> {
@@ -20,8 +21,6 @@ export interface Library<D extends Drafting = Drafting> {
  */
 const TURN_MS = 0.25;
 const NODE_MS = 0.012;
-/** A draft that will arrive late is sent only if it should still yield this many tokens. */
-const MIN_LATE_YIELD = 0.1;
 
 export class TaggedSequence implements Draftee {
   readonly tag: number;
@@ -96,7 +95,7 @@ export class TaggedSequence implements Draftee {
     // Without draft state the reply is empty, so that the backend does not wait for it.
     const draft =
       this.#drafting?.draft(want.nodes, want.minChance) ?? emptyDraft(this.output.length);
-    const isUseful = want.lagTokens === 0 || yieldBeyond(draft, want.lagTokens) >= MIN_LATE_YIELD;
+    const isUseful = isWorthSending(draft, want, this.job.generation.speculation.maxNodes);
     return {
       workMs: TURN_MS + NODE_MS * draft.tokens.length,
       send: () => {
@@ -121,15 +120,4 @@ export class TaggedSequence implements Draftee {
       this.#drafting = undefined;
     }
   }
-}
-
-/** The tokens that a draft is expected to give after its first `depth` levels. */
-function yieldBeyond({ parents, chances }: Draft, depth: number): number {
-  const depths: number[] = [];
-  let total = 0;
-  for (const [node, parent] of parents.entries()) {
-    depths.push((depths[parent] ?? 0) + 1);
-    if (depths[node]! > depth) total += chances[node]!;
-  }
-  return total;
 }

@@ -96,9 +96,18 @@ const commit = z.object({
 const want = z.object({
   nodes: count,
   minChance: chance,
-  /** How many tokens will be committed before it arrives. At 0, a reply is expected. */
-  lagTokens: count,
   stepMs: z.number().min(0),
+  /** What a draft must clear to be worth sending. Without a bar, a reply is expected. */
+  bar: z
+    .object({
+      /** The chance at which a node pays for itself, and at that price the backend's own worth. */
+      price: chance,
+      ownWorth: z.number(),
+      /** The tokens committed before it arrives; or else, those lost by waiting for it. */
+      lagTokens: count,
+      waitTokens: z.number(),
+    })
+    .optional(),
 });
 
 const failure = z.object({

@@ -7,7 +7,7 @@ import type { OnProgress } from "./model/hub.ts";
 import { type CompiledModel, compile, isCompiled } from "./onnx/compile.ts";
 import type { Quant } from "./onnx/layers.ts";
 import { kvBytesPerToken } from "./onnx/onnx-engine.ts";
-import { disableTelemetry } from "./onnx/telemetry.ts";
+import { disableTelemetry, installRuntime } from "./onnx/runtime.ts";
 import { refuseOversized } from "./text/prompt-limit.ts";
 import { vocabularyOf } from "./text/vocabulary.ts";
 import type { CompileThread } from "./threads/compile-thread.ts";
@@ -42,6 +42,7 @@ export async function prepareModel(
   onProgress: OnProgress,
 ): Promise<{ checkpoint: Checkpoint; compiled: CompiledModel }> {
   const checkpoint = await findCheckpoint(model, onProgress);
+  installRuntime();
   if (!isCompiled(checkpoint, quant)) {
     const task = `Building the ${quant} graph`;
     const thread = new Thread<CompileThread>("compile-thread", undefined);

@@ -1,6 +1,6 @@
 /**
- * Builds the WASM kernels, the playground and the worker into dist/, skipping what is up to date.
- * With the argument `assets` it stops before the worker: wrangler calls it so.
+ * Builds the WASM kernels, the playground, the worker and the installed command into dist/, skipping
+ * what is up to date. With the argument `assets` it stops before the worker: wrangler calls it so.
  */
 import { execFileSync } from "node:child_process";
 import { createHash } from "node:crypto";
@@ -9,7 +9,9 @@ import { buildSync } from "esbuild";
 
 function whenChanged(name: string, sources: string[], build: () => void): void {
   const hash = createHash("sha256");
-  for (const file of globSync([...sources, "scripts/build.ts", "package-lock.json"]).sort()) {
+  for (const file of globSync([...sources, "scripts/build.ts", "package-lock.json"], {
+    exclude: ["sdk/dist"],
+  }).sort()) {
     hash.update(file).update(readFileSync(file));
   }
   const digest = hash.digest("hex");
@@ -62,6 +64,16 @@ if (process.argv[2] !== "assets") {
       WRANGLER_HIDE_BANNER: "true",
       WRANGLER_NO_SKILLS_UPDATE_PROMPTS: "true",
       CLOUDFLARE_CF_FETCH_ENABLED: "false",
+    });
+  });
+
+  // Node strips no types under node_modules, so an installed Outrider runs from these bundles.
+  whenChanged("command", ["{core,wasm,gpu-backend,sdk,cli,bench}/**/*.ts"], () => {
+    for (const old of globSync("dist/*.js")) rmSync(old);
+    buildSync({
+      entryPoints: ["cli/main.ts", ...globSync("gpu-backend/threads/*-thread.ts")],
+      ...{ bundle: true, splitting: true, format: "esm", platform: "node", packages: "external" },
+      ...{ target: "node24", outdir: "dist", entryNames: "[name]" },
     });
   });
 }

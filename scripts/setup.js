@@ -18,19 +18,23 @@ const stamp = "node_modules/.outrider-lock";
 const lock = createHash("sha256").update(readFileSync("package-lock.json")).digest("hex");
 const node = `node_modules/node/bin/node${process.platform === "win32" ? ".exe" : ""}`;
 
-if (!existsSync(stamp) || readFileSync(stamp, "utf8") !== lock || !existsSync(node)) {
-  console.error("Installing dependencies…");
-  run("npm", ["ci", "--include=dev", "--loglevel=error"], {
-    shell: process.platform === "win32",
-    // Without this, onnxruntime-node downloads CUDA libraries that Outrider never loads.
-    env: { ...process.env, ONNXRUNTIME_NODE_INSTALL: "skip" },
-  });
-  if (!existsSync(node)) {
-    console.error(
-      "outrider: Node 24 was not installed. Allow npm's install scripts and try again.",
-    );
+const isPresent = () => existsSync(node) && existsSync("node_modules/wrangler");
+// As `prepare`, this script is the last step of an install, and must not start another.
+const { npm_lifecycle_event: event, npm_command: command } = process.env;
+const followsInstall = event === "prepare" && command !== "pack" && command !== "publish";
+const isCurrent = followsInstall || (existsSync(stamp) && readFileSync(stamp, "utf8") === lock);
+
+if (!isCurrent || !isPresent()) {
+  if (!followsInstall) {
+    console.error("Installing dependencies…");
+    run("npm", ["ci", "--include=dev", "--loglevel=error"], {
+      shell: process.platform === "win32",
+    });
+  }
+  if (!isPresent()) {
+    console.error("outrider: the build needs dev dependencies, and npm's install scripts allowed.");
     process.exit(1);
   }
-  writeFileSync(stamp, lock);
 }
+writeFileSync(stamp, lock);
 run(node, ["scripts/build.ts"]);

@@ -7,7 +7,6 @@ import { settingsOf } from "../../core/settings.ts";
 import { loadModel } from "../../gpu-backend/load-model.ts";
 import { checkExposure, startBackend } from "../../gpu-backend/start-backend.ts";
 import { defaultThreads } from "../default-threads.ts";
-import { ensureEngine } from "../ensure-engine.ts";
 import { type EngineFlags, whole, withEngineFlags } from "../options.ts";
 import { progressBar } from "../progress.ts";
 import { stopSignal } from "../stop-signal.ts";
@@ -38,7 +37,6 @@ async function runBackend(flags: Flags): Promise<void> {
   const tls = readTls(flags);
   const log = logTo((line) => console.log(line));
   checkExposure({ host: flags.host, token });
-  ensureEngine();
 
   const threads = flags.threads ?? defaultThreads(1);
   const model = await loadModel({ ...flags, threads }, progressBar());

@@ -10,7 +10,6 @@ import { readTrace } from "../../bench/replay/trace.ts";
 import { type Report, toMarkdown } from "../../bench/report.ts";
 import { MAX_DRAFT_NODES } from "../../core/draft.ts";
 import { withSnakeCaseKeys } from "../../core/link/codec.ts";
-import { ensureEngine } from "../ensure-engine.ts";
 import { whole, withEngineFlags } from "../options.ts";
 import { progressBar } from "../progress.ts";
 
@@ -101,7 +100,6 @@ function runReplay(flags: TraceFlags & { drafter: ReplayDrafter; cold?: boolean 
 async function runRecord(flags: RecordFlags & { out: string }): Promise<void> {
   const { record } = await import("../../bench/replay/record.ts");
   accessSync(dirname(flags.out), constants.W_OK);
-  ensureEngine();
   const trace = await record(flags, progressBar());
   writeFileSync(flags.out, JSON.stringify(trace));
   console.log(

@@ -3,7 +3,6 @@ import { isLoopback } from "../../core/loopback.ts";
 import { settingsOf } from "../../core/settings.ts";
 import { prepareModel } from "../../gpu-backend/load-model.ts";
 import { defaultThreads } from "../default-threads.ts";
-import { ensureEngine } from "../ensure-engine.ts";
 import type { EngineFlags } from "../options.ts";
 import { progressBar } from "../progress.ts";
 import { checkPort, type Edge, type EdgeOptions, startEdge } from "./edge.ts";
@@ -37,7 +36,6 @@ export async function startStack(options: StackOptions): Promise<Stack> {
   await using parts = new AsyncDisposableStack();
   const keep = <T extends { stop(): Promise<void> }>(part: T): T => parts.adopt(part, part.stop);
   if (count > 0) {
-    ensureEngine();
     await prepareModel(options, progressBar());
   }
   // One at a time, because each measures its step cost as it starts.

@@ -1,10 +1,10 @@
-import type * as Ort from "onnxruntime-node";
+import type * as Ort from "onnxruntime-common";
 import type { BatchPart, Engine, EngineLimits } from "../engine.ts";
 import type { Architecture } from "../model/architecture.ts";
 import { SPAN_SIZE } from "./attention.ts";
 import { pack } from "./pack.ts";
+import { loadRuntime } from "./runtime.ts";
 import { SlotPool } from "./slot-pool.ts";
-import { disableTelemetry } from "./telemetry.ts";
 
 export interface OnnxOptions {
   graphPath: string;
@@ -30,8 +30,7 @@ export class OnnxEngine implements Engine {
   #lastPass = { entries: new Float32Array() as Float32Array, firstRows: new Map<number, number>() };
 
   static async load(options: OnnxOptions): Promise<OnnxEngine> {
-    disableTelemetry();
-    const ort = await import("onnxruntime-node");
+    const ort = loadRuntime();
     const session = await ort.InferenceSession.create(options.graphPath, {
       intraOpNumThreads: options.threads,
       // The graph is already fused, and its shapes differ from one step to the next.

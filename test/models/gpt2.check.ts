@@ -3,6 +3,7 @@ import { test } from "node:test";
 import { findCheckpoint } from "../../gpu-backend/model/checkpoint.ts";
 import { CheckpointTokenizer } from "../../gpu-backend/text/tokenizer.ts";
 import reference from "../fixtures/gpt2.json" with { type: "json" };
+import { checkDraftersAgree } from "../support/drafters.ts";
 import { chain, checkTrees, engineOf, largestGap, plainPass } from "../support/engine.ts";
 import { range, seeded } from "../support/random.ts";
 
@@ -54,4 +55,9 @@ test("greedy tokens match transformers on 20 prompts", async () => {
 
 test("every node of a batch of trees matches a plain pass along its path", async () => {
   await checkTrees(engine, seeded(5), { rounds: 2, nodes: 8, tolerance: 1e-3 });
+});
+
+test("50 requests give one text with no drafter, the real one, and one that proposes rubbish", async () => {
+  const { real, rubbish } = await checkDraftersAgree(MODEL, 50, 16);
+  assert.ok(real.accepted > 50 && rubbish.drafted > 1000, JSON.stringify({ real, rubbish }));
 });

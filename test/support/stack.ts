@@ -99,8 +99,8 @@ export const statusOf = async ({ url }, headers) =>
   (await fetch(`${url}/status`, { headers })).json();
 
 /** Polls. The deadline only keeps a broken test from hanging. */
-export async function eventually(condition) {
-  for (const deadline = Date.now() + 30_000; !(await condition()); await sleep(20)) {
+export async function eventually(condition, limitMs = 30_000) {
+  for (const deadline = Date.now() + limitMs; !(await condition()); await sleep(20)) {
     assert.ok(Date.now() < deadline, `never true: ${condition}`);
   }
 }

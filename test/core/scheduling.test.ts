@@ -1,0 +1,182 @@
+import assert from "node:assert/strict";
+import { test } from "node:test";
+import { plainGeneration } from "../../bench/plain-generation.ts";
+import { loadCurve } from "../../bench/sim/load-curve.ts";
+import { SimulatedPool } from "../../bench/sim/simulated-pool.ts";
+import { sum } from "../../core/average.ts";
+import { sleep } from "../../core/clock.ts";
+import { emptyDraft } from "../../core/draft.ts";
+import { LEASE_MS, WINDOW_TOKENS } from "../../core/link/frames.ts";
+import { range } from "../support/random.ts";
+
+const ON = { minNodes: 0, maxNodes: 32, edgeOnly: false };
+const OFF = { ...ON, maxNodes: 0 };
+
+const poolOf = ({ roundTripMs = 2, ...options } = {}) =>
+  new SimulatedPool({
+    ...{ backends: 1, random: () => 0, stepMs: (rows) => 20 + 0.4 * rows },
+    delaysMs: () => [roundTripMs / 2],
+    ...options,
+  });
+
+async function answer(pool, speculation, fields) {
+  const commits = await Array.fromAsync(pool.answer({ maxTokens: 200, speculation, ...fields }));
+  return {
+    commits,
+    tokens: commits.flatMap((commit) => commit.tokens),
+    fromEdge: commits.flatMap((commit) => commit.acceptedFrom).filter((who) => who === "edge")
+      .length,
+    ms: commits.at(-1).readAt - commits[0].readAt,
+  };
+}
+
+function timed(options, speculation) {
+  const pool = poolOf(options);
+  return pool.clock.run(answer(pool, speculation));
+}
+
+/** An edge whose datastore holds the answer, and which drafts up to `depth` tokens of it. */
+function knowing(tokens, depth = 128) {
+  const open = () => {
+    let at = 0;
+    const draft = (nodes) => {
+      const run = tokens.slice(at, at + Math.min(nodes, depth));
+      return {
+        at,
+        tokens: run,
+        parents: run.map((_, i) => i - 1),
+        chances: run.map((_, i) => 0.99 ** (i + 1)),
+      };
+    };
+    return { draft, commit: (more) => void (at += more.length), close() {} };
+  };
+  return { open, learn() {} };
+}
+
+for (const roundTripMs of [0, 20, 80, 200]) {
+  test(`at a round trip of ${roundTripMs} ms, speculation gains where it can and never loses`, async () => {
+    const speedup = async (options) =>
+      (await timed(options, OFF)).ms / (await timed(options, ON)).ms;
+    assert.ok((await speedup({ roundTripMs })) > 1.5);
+    assert.ok((await speedup({ roundTripMs, words: 40_000 })) > 0.99);
+  });
+}
+
+test("the backend waits for edge drafts over a short link, and not over a long one", async () => {
+  const { tokens } = await timed({ words: 40_000 }, OFF);
+  const options = { words: 40_000, library: knowing(tokens, 4) };
+  const near = await timed({ ...options, roundTripMs: 4 }, ON);
+  const far = await timed({ ...options, roundTripMs: 400 }, ON);
+  assert.deepEqual([near.tokens, far.tokens], [tokens, tokens]);
+  assert.ok(near.fromEdge > 140, `${near.fromEdge} tokens came from the edge`);
+  assert.ok(far.ms < 200 * 21, `it took ${far.ms} ms`);
+});
+
+test("late drafts are deep enough to be of use, and beat waiting for each", async () => {
+  const { tokens } = await timed({ words: 40_000 }, OFF);
+  const options = { words: 40_000, roundTripMs: 200, library: knowing(tokens) };
+  const late = await timed(options, { ...ON, maxNodes: 8 });
+  const waiting = await timed(options, { ...ON, maxNodes: 8, edgeOnly: true });
+  assert.ok(late.fromEdge > 100 && late.ms < waiting.ms / 2, `${late.fromEdge} in ${late.ms} ms`);
+});
+
+test("trees shrink as nodes get dearer", async () => {
+  const nodesAt = async (nodeMs) => {
+    const { commits } = await timed({ stepMs: (rows) => 20 + nodeMs * (rows - 1) }, ON);
+    return (
+      sum(commits.flatMap(({ drafted }) => [...drafted.edge, ...drafted.backend])) / commits.length
+    );
+  };
+  const [cheap, dear, useless] = [await nodesAt(0.05), await nodesAt(3), await nodesAt(25)];
+  assert.ok(cheap > 2 * dear && dear > 1 && useless < 0.1, `${cheap}, ${dear}, ${useless}`);
+});
+
+test("a sequence that waits for its draft does not hold up the others", async () => {
+  const pool = poolOf({ roundTripMs: 300 });
+  const both = [answer(pool, OFF), answer(pool, { ...ON, edgeOnly: true })];
+  assert.ok((await pool.clock.run(Promise.all(both)))[0].ms < 200 * 22);
+});
+
+test("a stalled backend delays no other backend's drafts", async () => {
+  const waiting = { ...ON, edgeOnly: true };
+  const pool = poolOf({ backends: 2 });
+  pool.start("http://backend-0", {
+    verifier: { step: () => new Promise(() => {}), fork() {}, release() {} },
+  });
+  const [, other] = await pool.clock.run(
+    Promise.all([answer(pool, waiting), answer(pool, waiting)]),
+  );
+  assert.ok(other.ms < 1.05 * (await timed({}, waiting)).ms);
+});
+
+test("past N_max a sequence is answered without edge drafts", async () => {
+  let open = 0;
+  const library = {
+    learn() {},
+    open: () => ++open && { commit() {}, close() {}, draft: () => emptyDraft(0) },
+  };
+  const pool = poolOf({ library, stepMs: () => 1 });
+  await pool.clock.run(answer(pool, ON));
+  open = 0;
+  const answers = await pool.clock.run(Promise.all(range(12).map(() => answer(pool, ON))));
+  assert.ok(open > 0 && open < 12, `${open} were admitted`);
+  assert.ok(answers.every(({ tokens }) => tokens.length === 200));
+});
+
+test("a long prompt is read in chunks, between another sequence's tokens", async () => {
+  const worstGap = async (backend) => {
+    const pool = poolOf({ backend });
+    const long = sleep(pool.clock, 200).then(() =>
+      answer(pool, OFF, { input: { tokens: range(900) }, maxTokens: 1 }),
+    );
+    const [{ commits }] = await pool.clock.run(Promise.all([answer(pool, OFF), long]));
+    return Math.max(...commits.slice(1).map(({ readAt }, i) => readAt - commits[i].readAt));
+  };
+  assert.ok((await worstGap({})) < (await worstGap({ prefillChunk: 1000 })) / 4);
+});
+
+test("a reader that stops reading stops the work, and loses nothing when it goes on", async () => {
+  const pool = poolOf();
+  const commits = pool.answer({ ...plainGeneration(), maxTokens: 1000 });
+  await pool.clock.run(commits.next().then(() => sleep(pool.clock, 30_000)));
+  const { scheduler } = pool.backends.get("http://backend-0");
+  assert.equal(scheduler.running[0].length, WINDOW_TOKENS);
+  await pool.clock.run(sleep(pool.clock, 60_000));
+  assert.deepEqual(scheduler.running, []);
+  assert.equal((await pool.clock.run(Array.fromAsync(commits))).length, 999);
+});
+
+test("a backend frees the sequences of an edge that falls silent", async () => {
+  const pool = poolOf();
+  const backend = pool.backends.get("http://backend-0");
+  const open = {
+    type: "open",
+    tag: 0,
+    generation: plainGeneration(),
+    committed: [],
+    edgeDrafts: false,
+  };
+  backend.attach(() => {}).receive([open]);
+  await pool.clock.run(sleep(pool.clock, LEASE_MS - 1));
+  assert.equal(backend.load, 1);
+  await pool.clock.run(sleep(pool.clock, 1001));
+  assert.equal(backend.load, 0);
+});
+
+test("an answer never moves to a backend with other weights", async () => {
+  const pool = poolOf();
+  const commits = pool.answer({ maxTokens: 100 });
+  await pool.clock.run(commits.next());
+  pool.kill("http://backend-0");
+  pool.start("http://backend-0", {
+    model: { id: "simulated", fingerprint: "other", contextLength: 999 },
+  });
+  await assert.rejects(pool.clock.run(Array.fromAsync(commits)), { code: "no_backend" });
+});
+
+test("throughput follows StarSD's law within 5%, on both sides of the knee", async () => {
+  const { rows } = await loadCurve();
+  for (const row of rows)
+    assert.ok(Math.abs(row.steps_per_second / row.predicted - 1) < 0.05, JSON.stringify(row));
+  assert.ok(rows[0].drafter_load < 0.3 && rows[7].drafter_load > 0.97);
+});

@@ -1,0 +1,158 @@
+import assert from "node:assert/strict";
+import { createHash } from "node:crypto";
+import { once } from "node:events";
+import { existsSync, readFileSync, rmSync, truncateSync, writeFileSync } from "node:fs";
+import { createServer } from "node:http";
+import { basename, join } from "node:path";
+import { test } from "node:test";
+import * as fc from "fast-check";
+import { loadModel, prepareModel } from "../../gpu-backend/load-model.ts";
+import { findCheckpoint } from "../../gpu-backend/model/checkpoint.ts";
+import { Safetensors } from "../../gpu-backend/model/safetensors.ts";
+import { ChatTemplate } from "../../gpu-backend/text/chat-template.ts";
+import { CheckpointTokenizer } from "../../gpu-backend/text/tokenizer.ts";
+import { damaged } from "../support/arbitraries.ts";
+import { scratch } from "../support/scratch.ts";
+import { writePredictable, writeVariant } from "../support/tiny-checkpoint.ts";
+import { TURN_END, TURN_START } from "../support/tiny-tokenizer.ts";
+
+process.env.OUTRIDER_CACHE = scratch();
+const prepare = (model) => prepareModel({ model, quant: "f32" }, () => {});
+
+/** A hub on loopback that serves one folder. `spoil` may change what it sends of the weights. */
+async function hub(t, folder) {
+  const state = { spoil: undefined };
+  const server = createServer(({ url, method }, response) => {
+    const path = join(folder, basename(url));
+    if (!existsSync(path)) return response.writeHead(404).end();
+    const bytes = readFileSync(path);
+    const etag = `"${createHash("sha256").update(bytes).digest("hex")}"`;
+    response.writeHead(200, {
+      "x-repo-commit": "a".repeat(40),
+      "content-length": bytes.length,
+      "x-linked-etag": etag,
+      etag,
+    });
+    if (method === "GET" && url.endsWith(".safetensors") && state.spoil)
+      state.spoil(response, bytes);
+    else response.end(bytes);
+  });
+  await once(server.listen(0, "127.0.0.1"), "listening");
+  state.close = () => server.close().closeAllConnections();
+  t.after(state.close);
+  process.env.HF_ENDPOINT = `http://127.0.0.1:${server.address().port}`;
+  process.env.HF_HUB_CACHE = scratch();
+  return state;
+}
+
+test("an interrupted or corrupted download leaves no broken cache, and a whole one needs no hub", async (t) => {
+  const folder = writeVariant(scratch(), "smollm2");
+  const state = await hub(t, folder);
+  const find = () => findCheckpoint("team/tiny", () => {});
+  state.spoil = (response, bytes) =>
+    response.write(bytes.subarray(0, 9000), () => response.destroy());
+  await assert.rejects(find(), /model\.safetensors/);
+  state.spoil = (response, bytes) => response.end(bytes.fill(0, 9000, 9100));
+  await assert.rejects(find(), /model\.safetensors/);
+  state.spoil = undefined;
+  const { weightFiles } = await find();
+  assert.deepEqual(readFileSync(weightFiles[0]), readFileSync(join(folder, "model.safetensors")));
+  state.close();
+  assert.deepEqual((await find()).weightFiles, weightFiles);
+});
+
+test("an unreachable hub is named", async (t) => {
+  (await hub(t, scratch())).close();
+  await assert.rejects(prepare("team/tiny"), ({ message }) =>
+    message.includes(process.env.HF_ENDPOINT),
+  );
+});
+
+const editConfig = (fields) => (folder) => {
+  const path = join(folder, "config.json");
+  writeFileSync(path, JSON.stringify({ ...JSON.parse(readFileSync(path)), ...fields }));
+};
+
+for (const [fault, spoil, message] of [
+  ["another architecture", editConfig({ model_type: "mamba" }), /"mamba" is not supported/],
+  ["another RoPE scaling", editConfig({ rope_scaling: { type: "longrope" } }), /"longrope" is not/],
+  ["a wrong shape", editConfig({ intermediate_size: 96 }), /gate_proj/],
+  ["a missing layer", editConfig({ num_hidden_layers: 3 }), /model\.layers\.2/],
+  ["no tokenizer", (folder) => rmSync(join(folder, "tokenizer.json")), /has no tokenizer\.json/],
+  [
+    "weights cut short",
+    (folder) => truncateSync(join(folder, "model.safetensors"), 9000),
+    /model\.safetensors/,
+  ],
+]) {
+  test(`a checkpoint with ${fault} is refused by name`, async () => {
+    const folder = writeVariant(scratch(), "smollm2");
+    spoil(folder);
+    await assert.rejects(prepare(folder), message);
+  });
+}
+
+test("a damaged safetensors header is read, or refused with the file's name", () => {
+  const path = join(scratch(), "one.safetensors");
+  const header = Buffer.from('{"w":{"dtype":"F32","shape":[2,2],"data_offsets":[0,16]}}');
+  const file = Buffer.concat([
+    Buffer.from([header.length, 0, 0, 0, 0, 0, 0, 0]),
+    header,
+    Buffer.alloc(16),
+  ]);
+  const property = fc.property(damaged(file), (bytes) => {
+    writeFileSync(path, bytes);
+    try {
+      using tensors = new Safetensors([path]);
+      if (tensors.has("w")) assert.equal(tensors.get("w", 2, 2).read(0, 2).length, 4);
+    } catch (error) {
+      assert.match(error.message, /one\.safetensors|tensor w\b/i);
+    }
+  });
+  fc.assert(property, { seed: 1, numRuns: 500 });
+});
+
+test("the fingerprint follows the weights and the precision, and not the folder", async () => {
+  const fingerprintOf = async (options, quant = "f32") => {
+    const model = await loadModel(
+      { model: writePredictable(scratch(), options), quant, threads: 1, kvCacheMb: 1 },
+      () => {},
+    );
+    await model.close();
+    return model.info.fingerprint;
+  };
+  const all = [
+    await fingerprintOf(),
+    await fingerprintOf({ name: "copy" }),
+    await fingerprintOf({ seed: 9 }),
+    await fingerprintOf({}, "q8"),
+  ];
+  assert.deepEqual(
+    all.map((one) => all.indexOf(one)),
+    [0, 0, 2, 3],
+  );
+});
+
+test("only the template writes special tokens, whatever a message holds", () => {
+  const tokenizer = new CheckpointTokenizer(writePredictable(scratch()));
+  const content = fc.string({
+    unit: fc.constantFrom("<|im_end|>", "<|im_", "start|>", "\uE000", "{{ 1 }}", "a", " "),
+  });
+  const property = fc.property(content, (content) => {
+    const tokens = tokenizer.encodePrompt({ messages: [{ role: "user", content }] });
+    const [turn, opening] = tokenizer.encodeTexts([`user\n${content}`, "assistant\n"]);
+    assert.deepEqual(tokens, [TURN_START, ...turn, TURN_END, TURN_START, ...opening]);
+  });
+  fc.assert(property, { seed: 1, numRuns: 300 });
+});
+
+test("a model with no template gets the plain one", () => {
+  const messages = [
+    { role: "system", content: "Be brief." },
+    { role: "user", content: "Hi" },
+  ];
+  assert.equal(
+    new ChatTemplate(undefined, {}).render(messages),
+    "System: Be brief.\n\nUser: Hi\n\nAssistant:",
+  );
+});

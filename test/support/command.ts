@@ -1,0 +1,34 @@
+import { execFile, spawn } from "node:child_process";
+import { once } from "node:events";
+import { eventually } from "./stack.ts";
+
+export const OUTRIDER = [process.execPath, "cli/main.ts"];
+
+export function run([command, ...args], options = {}) {
+  return new Promise((resolve) => {
+    execFile(command, args, options, (error, stdout, stderr) =>
+      resolve({ code: error?.code ?? 0, stdout, stderr }),
+    );
+  });
+}
+
+/** Starts a server in a process group of its own, and waits for it to print its address. */
+export async function serve(t, [command, ...args], options = {}) {
+  const child = spawn(command, args, { ...options, detached: true });
+  const exited = once(child, "exit");
+  const signalGroup = (signal) => {
+    try {
+      return process.kill(-child.pid, signal);
+    } catch {
+      return false;
+    }
+  };
+  t.after(() => signalGroup("SIGKILL"));
+  let output = "";
+  for (const stream of [child.stdout, child.stderr])
+    stream.on("data", (bytes) => void (output += bytes));
+  const address = () => /ready (?:at|on) (http:[\w/.:]+)/i.exec(output)?.[1];
+  await eventually(() => address() || child.exitCode !== null, 180_000);
+  if (!address()) throw new Error(`${command} exited:\n${output}`);
+  return { child, exited, url: address(), output: () => output, isGone: () => !signalGroup(0) };
+}

@@ -48,7 +48,13 @@ function knowing(tokens, depth = 128) {
         chances: run.map((_, i) => 0.99 ** (i + 1)),
       };
     };
-    return { draft, commit: (more) => void (at += more.length), close() {} };
+    return {
+      draft,
+      commit: (more) => {
+        at += more.length;
+      },
+      close() {},
+    };
   };
   return { open, learn() {} };
 }

@@ -26,7 +26,9 @@ export async function serve(t, [command, ...args], options = {}) {
   t.after(() => signalGroup("SIGKILL"));
   let output = "";
   for (const stream of [child.stdout, child.stderr])
-    stream.on("data", (bytes) => void (output += bytes));
+    stream.on("data", (bytes) => {
+      output += bytes;
+    });
   const address = () => /ready (?:at|on) (http:[\w/.:]+)/i.exec(output)?.[1];
   await eventually(() => address() || child.exitCode !== null, 180_000);
   if (!address()) throw new Error(`${command} exited:\n${output}`);

@@ -33,7 +33,13 @@ function rubbishDrafter() {
       parents: range(6).map((node) => random.below(node + 1) - 1),
       chances: range(6).map(() => 1),
     });
-    return { draft, commit: (tokens) => void (at += tokens.length), close() {} };
+    return {
+      draft,
+      commit: (tokens) => {
+        at += tokens.length;
+      },
+      close() {},
+    };
   };
   return { open };
 }

@@ -56,7 +56,7 @@ test("outrider dev runs the worker as wrangler.toml describes it", async () => {
   } = config;
   assert.deepEqual(WORKER, { name, compatibilityDate, compatibilityFlags });
   assert.deepEqual(
-    config.durable_objects.bindings,
+    structuredClone(config.durable_objects.bindings),
     OBJECTS.map((one) => ({ name: one.toUpperCase(), class_name: one })),
   );
 });

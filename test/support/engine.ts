@@ -6,7 +6,7 @@ import { range } from "./random.ts";
 export async function engineOf(model, quant = "f32") {
   const { checkpoint, compiled } = await prepareModel({ model, quant }, () => {});
   const { architecture } = checkpoint;
-  return OnnxEngine.load({ ...compiled, architecture, threads: 1, kvCacheBytes: 2 ** 25 });
+  return OnnxEngine.load({ ...compiled, architecture, threads: 1, kvCacheBytes: 2 ** 27 });
 }
 
 export const chain = (cache, tokens, firstLogitRow = 0) => ({

@@ -15,7 +15,7 @@ export interface Draft {
 
 export const ROOT = -1;
 
-/** A token that the target thought likely, with its probability. */
+/** A token that the target thought likely, with its share of the probability of the likeliest few. */
 export type Hint = [token: number, probability: number];
 
 export interface DraftSubject {

@@ -2,8 +2,9 @@
  * Verifies trees by the match rule: sample at the root, descend while a child equals the sample, and
  * stop at the first miss. Every token is the target's own draw, so no draft can bias the output.
  */
+import { sum } from "../core/average.ts";
 import type { Scored, StepPart, Verdict, Verifier } from "../core/backend/model.ts";
-import { childOf, ROOT } from "../core/draft.ts";
+import { childOf, type Hint, ROOT } from "../core/draft.ts";
 import type { Sampling } from "../core/generation.ts";
 import type { Sampler } from "../wasm/sampler.ts";
 import type { BatchPart, Engine } from "./engine.ts";
@@ -45,7 +46,7 @@ export class TreeVerifier implements Verifier {
   #judge(part: StepPart, logitsOf: (row: number) => Float32Array): Verdict {
     const { tokens, tree, draw, top } = part;
     const following = part.following.map((token, row) => this.#score(logitsOf(row), token, top));
-    const verdict: Verdict = { path: [], sampled: [], following };
+    const verdict: Verdict = { path: [], sampled: [], following, hints: [] };
     if (!draw) return verdict;
 
     const history = [...draw.penalised];
@@ -54,14 +55,23 @@ export class TreeVerifier implements Verifier {
       this.#sampler.logits.set(logits);
       adjust(this.#sampler.logits, draw.sampling, history);
       const token = this.#sampler.sample(draw.sampling, draw.position + verdict.sampled.length);
-      if (token === undefined) return { path: [], sampled: [], following };
+      if (token === undefined) return { path: [], sampled: [], following, hints: [] };
 
+      if (part.hints > 0) verdict.hints.push(this.#likeliest(part.hints));
       verdict.sampled.push(this.#score(logits, token, top));
       history.push(token);
       node = childOf(tree, node, token);
       if (node !== undefined) verdict.path.push(node);
     }
     return verdict;
+  }
+
+  /** Their true probabilities would take a pass over the whole row, and draft no better. */
+  #likeliest(count: number): Hint[] {
+    const { logits } = this.#sampler;
+    const tokens = this.#sampler.top(count);
+    const weights = tokens.map((token) => Math.exp(logits[token]! - logits[tokens[0]!]!));
+    return tokens.map((token, rank) => [token, weights[rank]! / sum(weights)]);
   }
 
   #score(logits: Float32Array, token: number, top: number | undefined): Scored {

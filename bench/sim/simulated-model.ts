@@ -74,7 +74,7 @@ export class SimulatedVerifier implements Verifier {
     this.caches.set(id, cache);
     tokens.forEach(keep);
 
-    const verdict: Verdict = { path: [], sampled: [], following: [] };
+    const verdict: Verdict = { path: [], sampled: [], following: [], hints: [] };
     for (let [node, last] = [ROOT, tokens.at(-1)!]; draw; ) {
       const chance = hashOf(
         `${cache.at(-1)} ${draw.sampling.seed} ${draw.position + verdict.path.length}`,

@@ -1,5 +1,5 @@
 /** What the backend's logic asks of a model. `gpu-backend/` provides it. */
-import type { Draft } from "../draft.ts";
+import type { Draft, Hint } from "../draft.ts";
 import type { Input, Sampling } from "../generation.ts";
 
 export interface Vocabulary {
@@ -38,6 +38,8 @@ export interface StepPart {
   draw?: { sampling: Sampling; position: number; penalised: number[] };
   /** How many alternatives to list. Absent: score nothing. */
   top?: number;
+  /** How many hints to give the drafters with each sampled token. */
+  hints: number;
 }
 
 export interface Verdict {
@@ -46,6 +48,8 @@ export interface Verdict {
   /** The accepted tokens, then one more. Empty if the logits were not numbers. */
   sampled: Scored[];
   following: Scored[];
+  /** For each sampled token, if they were asked for. */
+  hints: Hint[][];
 }
 
 /** Calls take effect in the order in which they are made. */

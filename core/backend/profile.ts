@@ -71,6 +71,7 @@ function partOf(cache: number, tokens: number[], nodes: number): StepPart {
     tokens,
     tree,
     following: [],
+    hints: 0,
     draw: { sampling: GREEDY, position: 0, penalised: [] },
   };
 }

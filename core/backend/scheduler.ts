@@ -124,7 +124,7 @@ export class Scheduler {
 
   #withTrees(decoding: readonly Sequence[]): Entry[] {
     if (decoding.length === 0) return [];
-    const offers = decoding.map((sequence) => sequence.speculator.candidates());
+    const offers = decoding.map((sequence) => sequence.speculator.candidates(decoding.length));
     const bids = decoding.map(({ known, generation }, i) => ({
       cached: known.length - 1,
       chances: offers[i]!.chances,

@@ -101,7 +101,8 @@ export class Sequence {
       tree: { tokens: tree.tokens, parents: tree.parents },
       following: this.#scoresPrompt ? this.known.slice(start + 1, end + 1) : [],
       draw: end >= this.known.length ? { sampling, position: this.length, penalised } : undefined,
-      top: speculation.maxNodes > 0 ? Math.max(HINTS, topLogprobs ?? 0) : topLogprobs,
+      top: topLogprobs,
+      hints: speculation.maxNodes > 0 ? HINTS : 0,
     };
   }
 
@@ -116,7 +117,7 @@ export class Sequence {
     }
 
     const commit = this.#commit(tree, verdict);
-    const hints = this.#hintsOf(verdict.sampled.slice(0, commit.tokens.length));
+    const hints = verdict.hints.slice(0, commit.tokens.length);
     this.known.push(...commit.tokens);
     this.isEnded = commit.finish !== undefined;
     if (!this.isEnded) this.speculator.advance(tree, commit.tokens, hints);
@@ -139,7 +140,7 @@ export class Sequence {
 
   #commit(tree: Candidates, { path, sampled }: Verdict): Commit {
     const at = this.length;
-    const { logprobs, ...run } = this.#committer.commit(this.#asRequested(sampled));
+    const { logprobs, ...run } = this.#committer.commit(sampled);
     const drafted: Commit["drafted"] = { edge: [], backend: [] };
     for (const [node, depth] of tree.depths.entries()) {
       const counts = drafted[tree.sources[node]!];
@@ -161,7 +162,7 @@ export class Sequence {
     const { prompt, vocabulary } = this.#options;
     const rules = { maxTokens: prompt.length, stop: [], ignoreEos: true };
     const scored = prompt.map((token, i) => this.#promptScores[i - 1] ?? unscored(token));
-    const { text, logprobs } = new Committer(vocabulary, rules).commit(this.#asRequested(scored));
+    const { text, logprobs } = new Committer(vocabulary, rules).commit(scored);
     const { input, topLogprobs } = this.generation;
     return {
       text: "text" in input ? input.text : text,
@@ -180,18 +181,5 @@ export class Sequence {
       acceptedPredictionTokens: accepted,
       rejectedPredictionTokens: prediction.length - accepted,
     };
-  }
-
-  #asRequested(run: readonly Scored[]): Scored[] {
-    return run.map((one) => ({ ...one, top: one.top.slice(0, this.generation.topLogprobs ?? 0) }));
-  }
-
-  #hintsOf(run: readonly Scored[]): Hint[][] {
-    if (this.generation.speculation.maxNodes === 0) return [];
-    const toHint = ([token, logprob]: Scored["top"][number]): Hint => [
-      token,
-      Math.min(1, Math.exp(logprob)),
-    ];
-    return run.map(({ top }) => top.slice(0, HINTS).map(toHint));
   }
 }

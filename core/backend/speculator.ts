@@ -72,11 +72,15 @@ export class Speculator {
     if (draft.at >= this.#edge.at) this.#edge = draft;
   }
 
-  /** What to verify next, best first. Chances are scaled by how well earlier ones came true. */
-  candidates(): Candidates {
+  /**
+   * What to verify next, best first. Chances are scaled by how well earlier ones came true. In a
+   * batch the others pay for these nodes too, so long shots are marked down until some have won.
+   */
+  candidates(batchSize: number): Candidates {
     const tree = this.#merged();
     const trust = this.#trust;
-    return { ...tree, chances: tree.chances.map((chance) => chance * trust) };
+    const doubt = (1 - 1 / batchSize) * (TRUST_PRIOR / (TRUST_PRIOR + this.#delivered));
+    return { ...tree, chances: tree.chances.map((chance) => trust * chance ** (1 + doubt)) };
   }
 
   /** Takes in a step's result. `output` already holds the tokens. */
@@ -129,7 +133,7 @@ export class Speculator {
   #merged(): Candidates {
     const { settings, output, maxTokens, vocabSize, own } = this.#options;
     if (own && this.#own.at !== output.length)
-      this.#own = own.draft(settings.maxNodes, this.#price / 2);
+      this.#own = own.draft(settings.maxNodes, 0.75 * this.#price);
     const drafts: [Source, Draft][] = [];
     if (this.#edge.at >= 0) drafts.push(["edge", reroot(this.#edge, output)]);
     // A fresh edge draft was made with all that ours was, and with the datastore too.

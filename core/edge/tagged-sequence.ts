@@ -6,7 +6,7 @@ import type { Frame, Want } from "../link/frames.ts";
 import type { FeedEvent, Job } from "./answer.ts";
 import type { Draftee } from "./draft-queue.ts";
 import type { Member } from "./member.ts";
-import { isWorthSending } from "./worth-sending.ts";
+import { offerFor } from "./offer.ts";
 
 /** Where a Dispatcher's drafts come from, and where finished answers go. */
 export interface Library<D extends Drafting = Drafting> {
@@ -93,13 +93,14 @@ export class TaggedSequence implements Draftee {
     const want = this.#want;
     if (!want) return undefined;
     // Without draft state the reply is empty, so that the backend does not wait for it.
-    const draft =
-      this.#drafting?.draft(want.nodes, want.minChance) ?? emptyDraft(this.output.length);
-    const isUseful = isWorthSending(draft, want, this.job.generation.speculation.maxNodes);
+    const { draft, isWorthSending } = this.#drafting
+      ? offerFor(want, this.#drafting, this.job.generation.speculation.maxNodes)
+      : { draft: emptyDraft(this.output.length), isWorthSending: !want.bar };
     return {
       workMs: TURN_MS + NODE_MS * draft.tokens.length,
       send: () => {
-        if (isUseful && this.#want) this.member.send({ type: "draft", tag: this.tag, ...draft });
+        if (isWorthSending && this.#want)
+          this.member.send({ type: "draft", tag: this.tag, ...draft });
       },
     };
   }

@@ -5,9 +5,9 @@ import kernel from "../dist/drafter.wasm";
 import { Heap } from "../wasm/heap.ts";
 import type { Sliced } from "../wasm/suffix-sort.ts";
 
-export const heap = new Heap(kernel, 72 * 2 ** 20);
+export const heap = new Heap(kernel, 60 * 2 ** 20);
 /** The part of it for segments. The rest is for sequences and sorts. */
-export const shelf = new Shelf(36 * 2 ** 20);
+export const shelf = new Shelf(32 * 2 ** 20);
 
 /** A sort of up to this many symbols is quick and small, and need not queue. */
 const SMALL_SORT = 2 ** 15;

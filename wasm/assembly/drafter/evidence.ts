@@ -31,6 +31,7 @@ export const NEAR_CURSOR = 22;
 export const ANYWHERE_IN_TEXT = 23;
 
 const SAMPLES = 80;
+const ENOUGH_OCCURRENCES: f32 = 80;
 const GAPPED_SAMPLES = 24;
 const RECENT_SYMBOLS = 32;
 
@@ -110,7 +111,11 @@ function gatherNearCursor(text: Text, context: Context): void {
 function gatherFromStore(ranges: Ranges, before: Ranges): void {
   for (let k = STORE_ORDERS.length - 1; k >= 0; k--) {
     const order = unchecked(STORE_ORDERS[k]);
-    if (order <= ranges.longestOrder) sampleStore(unchecked(STORE_LEVELS[k]), ranges, order, 0);
+    if (order > ranges.longestOrder) continue;
+    const level = unchecked(STORE_LEVELS[k]);
+    sampleStore(level, ranges, order, 0);
+    // Once a context is this common, shorter ones add little, and a large store has many such.
+    if (occurrences[level] >= ENOUGH_OCCURRENCES && order > 1) return;
   }
   // With a long match in hand, gapped ones add nothing.
   if (ranges.longestOrder > 4) return;

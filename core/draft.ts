@@ -29,7 +29,8 @@ export interface DraftSubject {
 
 /** One sequence's state in a drafter. */
 export interface Drafting {
-  commit(tokens: readonly number[], hints?: readonly Hint[][]): void;
+  /** Learning from a token costs about as much as drafting a node. It is on by default. */
+  commit(tokens: readonly number[], hints?: readonly Hint[][], learns?: boolean): void;
   draft(maxNodes: number, minChance: number): Draft;
   close(): void;
 }

@@ -1,6 +1,8 @@
 /** One answer on the page, with its live figures. The model's output is only ever set as text. */
 import type { Trace } from "../sdk/index.ts";
 
+export type Chunks = AsyncIterable<{ trace?: Trace }>;
+
 export interface Result {
   text: string;
   /** After the first token, which drafts cannot hasten. Undefined for a one-step answer. */
@@ -26,7 +28,7 @@ export class Lane {
     this.#show({});
   }
 
-  async play(chunks: AsyncIterable<{ trace?: Trace }>, maxTokens: number): Promise<Result> {
+  async play(chunks: Chunks, maxTokens: number): Promise<Result> {
     const startedAt = performance.now();
     let firstAt: number | undefined;
     let tokensPerSecond: number | undefined;

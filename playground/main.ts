@@ -1,7 +1,7 @@
 /** The playground's form. */
 import { APIError, Outrider, type SpeculationParams } from "../sdk/index.ts";
 import { EXAMPLES, type Example } from "./examples.ts";
-import { Lane, type Result } from "./lane.ts";
+import { type Chunks, Lane, type Result } from "./lane.ts";
 
 const element = <T = HTMLInputElement>(id: string): T => document.getElementById(id) as T;
 const form = element<HTMLFormElement>("form");
@@ -30,24 +30,23 @@ async function run(isRace: boolean, signal: AbortSignal): Promise<void> {
     max_tokens: element("max-tokens").valueAsNumber,
     seed: Number.isNaN(seed) ? Math.floor(Math.random() * 1e6) : seed,
   };
-  const play = (lane: Lane, drafter: SpeculationParams["drafter"]): Promise<Result> => {
+  const ask = (drafter: SpeculationParams["drafter"], max_tokens = shared.max_tokens): Chunks => {
     // A race teaches the datastore nothing, or the next one would be drafted from its own answer.
-    const params = { ...shared, speculation: { drafter, trace: true, learn: !isRace } };
-    const chunks =
-      element("route").value === "chat"
-        ? client().chat.stream(
-            { ...params, messages: [{ role: "user", content: prompt }] },
-            { signal },
-          )
-        : client().completions.stream({ ...params, prompt }, { signal });
-    return lane.play(chunks, shared.max_tokens);
+    const params = { ...shared, max_tokens, speculation: { drafter, trace: true, learn: !isRace } };
+    const messages = [{ role: "user" as const, content: prompt }];
+    return element("route").value === "chat"
+      ? client().chat.stream({ ...params, messages }, { signal })
+      : client().completions.stream({ ...params, prompt }, { signal });
   };
 
   speculative.reset(true);
   plain.reset(isRace);
-  const on = await play(speculative, "auto");
-  if (isRace)
-    element("verdict").textContent = verdictOf(on, await play(plain, "none"), shared.seed);
+  // The prompt is read once beforehand, or only the second side would find it cached.
+  if (isRace) for await (const _ of ask("none", 1));
+  const on = await speculative.play(ask("auto"), shared.max_tokens);
+  if (!isRace) return;
+  const off = await plain.play(ask("none"), shared.max_tokens);
+  element("verdict").textContent = verdictOf(on, off, shared.seed);
 }
 
 function verdictOf(on: Result, off: Result, seed: number): string {

@@ -37,8 +37,8 @@ export class Drafter {
     }
   }
 
-  open(subject: DraftSubject, { learns = true } = {}): NgramDrafting {
-    return new NgramDrafting(this.#heap, this.#store, subject, this.weights, learns);
+  open(subject: DraftSubject): NgramDrafting {
+    return new NgramDrafting(this.#heap, this.#store, subject, this.weights);
   }
 
   /** Every sequence must be closed first. */
@@ -49,7 +49,6 @@ export class Drafter {
 
 export class NgramDrafting implements Drafting {
   readonly #heap: Heap;
-  readonly #learns: boolean;
   #address: number | undefined;
   #at = 0;
 
@@ -58,10 +57,8 @@ export class NgramDrafting implements Drafting {
     store: number,
     { prompt, prediction, seed, choice, temperature }: DraftSubject,
     weights: Uint8Array | undefined,
-    learns: boolean,
   ) {
     this.#heap = heap;
-    this.#learns = learns;
     this.#address = heap.allocating((k) => k.createSequence(store, seed, choice, temperature));
     const predicted = prediction.length
       ? [...prediction.slice(0, MAX_INPUT_TOKENS), SEPARATOR]
@@ -77,11 +74,11 @@ export class NgramDrafting implements Drafting {
     if (weights) this.#weights.set(weights);
   }
 
-  commit(tokens: readonly number[], hints: readonly Hint[][] = []): void {
+  commit(tokens: readonly number[], hints: readonly Hint[][] = [], learns = true): void {
     const { kernel } = this.#heap;
     this.#reserve(tokens.length);
     for (const [i, token] of tokens.entries()) {
-      kernel.commit(this.#sequence, token, this.#learns);
+      kernel.commit(this.#sequence, token, learns);
       for (const [rank, hint] of (hints[i] ?? []).entries())
         kernel.hint(this.#sequence, rank, ...hint);
     }

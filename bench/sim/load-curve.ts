@@ -7,8 +7,8 @@ import { plainGeneration } from "../plain-generation.ts";
 import type { Report } from "../report.ts";
 import { SimulatedPool } from "./simulated-pool.ts";
 
-const [STEP_MS, ONE_WAY_MS] = [1, 0.1];
-const [WARM_UP_MS, WINDOW_MS] = [50, 300];
+const [STEP_MS, ONE_WAY_MS] = [3, 0.1];
+const [WARM_UP_MS, WINDOW_MS] = [100, 600];
 const speculation = { minNodes: 8, maxNodes: 8, edgeOnly: true };
 
 export async function loadCurve(): Promise<Report> {

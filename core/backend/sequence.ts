@@ -102,7 +102,7 @@ export class Sequence {
       following: this.#scoresPrompt ? this.known.slice(start + 1, end + 1) : [],
       draw: end >= this.known.length ? { sampling, position: this.length, penalised } : undefined,
       top: topLogprobs,
-      hints: speculation.maxNodes > 0 ? HINTS : 0,
+      hints: speculation.maxNodes > 0 && !this.speculator.isResting ? HINTS : 0,
     };
   }
 

@@ -35,6 +35,11 @@ export interface SpeculatorOptions {
 /** The evidence that chances are honest, in accepted tokens, and how fast evidence fades. */
 const TRUST_PRIOR = 4;
 const TRUST_DECAY = 0.95;
+/** In a batch, a sequence whose nodes are not being bought is drafted for once in this many steps. */
+const REST_PERIOD = 6;
+const REST_AFTER = 2;
+/** An edge that adds this many tokens a step keeps a sequence from resting. */
+const MIN_ADVANTAGE = 0.02;
 
 export class Speculator {
   readonly estimate = new EdgeEstimate();
@@ -44,6 +49,8 @@ export class Speculator {
   #own = emptyDraft(-1);
   #price = 0;
   #steps = 0;
+  #isInBatch = false;
+  #unsoldSteps = 0;
   #promised = 0;
   #delivered = 0;
 
@@ -53,6 +60,11 @@ export class Speculator {
 
   get mustWait(): boolean {
     return this.#options.settings.edgeOnly;
+  }
+
+  /** Only a long match would pay in this batch, and one that begins will still be there later. */
+  get isResting(): boolean {
+    return this.#unsoldSteps > REST_AFTER && this.#unsoldSteps % REST_PERIOD !== 0;
   }
 
   /** When the edge's draft for the next step was asked for, if it is still on its way. */
@@ -79,6 +91,7 @@ export class Speculator {
   candidates(batchSize: number): Candidates {
     const tree = this.#merged();
     const trust = this.#trust;
+    this.#isInBatch = batchSize > 1;
     const doubt = (1 - 1 / batchSize) * (TRUST_PRIOR / (TRUST_PRIOR + this.#delivered));
     return { ...tree, chances: tree.chances.map((chance) => trust * chance ** (1 + doubt)) };
   }
@@ -88,14 +101,18 @@ export class Speculator {
     this.#promised = this.#promised * TRUST_DECAY + sum(verified.chances) / this.#trust;
     this.#delivered = this.#delivered * TRUST_DECAY + tokens.length - 1;
     this.#tokensPerStep.add(tokens.length);
-    this.#options.own?.commit(tokens, hints);
+    const isForced = this.mustWait || this.#options.settings.minNodes > 0;
+    const isPromising = this.#delivered >= 1 || this.estimate.advantage >= MIN_ADVANTAGE;
+    const isUnsold = this.#isInBatch && !isForced && !isPromising && verified.tokens.length === 0;
+    this.#unsoldSteps = isUnsold ? this.#unsoldSteps + 1 : 0;
+    this.#options.own?.commit(tokens, hints, !this.isResting);
   }
 
   /** Says what the edge should draft next: deep enough that some will be left when it arrives. */
   ask({ price, plainMs, waitingPays }: Market, now: number): Want | undefined {
     const { settings, output, edgeDrafts } = this.#options;
     this.#price = settings.minNodes > 0 ? 0 : price;
-    if (!edgeDrafts) return undefined;
+    if (!edgeDrafts || this.isResting) return undefined;
 
     // The first reply is always asked for, because it measures the link.
     const isAwaited = this.mustWait || waitingPays;
@@ -132,13 +149,14 @@ export class Speculator {
 
   #merged(): Candidates {
     const { settings, output, maxTokens, vocabSize, own } = this.#options;
-    if (own && this.#own.at !== output.length)
+    const isDrafting = own !== undefined && !this.isResting;
+    if (isDrafting && this.#own.at !== output.length)
       this.#own = own.draft(settings.maxNodes, 0.75 * this.#price);
     const drafts: [Source, Draft][] = [];
     if (this.#edge.at >= 0) drafts.push(["edge", reroot(this.#edge, output)]);
     // A fresh edge draft was made with all that ours was, and with the datastore too.
     const isEdgeFresh = this.#edge.at === output.length;
-    if (own && !(isEdgeFresh && this.#trust > 0.5)) drafts.push(["backend", this.#own]);
+    if (isDrafting && !(isEdgeFresh && this.#trust > 0.5)) drafts.push(["backend", this.#own]);
     const depth = maxTokens - output.length - 1;
     return mergeDrafts(drafts, { nodes: settings.maxNodes, depth, vocabSize });
   }

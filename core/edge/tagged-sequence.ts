@@ -19,8 +19,8 @@ export interface Library<D extends Drafting = Drafting> {
  * The work of one turn, from counts, because a deployed Worker's clock stands still while it
  * computes. The fixed part is handling the messages. docs/performance.md has the measurement.
  */
-const TURN_MS = 0.25;
-const NODE_MS = 0.012;
+const TURN_MS = 0.7;
+const NODE_MS = 0.02;
 
 export class TaggedSequence implements Draftee {
   readonly tag: number;
@@ -83,7 +83,7 @@ export class TaggedSequence implements Draftee {
     if (commit.at > this.output.length || !this.#subject) return "gap";
     this.output.push(...commit.tokens);
     this.#want = want;
-    this.#withDrafting((drafting) => drafting.commit(commit.tokens, hints));
+    this.#withDrafting((drafting) => drafting.commit(commit.tokens, hints, want !== undefined));
     if (commit.finish && this.job.learn) this.#library.learn(this.job, this.output, this.#drafting);
     this.events.push({ type: "commit", ...commit });
     return "taken";

@@ -25,7 +25,7 @@ export interface BackendReport {
 /** An `edge_only` answer has no other drafts, so it waits this long for its datastore. */
 const LOAD_MS = 2000;
 /** After this much drafting, messages get their turn. */
-const BURST_MS = 4;
+const BURST_MS = 10;
 
 export class Dispatcher extends DurableObject<Env> {
   readonly #mirrors = new Mirrors(this.env, this.ctx.id.toString());

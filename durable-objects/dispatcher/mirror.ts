@@ -62,7 +62,7 @@ export class Mirror implements Shelved {
     this.#open.add(drafting);
     return {
       epoch: this.#epoch,
-      commit: (tokens, hints) => drafting.commit(tokens, hints),
+      commit: (...args) => drafting.commit(...args),
       draft: (maxNodes, minChance) => drafting.draft(maxNodes, minChance),
       learntWeights: () => drafting.learntWeights(),
       close: () => {

@@ -97,6 +97,29 @@ test("trees shrink as nodes get dearer", async () => {
   assert.ok(cheap > 2 * dear && dear > 1 && useless < 0.1, `${cheap}, ${dear}, ${useless}`);
 });
 
+test("in a batch, text that nothing predicts is seldom drafted for, and other text still gains", async () => {
+  const run = async (words) => {
+    const pool = poolOf({ words, stepMs: (rows) => 20 + rows });
+    const open = pool.drafter.open.bind(pool.drafter);
+    let drafts = 0;
+    pool.drafter.open = (subject) => {
+      const drafting = open(subject);
+      const draft = drafting.draft.bind(drafting);
+      return Object.assign(drafting, { draft: (...args) => ++drafts && draft(...args) });
+    };
+    const answers = range(8).map((seed) =>
+      answer(pool, ON, { sampling: plainGeneration({ seed }).sampling }),
+    );
+    const steps = sum(
+      (await pool.clock.run(Promise.all(answers))).map(({ commits }) => commits.length),
+    );
+    return { steps, drafts };
+  };
+  const [prose, repetitive] = [await run(40_000), await run(24)];
+  assert.ok(prose.drafts < prose.steps / 2, JSON.stringify(prose));
+  assert.ok(repetitive.steps < 0.7 * 8 * 200, JSON.stringify(repetitive));
+});
+
 test("a sequence that waits for its draft does not hold up the others", async () => {
   const pool = poolOf({ roundTripMs: 300 });
   const both = [answer(pool, OFF), answer(pool, { ...ON, edgeOnly: true })];

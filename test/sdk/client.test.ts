@@ -1,6 +1,9 @@
 import assert from "node:assert/strict";
 import { after, test } from "node:test";
+import { buildSync } from "esbuild";
 import * as fc from "fast-check";
+import { Miniflare } from "miniflare";
+import { WORKER } from "../../cli/dev/edge.ts";
 import { eventsOf } from "../../sdk/events.ts";
 import { APIError, ConnectionError, Outrider, OutriderError } from "../../sdk/index.ts";
 import { cutAt, damaged } from "../support/arbitraries.ts";
@@ -99,6 +102,36 @@ test("aborting, or leaving the loop, stops the work", async () => {
   for await (const _ of client.completions.stream(long)) break;
   await eventually(async () => (await statusOf(api.backends[0])).sequences === 0);
   await eventually(() => api.logs.filter((line) => line.includes('"cancelled"')).length === 2);
+});
+
+test("it runs in a Worker", async (t) => {
+  const contents = `
+    import { Outrider } from "./sdk/index.ts";
+    export default {
+      async fetch(_, { API }) {
+        const client = new Outrider({ apiKey: "key", fetch: (url, init) => API.fetch(url, init) });
+        return Response.json(await Array.fromAsync(client.completions.stream(${JSON.stringify(request)})));
+      },
+    };`;
+  const [{ text }] = buildSync({
+    stdin: { contents, resolveDir: "." },
+    bundle: true,
+    format: "esm",
+    write: false,
+  }).outputFiles;
+  const config = {
+    ...WORKER,
+    manifest: { mainModule: "index.js", modules: { "index.js": { type: "esm", contents: text } } },
+    env: { API: { type: "external", address: new URL(api.url).host, http: {} } },
+  };
+  const miniflare = new Miniflare({
+    cf: false,
+    port: 0,
+    enableDevRegistry: false,
+    workers: [{ config }],
+  });
+  t.after(() => miniflare.dispose());
+  assert.equal(textOf(await (await miniflare.dispatchFetch("http://localhost")).json()), EXPECTED);
 });
 
 const STREAM = new TextEncoder().encode(

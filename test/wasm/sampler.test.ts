@@ -100,6 +100,15 @@ test("the token is the argmax of scaled logit plus noise, among those that the f
   }
 });
 
+test("a seed gives the tokens that it has always given", () => {
+  const sampler = samplerOf(new Float32Array(1000));
+  const draw = { ...PLAIN, seed: 42, choice: 1 };
+  assert.deepEqual(
+    range(4).map((position) => sampler.sample(draw, position)),
+    [243, 142, 101, 295],
+  );
+});
+
 test("greedy takes the first of equal logits", () => {
   assert.equal(samplerOf([1, 3, 2, 3, 3]).sample({ ...PLAIN, temperature: 0 }, 0), 1);
 });

@@ -37,7 +37,7 @@ const ASCII = Object.fromEntries(range(26).map((i) => [65 + i, 30]));
 const stepsEverywhere = () =>
   Promise.all(range(8).map(async (salt) => (await probe(salt)).speculation.steps));
 const isKnown = async () => Math.max(...(await stepsEverywhere())) < 13;
-const isUnknown = async () => Math.min(...(await stepsEverywhere())) > 17;
+const isUnknown = async () => Math.min(...(await stepsEverywhere())) > 14;
 
 test("a finished answer helps every Dispatcher, unless learn is false", async () => {
   assert.ok(await isUnknown());

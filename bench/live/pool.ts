@@ -47,6 +47,8 @@ export async function* load(flags: BenchFlags): AsyncGenerator<Report> {
       plain_tokens_per_s: throughput(streams, "off"),
       over_one_stream: throughput(streams, "off") / throughput(1, "off"),
       speedup: throughput(streams, "on") / throughput(streams, "off"),
+      drafted: sum(on.map(({ speculation }) => speculation.drafted)),
+      accepted: sum(on.map(({ speculation }) => speculation.accepted)),
       same_text: `${on.filter(({ text }, i) => text === off[i]!.text).length}/${on.length}`,
       looping: off.filter(({ text }) => isLooping(text.split(/\s+/))).length,
     };

@@ -5,6 +5,8 @@ export interface Decoded {
   text: string;
   /** The legacy code page, where one had to be guessed. */
   guess?: string;
+  /** What is wrong with the places where the text has U+FFFD. */
+  damage?: string;
 }
 
 const MARKS: [encoding: string, bytes: number[]][] = [
@@ -27,11 +29,13 @@ export function decodeText(bytes: Uint8Array, legacy?: string): Decoded {
   const unicode = marked ?? unmarkedUtf16(bytes) ?? "utf-8";
   const text = decodeAs(unicode, bytes);
   if (text !== undefined) return { text: normalise(text) };
-  if (marked)
-    throw new Error(`it is marked as ${marked.toUpperCase()}, but is damaged or cut short`);
+  if (marked?.startsWith("utf-32")) throw new Error("it is UTF-32, but is damaged or cut short");
+  if (marked || (!legacy && isMostlyUtf8(bytes))) {
+    const damage = `it is ${unicode.toUpperCase()}, but is damaged or cut short`;
+    return { text: normalise(new TextDecoder(unicode).decode(bytes)), damage };
+  }
 
   normalise(new TextDecoder("latin1").decode(bytes.subarray(0, SAMPLE_BYTES)));
-  if (!legacy && isMostlyUtf8(bytes)) throw new Error("it is UTF-8, but is damaged or cut short");
   const encoding = legacy ?? guessCodePage(bytes);
   const decoded = decodeAs(encoding, bytes);
   if (decoded === undefined) throw new Error(`it is neither Unicode nor ${encoding}`);

@@ -52,13 +52,14 @@ export function listFiles(paths: string[], reporter: Reporter): File[] {
 
 export function readDocuments(path: string, options: ReadOptions, reporter: Reporter): string[] {
   try {
-    const { text, guess } = decodeText(readFileSync(path), options.encoding);
+    const { text, guess, damage } = decodeText(readFileSync(path), options.encoding);
     if (guess) reporter.guessed(path, guess);
     const onBadLine = (line: number, cause: string): void =>
       reporter.skipped(`${path}:${line}`, cause);
     const isJsonLines = /\.(jsonl|ndjson)$/i.test(path);
+    if (damage && !isJsonLines) throw new Error(damage);
     const documents = isJsonLines
-      ? [...jsonLines(text, { field: options.field, onBadLine })]
+      ? [...jsonLines(text, { field: options.field, damage, onBadLine })]
       : [text];
     return documents.map(withoutBlankEnds).filter(Boolean);
   } catch (error) {

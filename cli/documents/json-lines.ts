@@ -5,16 +5,21 @@ const FIELDS = ["text", "content", "completion", "output", "response", "answer",
 
 export interface JsonLinesOptions {
   field: string | undefined;
+  damage: string | undefined;
   onBadLine(line: number, cause: string): void;
 }
 
 export function* jsonLines(
   text: string,
-  { field, onBadLine }: JsonLinesOptions,
+  { field, damage, onBadLine }: JsonLinesOptions,
 ): Generator<string> {
   const names = field === undefined ? FIELDS : [field];
   for (const [index, line] of text.split("\n").entries()) {
     if (!line.trim()) continue;
+    if (damage && line.includes("\uFFFD")) {
+      onBadLine(index + 1, damage);
+      continue;
+    }
     let value: unknown;
     try {
       value = JSON.parse(line.trim());

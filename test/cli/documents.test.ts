@@ -87,6 +87,14 @@ test("a bad line is named, and the rest are kept", () => {
   assert.deepEqual(read("a.jsonl", LINES, { field: "prompt" }).documents, ["two", "p"]);
 });
 
+test("a stray byte costs its own line alone", () => {
+  const bytes = Buffer.concat([Buffer.from('"déjà"\n"'), Buffer.of(0xff), Buffer.from('"\n"été"')]);
+  assert.deepEqual(read("a.jsonl", bytes), {
+    documents: ["déjà", "été"],
+    notes: ["a.jsonl:2: it is UTF-8, but is damaged or cut short"],
+  });
+});
+
 test("a damaged file gives text or a cause", () => {
   const property = fc.property(damaged(Buffer.from(LINES)), (bytes) => {
     const { documents, notes } = read("a.jsonl", bytes);

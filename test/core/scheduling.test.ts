@@ -164,6 +164,14 @@ test("a long prompt is read in chunks, between another sequence's tokens", async
   assert.ok((await worstGap({})) < (await worstGap({ prefillChunk: 1000 })) / 4);
 });
 
+test("a prompt longer than the drafter's window gets a normal answer", async () => {
+  const pool = poolOf();
+  const fields = { input: { tokens: range(40_000).map((i) => i % 24) }, maxTokens: 40 };
+  const on = await pool.clock.run(answer(pool, ON, fields));
+  assert.deepEqual(on.tokens, (await pool.clock.run(answer(pool, OFF, fields))).tokens);
+  assert.ok(on.commits.length < 25);
+});
+
 test("a reader that stops reading stops the work, and loses nothing when it goes on", async () => {
   const pool = poolOf();
   const commits = pool.answer({ ...plainGeneration(), maxTokens: 1000 });

@@ -39,6 +39,11 @@ const REFUSALS = [
   ],
   [{ ...text, speculation: { nodes: 4 } }, "speculation.nodes", /not a known field/],
   [{ ...text, prediction: { type: "content" } }, "prediction.content", /is required/],
+  [
+    { ...text, prediction: { type: "content", content: "a".repeat(3e5) } },
+    "prediction.content",
+    /262144/,
+  ],
   [{ messages: [] }, "messages", />=1/],
   [{ messages: [{ role: "user" }] }, "messages[0].content", /is required/],
   [{ messages: [{ role: "king", content: "" }] }, "messages[0].role", /"user"/],

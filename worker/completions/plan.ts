@@ -17,7 +17,7 @@ export function generationsOf(request: AnyRequest, tenant: string, seed: number)
   const isChat = "messages" in request;
   const maxTokens = request.max_completion_tokens ?? request.max_tokens;
   const common = {
-    prediction: request.prediction && [request.prediction.content].flat().join(""),
+    prediction: request.prediction?.content,
     maxTokens: maxTokens ?? (isChat ? undefined : DEFAULT_COMPLETION_TOKENS),
     stop: [request.stop].flat().filter(Boolean),
     ignoreEos: request.ignore_eos,

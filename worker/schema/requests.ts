@@ -18,6 +18,8 @@ import { content, messages } from "./messages.ts";
 export const MAX_CHOICES = 128;
 export const MAX_DOCUMENTS = 10_000;
 const MAX_BIASES = 1024;
+/** A prediction is not bounded by the context, and other prompts wait while it is tokenized. */
+const MAX_PREDICTION_LENGTH = 2 ** 18;
 
 const between = (min: number, max: number): z.ZodNumber => z.number().min(min).max(max);
 const flag = (fallback: boolean): z.ZodType<boolean> => withDefault(z.boolean(), fallback);
@@ -34,6 +36,10 @@ const logitBias = z
     between(-100, 100),
   )
   .refine((all) => Object.keys(all).length <= MAX_BIASES, `expected ${MAX_BIASES} tokens at most`);
+
+const predictedText = content
+  .transform((parts) => [parts].flat().join(""))
+  .pipe(z.string().max(MAX_PREDICTION_LENGTH));
 
 /** A named option that this server knows of, and cannot give. */
 const without = <T extends string>(options: z.ZodType<T>, missing: T): z.ZodType<T> =>
@@ -64,7 +70,7 @@ const shared = {
   ignore_eos: flag(false).describe("Go on past the end-of-text token."),
   stream: flag(false),
   stream_options: group({ include_usage: flag(false), include_obfuscation: ignored }),
-  prediction: optional(z.object({ type: z.literal("content"), content })),
+  prediction: optional(z.object({ type: z.literal("content"), content: predictedText })),
   speculation,
   slo: group({
     ttft_ms: optional(z.number().positive()),

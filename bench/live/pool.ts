@@ -12,6 +12,7 @@ import {
   startRig,
   type Timed,
 } from "./rig.ts";
+import { standardError } from "./spread.ts";
 import { COPIES, isLooping, openEnded } from "./workloads.ts";
 
 const ANSWER_TOKENS = 48;
@@ -36,10 +37,10 @@ export async function* load(flags: BenchFlags): AsyncGenerator<Report> {
   const results = await interleave(bursts, { off: burst(MODES.off), on: burst(MODES.on) });
   const answersOf = (streams: number, mode: "off" | "on"): Timed[][] =>
     results.map((result) => result[mode]).filter((answers) => answers.length === streams);
-  const throughput = (streams: number, mode: "off" | "on"): number => {
-    const times = answersOf(streams, mode).map((all) => Math.max(...all.map((one) => one.totalMs)));
-    return (1000 * ANSWER_TOKENS * streams * times.length) / sum(times);
-  };
+  const timesOf = (streams: number, mode: "off" | "on"): number[] =>
+    answersOf(streams, mode).map((all) => Math.max(...all.map((one) => one.totalMs)));
+  const throughput = (streams: number, mode: "off" | "on"): number =>
+    (1000 * ANSWER_TOKENS * answersOf(streams, mode).flat().length) / sum(timesOf(streams, mode));
   const rows = sizes.map((streams) => {
     const [off, on] = [answersOf(streams, "off").flat(), answersOf(streams, "on").flat()];
     return {
@@ -47,6 +48,7 @@ export async function* load(flags: BenchFlags): AsyncGenerator<Report> {
       plain_tokens_per_s: throughput(streams, "off"),
       over_one_stream: throughput(streams, "off") / throughput(1, "off"),
       speedup: throughput(streams, "on") / throughput(streams, "off"),
+      standard_error: standardError(timesOf(streams, "off"), timesOf(streams, "on")),
       drafted: sum(on.map(({ speculation }) => speculation.drafted)),
       accepted: sum(on.map(({ speculation }) => speculation.accepted)),
       same_text: `${on.filter(({ text }, i) => text === off[i]!.text).length}/${on.length}`,

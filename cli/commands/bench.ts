@@ -30,6 +30,11 @@ const SUITES: [name: string, description: string, load: () => Promise<Suite>][] 
     "one stream: speedup, overhead and memory (the default)",
     async () => (await import("../../bench/live/single.ts")).single,
   ],
+  [
+    "near-ties",
+    "how often rounding changes an answer",
+    async () => (await import("../../bench/live/near-ties.ts")).nearTies,
+  ],
   ["load", "1 to 32 streams at once", async () => (await pool()).load],
   ["delay", "one stream over links of 0 to 200 ms", async () => (await pool()).delay],
   ["prefill", "a stream's worst gap during a long prompt", async () => (await pool()).prefill],

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { after, test } from "node:test";
 import { launchChromium } from "../support/chromium.ts";
-import { R, stack } from "../support/stack.ts";
+import { eventually, R, stack } from "../support/stack.ts";
 
 const [open, keyed] = [await stack(), await stack({ variables: { OUTRIDER_API_KEYS: "ann:key" } })];
 const browser = await launchChromium();
@@ -48,11 +48,13 @@ test("model output stays text", async (t) => {
 
 test("Stop ends an answer, and a refusal is shown with its cause", async (t) => {
   const page = await visit(t, open);
-  await page.fill("#temperature", "1.2");
-  await page.fill("#max-tokens", "8000");
-  await press(page, "Race");
-  await page.locator("#speculative pre span").first().waitFor();
-  await press(page, "Stop");
+  const { process } = open.backends[0];
+  process.kill("SIGSTOP");
+  const abandoned = page.waitForEvent("requestfailed");
+  await press(page, "Run");
+  await press(page, "Stop").finally(() => process.kill("SIGCONT"));
+  await abandoned;
+  await eventually(async () => (await open.attempt({ prompt: R })).status === 200);
   await page.fill("#max-tokens", "9000");
   assert.ok(await page.isHidden("#error"));
   await press(page, "Run");

@@ -5,7 +5,7 @@ import { createOpenAICompatible } from "@ai-sdk/openai-compatible";
 import { generateText, streamText } from "ai";
 import { Ajv2020 } from "ajv/dist/2020.js";
 import OpenAI from "openai";
-import { ON, R, stack, user } from "../support/stack.ts";
+import { eventually, ON, R, stack, user } from "../support/stack.ts";
 
 const api = await stack();
 after(api.stop);
@@ -116,6 +116,7 @@ test("/metrics counts what the replies report", async () => {
   };
   const before = await read();
   const { speculation } = await api.complete({ ...shared, ...ON, prompt: R, max_tokens: 30 });
+  await eventually(async () => (await read())("answers_total") > before("answers_total"));
   const now = await read();
   for (const name of ["steps", "drafted", "accepted"]) {
     assert.equal(now(`${name}_total`) - before(`${name}_total`), speculation[name]);

@@ -12,7 +12,7 @@ import { encodeModel } from "./protobuf.ts";
 import { WeightsFile } from "./weights-file.ts";
 
 /** Raise this with any change to the graph or to the layout of its weights. */
-const GRAPH_VERSION = 1;
+const GRAPH_VERSION = 2;
 
 export interface CompiledModel {
   graphPath: string;

@@ -49,6 +49,9 @@ export function buildDecoder(
     ? family.embedding
     : layers.table(tensors.get("lm_head.weight", shape.vocabSize, shape.width));
   const wanted = family.finalNorm(graph.op("Gather", [state, logitRows]));
-  graph.output("logits", "float32", ["wanted", shape.vocabSize], layers.linear(wanted, head));
+  // GPT-2's last state has a few huge values, beside which 8 bits leave little of the others.
+  const logits =
+    shape.family === "gpt2" ? layers.preciseLinear(wanted, head) : layers.linear(wanted, head);
+  graph.output("logits", "float32", ["wanted", shape.vocabSize], logits);
   return graph.proto;
 }

@@ -54,6 +54,24 @@ export class Layers {
     return this.#graph.op("com.microsoft.MatMulNBits", inputs, attributes);
   }
 
+  /**
+   * The quantised kernel rounds each block of its input to 8 bits. This sends what that would lose
+   * through as extra rows, for twice the work.
+   */
+  preciseLinear(x: Value, weights: Stored): Value {
+    if (weights.bits === 32 || weights.columns % BLOCK_SIZE !== 0) return this.linear(x, weights);
+    const g = this.#graph;
+    const blocks = g.reshape(x, -1, BLOCK_SIZE);
+    const peak = g.op("ReduceMax", [g.op("Abs", [blocks]), g.ints(1)]);
+    const unit = g.op("Div", [g.op("Max", [peak, g.floats(1e-20)]), g.floats(127)]);
+    const rounded = g.op("Mul", [g.op("Round", [g.op("Div", [blocks, unit])]), unit]);
+    const both = g.op("Concat", [rounded, g.op("Sub", [blocks, rounded])], { axis: 0 });
+    const products = this.linear(g.reshape(both, -1, weights.columns), weights);
+    const halves = g.reshape(products, 2, -1, weights.rows);
+    const half = (index: number): Value => g.op("Gather", [halves, g.ints(index)]);
+    return g.reshape(g.op("Add", [half(0), half(1)]), -1, weights.rows);
+  }
+
   lookUp(table: Stored, ids: Value): Value {
     const g = this.#graph;
     const [rows, scales] = this.#constants(table).map((constant) =>

@@ -48,6 +48,13 @@ for (const name of Object.keys(VARIANTS)) {
   });
 }
 
+test("a pass that wants no logits runs at every precision", async () => {
+  for (const quant of ["f32", "q8", "q4"]) {
+    const engine = await engineOf(writeVariant(scratch(), "gpt2"), quant);
+    assert.equal((await engine.forward([chain(0, [5, 6, 7], 3)]))[0].length, 0);
+  }
+});
+
 test("a fork shares a prefix, and outlives its source", async () => {
   const engine = await engineOf(writeVariant(scratch(), "llama3"));
   await engine.forward([chain(0, [5, 6, 7, 8])]);

@@ -1,6 +1,7 @@
 const SIGNALS = ["SIGINT", "SIGTERM", "SIGHUP"] as const;
 /** npm passes on a Ctrl-C that the terminal has sent already. That echo is no second request. */
 const ECHO_MS = 500;
+const PARENT_POLL_MS = 100;
 
 /**
  * Resolves on the first signal to stop. A second one exits at once. This replaces the handlers
@@ -15,6 +16,11 @@ export function stopSignal(): Promise<void> {
       if (Date.now() - firstAt > ECHO_MS) process.exit(1);
       resolve();
     });
+  }
+  // npm hands a signal to the shell that it runs us in, which may die without handing it on.
+  if (process.env.npm_lifecycle_event) {
+    const parent = process.ppid;
+    setInterval(() => process.ppid !== parent && resolve(), PARENT_POLL_MS).unref();
   }
   return promise;
 }

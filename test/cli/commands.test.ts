@@ -31,6 +31,13 @@ for (const signal of ["SIGINT", "SIGTERM"]) {
   });
 }
 
+test("SIGTERM to npm alone stops all that npm start began", async (t) => {
+  const flags = dev().slice(OUTRIDER.length + 1);
+  const server = await serve(t, ["npm", "start", "--ignore-scripts", "--", ...flags]);
+  server.child.kill("SIGTERM");
+  await eventually(server.isGone);
+});
+
 test("datastore add keeps what it can read, and stats and clear agree", async (t) => {
   const env = { ...process.env, OUTRIDER_API_KEYS: "ann:key", OUTRIDER_API_KEY: "key" };
   const { url } = await serve(t, dev(), { env });

@@ -1,4 +1,4 @@
-import { execFile, spawn } from "node:child_process";
+import { execFile, execFileSync, spawn } from "node:child_process";
 import { once } from "node:events";
 import { eventually } from "./stack.ts";
 
@@ -10,6 +10,12 @@ export function run([command, ...args], options = {}) {
       resolve({ code: error?.code ?? 0, stdout, stderr }),
     );
   });
+}
+
+/** A container may have nothing that reaps orphans, so zombies do not count. */
+function isAlive(group) {
+  const table = execFileSync("ps", ["-A", "-o", "pgid=,stat="], { encoding: "utf8" });
+  return new RegExp(`^ *${group} +[^Z ]`, "m").test(table);
 }
 
 /** Starts a server in a process group of its own, and waits for it to print its address. */
@@ -32,5 +38,5 @@ export async function serve(t, [command, ...args], options = {}) {
   const address = () => /ready (?:at|on) (http:[\w/.:]+)/i.exec(output)?.[1];
   await eventually(() => address() || child.exitCode !== null, 180_000);
   if (!address()) throw new Error(`${command} exited:\n${output}`);
-  return { child, exited, url: address(), output: () => output, isGone: () => !signalGroup(0) };
+  return { child, exited, url: address(), output: () => output, isGone: () => !isAlive(child.pid) };
 }

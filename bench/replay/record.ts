@@ -66,8 +66,8 @@ export async function record(flags: RecordFlags, onProgress: OnProgress): Promis
     const generation = {
       ...{ ...plainGeneration({ seed: tag, temperature }), maxTokens },
       input: { messages: [{ role: "user" as const, content }] },
-      // Nothing is drafted, but only a sequence that speculates is sent hints.
-      speculation: { minNodes: 0, maxNodes: 1, edgeOnly: false },
+      // Nothing is drafted, but only a sequence that speculates, and never rests, is sent every hint.
+      speculation: { minNodes: 1, maxNodes: 1, edgeOnly: false },
     };
     peer.receive([{ type: "open", tag, generation, committed: [], edgeDrafts: false }]);
   }

@@ -1,0 +1,19 @@
+import assert from "node:assert/strict";
+import { writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { test } from "node:test";
+import { record } from "../../bench/replay/record.ts";
+import { scratch } from "../support/scratch.ts";
+import { writePredictable } from "../support/tiny-checkpoint.ts";
+
+process.env.OUTRIDER_CACHE = scratch();
+
+test("answers that are recorded in a batch have hints for every token", async () => {
+  const prompts = join(scratch(), "prompts.jsonl");
+  writeFileSync(prompts, '{"prompt": "Hi"}\n'.repeat(8));
+  const engine = { model: writePredictable(scratch()), quant: "f32", threads: 1, kvCacheMb: 8 };
+  const flags = { ...engine, maxRunning: 8, prompts, temperature: 2, maxTokens: 20 };
+  const rows = Object.values(await record(flags, () => {})).flat();
+  assert.ok(rows.filter(({ output }) => output.length === 20).length > 1);
+  for (const { hints, output } of rows) assert.equal(hints.length, output.length);
+});

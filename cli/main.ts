@@ -1,4 +1,4 @@
-/** The `outrider` command. Each subcommand loads its own code only when it runs. */
+/** The `outrider` command. Miniflare and the live benchmarks load only when they are needed. */
 import { readFileSync } from "node:fs";
 import { Command } from "commander";
 import { messageOf } from "../core/errors.ts";

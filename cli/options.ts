@@ -1,7 +1,7 @@
 /** Flags that several commands share, and the parsers of their values. */
 import { type Command, InvalidArgumentError, Option } from "commander";
 import { toSnakeCase } from "../core/link/codec.ts";
-import type { Quant } from "../gpu-backend/onnx/layers.ts";
+import { QUANTS, type Quant } from "../gpu-backend/onnx/layers.ts";
 
 export interface EngineFlags {
   model: string;
@@ -35,7 +35,7 @@ export function withEngineFlags(command: Command): Command {
   const quant = new Option("--quant <precision>", "weight precision");
   return command
     .option("--model <id-or-path>", "hub id or checkpoint folder", "openai-community/gpt2")
-    .addOption(quant.choices(["f32", "q8", "q4"]).default("f32"))
+    .addOption(quant.choices(QUANTS).default("f32"))
     .option("--threads <n>", "compute threads per backend (default: by cores)", whole(1, 1024))
     .option("--kv-cache-mb <n>", "the most memory that the KV cache may take", whole(1), 1024)
     .option("--max-running <n>", "sequences that share a step", whole(1, 1024), 32)

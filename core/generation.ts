@@ -64,3 +64,9 @@ export type Message = z.infer<typeof message>;
 export type Input = z.infer<typeof input>;
 export type Sampling = z.infer<typeof sampling>;
 export type Generation = z.infer<typeof generation>;
+
+/** The likeliest token, with every filter and penalty off. */
+export const GREEDY: Sampling = {
+  ...{ seed: 0, choice: 0, temperature: 0, topK: 0, topP: 1, minP: 0 },
+  ...{ presencePenalty: 0, frequencyPenalty: 0, logitBias: [] },
+};

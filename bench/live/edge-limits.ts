@@ -77,8 +77,8 @@ export async function* datastore(flags: BenchFlags): AsyncGenerator<Report> {
   };
   const draft = async (): Promise<void> => {
     while (isFilling) {
-      const { arrivals } = await rig.time({ prompt: "1", max_tokens: 100 }, WAITING);
-      worstGapMs = Math.max(worstGapMs, ...arrivals.slice(1).map((at, i) => at - arrivals[i]!));
+      const answer = await rig.time({ prompt: "1", max_tokens: 100 }, WAITING);
+      worstGapMs = Math.max(worstGapMs, answer.worstGapMs);
     }
   };
   const texts = corpus(STORE_TOKENS, 1).map((tokens) => tokens.join(" "));

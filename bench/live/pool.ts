@@ -97,9 +97,8 @@ export async function* prefill(flags: BenchFlags): AsyncGenerator<Report> {
 async function interrupt(rig: Rig, round: number): Promise<{ gapMs: number; promptMs: number }> {
   const prompt = repeat(LONG_PROMPT_TOKENS, (i) => [32 + (i % 200)]);
   let long: Promise<Timed> | undefined;
-  const { arrivals } = await rig.time(openEnded(round, 80), MODES.off, (step) => {
+  const { worstGapMs } = await rig.time(openEnded(round, 80), MODES.off, (step) => {
     if (step === 4) long = rig.time({ prompt, max_tokens: 1 }, MODES.off);
   });
-  const gaps = arrivals.slice(1).map((at, i) => at - arrivals[i]!);
-  return { gapMs: Math.max(...gaps), promptMs: (await long!).totalMs };
+  return { gapMs: worstGapMs, promptMs: (await long!).totalMs };
 }

@@ -22,8 +22,8 @@ export interface Timed {
   totalMs: number;
   /** From the first token to the last. */
   decodeMs: number;
-  /** When each step's tokens arrived. */
-  arrivals: number[];
+  /** The longest wait between two steps' tokens. */
+  worstGapMs: number;
 }
 
 export const MODES = {
@@ -79,7 +79,8 @@ async function time(
   for await (const { choices, usage, speculation } of chunks) {
     if (usage && speculation) {
       const [totalMs, decodeMs] = [performance.now() - startedAt, arrivals.at(-1)! - arrivals[0]!];
-      return { text, tokens: usage.completion_tokens, speculation, totalMs, decodeMs, arrivals };
+      const worstGapMs = Math.max(...arrivals.slice(1).map((at, i) => at - arrivals[i]!));
+      return { text, tokens: usage.completion_tokens, speculation, totalMs, decodeMs, worstGapMs };
     }
     if (!choices[0]!.text) continue;
     text += choices[0]!.text;

@@ -1,11 +1,11 @@
 /** One stream: the speedup, what the edge costs, and the backend's memory. */
 import { defaultThreads } from "../../cli/default-threads.ts";
 import { sum } from "../../core/average.ts";
+import { GREEDY } from "../../core/generation.ts";
 import { loadKernel } from "../../gpu-backend/built.ts";
 import { prepareModel } from "../../gpu-backend/load-model.ts";
 import { kvBytesPerToken, OnnxEngine } from "../../gpu-backend/onnx/onnx-engine.ts";
 import { Sampler } from "../../wasm/sampler.ts";
-import { plainGeneration } from "../plain-generation.ts";
 import type { Report } from "../report.ts";
 import { compare } from "./compare.ts";
 import { type BenchFlags, interleave, MODES, type Rig, repeat, startRig } from "./rig.ts";
@@ -57,7 +57,7 @@ async function overhead(rig: Rig, flags: BenchFlags): Promise<Report["rows"][num
       ]);
       engine.keep(0, [0]);
       sampler.logits.set(logits!);
-      tokens = [sampler.sample(plainGeneration().sampling, arrivals.length)!];
+      tokens = [sampler.sample(GREEDY, arrivals.length)!];
     }
     engine.release(0);
     return arrivals.at(-1)! - arrivals[0]!;

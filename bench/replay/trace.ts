@@ -1,10 +1,7 @@
 import { z } from "zod";
+import { token } from "../../core/generation.ts";
 import { readJson } from "../../gpu-backend/model/json-file.ts";
 
-const token = z
-  .int()
-  .min(0)
-  .max(2 ** 24 - 2);
 const row = z.object({
   prompt: z.array(token),
   output: z.array(token),

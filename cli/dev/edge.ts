@@ -6,7 +6,7 @@ import { extname, join } from "node:path";
 import { Miniflare } from "miniflare";
 import { SETTING_NAMES } from "../../core/settings.ts";
 import { packagePath } from "../../gpu-backend/built.ts";
-import { explainListenError } from "../../gpu-backend/server/listen.ts";
+import { bind } from "../../gpu-backend/server/listen.ts";
 import { Http2Bridge } from "./http2-bridge.ts";
 import { type Relay, startRelay } from "./relay.ts";
 
@@ -83,10 +83,8 @@ export async function startEdge(options: EdgeOptions): Promise<Edge> {
 
 /** Finds a taken port before a long download, not after it. */
 export async function checkPort({ host, port }: EdgeOptions): Promise<void> {
-  const server = createServer().listen(port, host);
-  await once(server, "listening").catch((error) => {
-    throw explainListenError(error, port);
-  });
+  const server = createServer();
+  await bind(server, host, port);
   await once(server.close(), "close");
 }
 

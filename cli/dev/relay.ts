@@ -1,7 +1,6 @@
 /** TCP relays: one in front of workerd, and one that makes a nearby backend seem far away. */
-import { once } from "node:events";
-import { type AddressInfo, connect, createServer, type Socket } from "node:net";
-import { explainListenError, urlOf } from "../../gpu-backend/server/listen.ts";
+import { connect, createServer, type Socket } from "node:net";
+import { bind, urlOf } from "../../gpu-backend/server/listen.ts";
 
 export interface Relay {
   url: string;
@@ -43,10 +42,7 @@ export async function startRelay(target: string, options: RelayOptions): Promise
     forward(client, upstream, () => upstream.destroyed || upstream.resetAndDestroy());
     forward(upstream, client, () => client.destroySoon());
   });
-  await once(server.listen(port, host), "listening").catch((error) => {
-    throw explainListenError(error, port);
-  });
-  const origin = urlOf(far.protocol.slice(0, -1), host, (server.address() as AddressInfo).port);
+  const origin = urlOf(far.protocol.slice(0, -1), host, await bind(server, host, port));
   return {
     url: origin + far.pathname.replace(/\/$/, ""),
     async stop() {

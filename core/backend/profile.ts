@@ -1,6 +1,7 @@
 /** Times a few steps of each shape at start-up, so that the first request is already well served. */
 import { median } from "../average.ts";
 import type { Clock } from "../clock.ts";
+import { GREEDY } from "../generation.ts";
 import type { StepPart, Verifier } from "./model.ts";
 import { EMPTY_STEP, StepCost, type StepShape, withPart } from "./step-cost.ts";
 
@@ -9,11 +10,6 @@ const MAX_ROUNDS = 5;
 const CONTEXT = 96;
 /** Negative, so that they meet no sequence's cache. */
 const PREFIX = -1;
-
-const GREEDY = {
-  ...{ seed: 0, choice: 0, temperature: 0, topK: 0, topP: 1, minP: 0 },
-  ...{ presencePenalty: 0, frequencyPenalty: 0, logitBias: [] },
-};
 
 /** Sequences, rows in each, and cached tokens in each. */
 type Trial = [sequences: number, rows: number, cached: number];

@@ -44,11 +44,8 @@ export async function listen(
     sockets.add(socket.setNoDelay());
     socket.on("close", () => sockets.delete(socket));
   });
-  await once(server.listen(port, host), "listening").catch((error) => {
-    throw explainListenError(error, port);
-  });
   return {
-    port: (server.address() as net.AddressInfo).port,
+    port: await bind(server, host, port),
     close() {
       server.close();
       for (const socket of sockets) socket.destroy();
@@ -56,9 +53,13 @@ export async function listen(
   };
 }
 
-export function explainListenError(error: NodeJS.ErrnoException, port: number): Error {
-  if (error.code !== "EADDRINUSE") return error;
-  return new Error(`Port ${port} is in use. Choose another with --port.`);
+/** Starts to listen, and resolves to the port that was taken. */
+export async function bind(server: net.Server, host: string, port: number): Promise<number> {
+  await once(server.listen(port, host), "listening").catch((error: NodeJS.ErrnoException) => {
+    if (error.code !== "EADDRINUSE") throw error;
+    throw new Error(`Port ${port} is in use. Choose another with --port.`);
+  });
+  return (server.address() as net.AddressInfo).port;
 }
 
 export function urlOf(scheme: string, host: string, port: number): string {

@@ -7,10 +7,10 @@ import type { Input } from "../../core/generation.ts";
 import { hashOf } from "../../core/hash.ts";
 import { checkScope } from "../access/authenticate.ts";
 import { findModel } from "../catalog.ts";
-import { jobSource, openAnswers, type Source, turnSource } from "../completions/answers.ts";
-import { type EventId, eventStream } from "../completions/event-stream.ts";
+import { jobSource } from "../completions/answers.ts";
 import { type AnyRequest, checkCombination, generationsOf } from "../completions/plan.ts";
-import { type Reply, replyChunks, wholeReply } from "../completions/reply.ts";
+import type { Reply } from "../completions/reply.ts";
+import { respond, respondWithTurn } from "../completions/respond.ts";
 import type { AppContext, AppEnv } from "../context.ts";
 import { sha256, toHex } from "../crypto.ts";
 import { parseJson, readBody } from "../json-body.ts";
@@ -53,21 +53,7 @@ async function complete(c: AppContext, schema: z.ZodType<AnyRequest>): Promise<R
       digest,
     ),
   );
-  const source = turnSource(c.env, c.var.caller.tenant, session, turn.number);
-  return respond(c, JSON.parse(turn.reply), [source], stream, { turn: turn.number, chunk: 0 });
-}
-
-async function respond(
-  c: AppContext,
-  reply: Reply,
-  sources: Source[],
-  isStreamed: boolean,
-  after?: EventId,
-): Promise<Response> {
-  const answers = await openAnswers(sources, c.req.raw.signal);
-  return isStreamed
-    ? eventStream(c, replyChunks(reply, answers), answers.cancel, after)
-    : c.json(await wholeReply(reply, answers));
+  return respondWithTurn(c, session, turn, stream);
 }
 
 async function replyTo(c: AppContext, request: AnyRequest, key?: string): Promise<Reply> {

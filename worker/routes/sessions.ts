@@ -5,9 +5,8 @@ import { sessionOf } from "../../durable-objects/directory.ts";
 import { noSuchSession, type SessionView } from "../../durable-objects/session/session.ts";
 import { checkScope, requireKey } from "../access/authenticate.ts";
 import { mintToken } from "../access/session-token.ts";
-import { openAnswers, turnSource } from "../completions/answers.ts";
-import { eventStream, parseEventId } from "../completions/event-stream.ts";
-import { replyChunks } from "../completions/reply.ts";
+import { parseEventId } from "../completions/event-stream.ts";
+import { respondWithTurn } from "../completions/respond.ts";
 import type { AppContext, AppEnv } from "../context.ts";
 import { randomId } from "../crypto.ts";
 import { sessionRequest, tokenRequest } from "../schema/requests.ts";
@@ -46,10 +45,7 @@ sessions.get("/:id/stream", async (c) => {
     throw new OutriderError("invalid_request", "Last-Event-ID is not the id of an event.");
   }
   const turn = unwrap(await callerSession(c, id).find(last?.turn));
-  const source = turnSource(c.env, c.var.caller.tenant, id, turn.number);
-  const answers = await openAnswers([source], c.req.raw.signal);
-  const chunks = replyChunks(JSON.parse(turn.reply), answers);
-  return eventStream(c, chunks, answers.cancel, last ?? { turn: turn.number, chunk: 0 });
+  return respondWithTurn(c, id, turn, true, last?.chunk);
 });
 
 sessions.post("/:id/tokens", requireKey, async (c) => {

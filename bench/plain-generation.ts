@@ -1,4 +1,4 @@
-import { type Generation, GREEDY } from "../core/generation.ts";
+import { type Generation, GREEDY, NO_SPECULATION } from "../core/generation.ts";
 
 /** A request with every option off, for benchmarks that go round the API. */
 export function plainGeneration(sampling: Partial<Generation["sampling"]> = {}): Generation {
@@ -8,7 +8,7 @@ export function plainGeneration(sampling: Partial<Generation["sampling"]> = {}):
     stop: [],
     ignoreEos: false,
     echo: false,
-    speculation: { minNodes: 0, maxNodes: 0, edgeOnly: false },
+    speculation: NO_SPECULATION,
     cacheScope: "",
   };
 }

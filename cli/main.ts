@@ -7,6 +7,7 @@ import { backendCommand } from "./commands/backend.ts";
 import { benchCommand } from "./commands/bench.ts";
 import { datastoreCommand } from "./commands/datastore.ts";
 import { devCommand } from "./commands/dev.ts";
+import { installCommand } from "./commands/install.ts";
 
 const { version, description } = JSON.parse(readFileSync(packagePath("package.json"), "utf8"));
 
@@ -18,6 +19,7 @@ try {
     .addCommand(devCommand())
     .addCommand(backendCommand())
     .addCommand(datastoreCommand())
+    .addCommand(installCommand())
     .addCommand(benchCommand())
     .parseAsync();
 } catch (error) {

@@ -1,14 +1,13 @@
 /** Flags that several commands share, and the parsers of their values. */
 import { type Command, InvalidArgumentError, Option } from "commander";
 import { toSnakeCase } from "../core/link/codec.ts";
-import { QUANTS, type Quant } from "../gpu-backend/onnx/layers.ts";
+import { MIN_CONTEXT, type Sizing } from "../gpu-backend/engine.ts";
+import { DEVICES, KV_TYPES, SPLIT_MODES } from "../gpu-backend/llama/flags.ts";
+import { QUANTS } from "../gpu-backend/onnx/layers.ts";
+import type { ModelSource } from "../gpu-backend/prepare-model.ts";
 
-export interface EngineFlags {
-  model: string;
-  quant: Quant;
+export interface EngineFlags extends ModelSource, Omit<Sizing, "threads"> {
   threads?: number;
-  kvCacheMb: number;
-  maxRunning: number;
   maxWaiting: number;
   prefillChunk?: number;
 }
@@ -21,6 +20,12 @@ const ENGINE_FLAGS = [
   "maxRunning",
   "maxWaiting",
   "prefillChunk",
+  "contextSize",
+  "device",
+  "gpuLayers",
+  "splitMode",
+  "tensorSplit",
+  "kvType",
 ] as const satisfies (keyof EngineFlags)[];
 
 export function whole(min: number, max = 2 ** 31): (text: string) => number {
@@ -32,15 +37,50 @@ export function whole(min: number, max = 2 ** 31): (text: string) => number {
 }
 
 export function withEngineFlags(command: Command): Command {
-  const quant = new Option("--quant <precision>", "weight precision");
+  const choice = (flags: string, meaning: string, values: readonly string[]): Option =>
+    new Option(flags, meaning).choices(values);
   return command
-    .option("--model <id-or-path>", "hub id or checkpoint folder", "openai-community/gpt2")
-    .addOption(quant.choices(QUANTS).default("f32"))
+    .option(
+      "--model <id-or-path>",
+      "hub id, checkpoint folder, GGUF file, or owner/repo:quant",
+      "openai-community/gpt2",
+    )
+    .addOption(
+      choice("--quant <precision>", "a checkpoint's weight precision", QUANTS).default("f32"),
+    )
     .option("--threads <n>", "compute threads per backend (default: by cores)", whole(1, 1024))
-    .option("--kv-cache-mb <n>", "the most memory that the KV cache may take", whole(1), 1024)
+    .option(
+      "--kv-cache-mb <n>",
+      "the KV cache's size (default: 1024, or half a GPU's spare memory)",
+      whole(1),
+    )
+    .option("--context-size <n>", "the most tokens in one sequence", whole(MIN_CONTEXT))
     .option("--max-running <n>", "sequences that share a step", whole(1, 1024), 32)
     .option("--max-waiting <n>", "sequences that may queue before 429", whole(0), 128)
-    .option("--prefill-chunk <n>", "prompt tokens per step (default: by step cost)", whole(1));
+    .option("--prefill-chunk <n>", "prompt tokens per step (default: by step cost)", whole(1))
+    .addOption(choice("--device <kind>", "GGUF: where to compute (default: auto)", DEVICES))
+    .option("--gpu-layers <n>", "GGUF: layers on the GPU (default: all)", whole(0, 10_000))
+    .addOption(
+      choice(
+        "--split-mode <how>",
+        "GGUF: how GPUs share the model (default: layer)",
+        Object.keys(SPLIT_MODES),
+      ),
+    )
+    .option("--tensor-split <shares>", "GGUF: each GPU's share, such as 3,1", shares)
+    .addOption(
+      choice(
+        "--kv-type <precision>",
+        "GGUF: the KV cache's precision (default: f16)",
+        Object.keys(KV_TYPES),
+      ),
+    );
+}
+
+function shares(text: string): number[] {
+  const values = text.split(",").map((share) => (share.trim() ? Number(share) : Number.NaN));
+  if (values.every((share) => share >= 0 && share < 1e9) && values.some(Boolean)) return values;
+  throw new InvalidArgumentError("Expected numbers between commas, such as 3,1.");
 }
 
 /** The same flags again, for a backend in a process of its own. */

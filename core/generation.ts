@@ -70,3 +70,9 @@ export const GREEDY: Sampling = {
   ...{ seed: 0, choice: 0, temperature: 0, topK: 0, topP: 1, minP: 0 },
   ...{ presencePenalty: 0, frequencyPenalty: 0, logitBias: [] },
 };
+
+export const NO_SPECULATION: Generation["speculation"] = {
+  minNodes: 0,
+  maxNodes: 0,
+  edgeOnly: false,
+};

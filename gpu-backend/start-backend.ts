@@ -46,15 +46,12 @@ export async function startBackend(
     ...model,
     model: model.info,
     clock: systemClock,
-    cost: await profile(
-      model.verifier,
-      Math.min(model.kvTokens, model.info.contextLength),
-      systemClock,
-    ),
+    cost: await profile(model, systemClock),
     openDrafting: (subject) => drafter.open(subject),
     onStepError: (error) => log("error", "step_failed", { problem: messageOf(error) }),
   });
   const describe = (): object => ({
+    ...model.runtime,
     weight_bytes: model.weightBytes,
     kv_tokens: model.kvTokens,
     resident_bytes: process.memoryUsage.rss(),

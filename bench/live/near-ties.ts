@@ -20,5 +20,5 @@ export async function* nearTies(flags: BenchFlags): AsyncGenerator<Report> {
     tokens.push(...off.map((one) => one.tokens));
   }
   const row = { answers: isSame.length, tokens: sum(tokens), identical: sum(isSame.map(Number)) };
-  yield { title: `Answers in ${flags.quant}, with 4-node trees and with none`, rows: [row] };
+  yield { title: `Answers of ${rig.model}, with 4-node trees and with none`, rows: [row] };
 }

@@ -3,8 +3,7 @@ import { defaultThreads } from "../../cli/default-threads.ts";
 import { sum } from "../../core/average.ts";
 import { GREEDY } from "../../core/generation.ts";
 import { loadKernel } from "../../gpu-backend/built.ts";
-import { prepareModel } from "../../gpu-backend/load-model.ts";
-import { kvBytesPerToken, OnnxEngine } from "../../gpu-backend/onnx/onnx-engine.ts";
+import { openEngine, prepareModel } from "../../gpu-backend/prepare-model.ts";
 import { Sampler } from "../../wasm/sampler.ts";
 import type { Report } from "../report.ts";
 import { compare } from "./compare.ts";
@@ -42,13 +41,9 @@ async function memoryOf({ backends }: Rig, when: string): Promise<Report["rows"]
 
 /** The bare loop is a pass and a sample, over and over, on this thread. */
 async function overhead(rig: Rig, flags: BenchFlags): Promise<Report["rows"][number]> {
-  const { checkpoint, compiled } = await prepareModel(flags, () => {});
-  const { architecture } = checkpoint;
-  const engine = await OnnxEngine.load({
-    ...{ ...compiled, architecture, threads: flags.threads ?? defaultThreads(1) },
-    kvCacheBytes: 2 * PLAIN_TOKENS * kvBytesPerToken(architecture),
-  });
-  const sampler = new Sampler(loadKernel("sampler"), architecture.vocabSize);
+  const sizing = { ...flags, threads: flags.threads ?? defaultThreads(1) };
+  const { engine } = await openEngine(await prepareModel(flags, () => {}), sizing);
+  const sampler = new Sampler(loadKernel("sampler"), engine.limits.vocabSize);
   const bare = async (token: number): Promise<number> => {
     const arrivals: number[] = [];
     for (let tokens = [token]; arrivals.length < PLAIN_TOKENS; arrivals.push(performance.now())) {

@@ -1,5 +1,4 @@
 /** Records a model's answers as a trace, with all that a Dispatcher would have known of them. */
-import { z } from "zod";
 import { defaultThreads } from "../../cli/default-threads.ts";
 import type { EngineFlags } from "../../cli/options.ts";
 import { Backend } from "../../core/backend/backend.ts";
@@ -9,9 +8,9 @@ import { OutriderError } from "../../core/errors.ts";
 import { LEASE_MS } from "../../core/link/frames.ts";
 import { loadModel } from "../../gpu-backend/load-model.ts";
 import type { OnProgress } from "../../gpu-backend/model/hub.ts";
-import { checkShape, parseJson, readText } from "../../gpu-backend/model/json-file.ts";
 import { isLooping } from "../live/workloads.ts";
 import { plainGeneration } from "../plain-generation.ts";
+import { readPrompts } from "../prompts.ts";
 import type { Trace, TraceRow } from "./trace.ts";
 
 export interface RecordFlags extends EngineFlags {
@@ -20,7 +19,6 @@ export interface RecordFlags extends EngineFlags {
   maxTokens: number;
 }
 
-const line = z.object({ prompt: z.string() });
 /** One answer in this many is held out to be scored. */
 const TEST_PERIOD = 4;
 
@@ -35,7 +33,7 @@ export async function record(flags: RecordFlags, onProgress: OnProgress): Promis
   const { promise, resolve, reject } = Promise.withResolvers<void>();
   const backend = new Backend({
     ...{ ...flags, ...model, model: model.info, clock: systemClock, maxWaiting: prompts.length },
-    cost: await profile(model.verifier, model.info.contextLength, systemClock),
+    cost: await profile(model, systemClock),
     openDrafting: () => undefined,
     onStepError: reject,
   });
@@ -62,7 +60,7 @@ export async function record(flags: RecordFlags, onProgress: OnProgress): Promis
   const renew = (): void =>
     peer.receive([{ type: "renew", read: rows.map((_, tag) => [tag, maxTokens]) }]);
   const stopRenewing = every(systemClock, LEASE_MS / 4, renew);
-  for (const [tag, content] of prompts.entries()) {
+  for (const [tag, { prompt: content }] of prompts.entries()) {
     const generation = {
       ...{ ...plainGeneration({ seed: tag, temperature }), maxTokens },
       input: { messages: [{ role: "user" as const, content }] },
@@ -79,14 +77,4 @@ export async function record(flags: RecordFlags, onProgress: OnProgress): Promis
   const kept = rows.filter((row) => !isLooping(row.output));
   const isTest = (row: TraceRow): boolean => row.seed % TEST_PERIOD === 0;
   return { warm: kept.filter((row) => !isTest(row)), test: kept.filter(isTest) };
-}
-
-function readPrompts(path: string): string[] {
-  const lines = readText(path).split(/\r\n?|\n/);
-  const prompts = lines.flatMap((text, index) => {
-    const place = `${path}:${index + 1}`;
-    return text.trim() ? [checkShape(place, line, parseJson(place, text)).prompt] : [];
-  });
-  if (prompts.length === 0) throw new Error(`${path} has no prompts.`);
-  return prompts;
 }

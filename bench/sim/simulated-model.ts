@@ -2,12 +2,13 @@
  * A model that costs time and no computation. Its words are numbers. Most follow from the word
  * before, so they can be drafted; the rest depend on the whole context, so a wrong cache shows.
  */
-import type {
-  StepPart,
-  Tokenizing,
-  Verdict,
-  Verifier,
-  Vocabulary,
+import {
+  type StepPart,
+  type Tokenizing,
+  UNLIMITED,
+  type Verdict,
+  type Verifier,
+  type Vocabulary,
 } from "../../core/backend/model.ts";
 import { type Clock, sleep } from "../../core/clock.ts";
 import { childOf, ROOT } from "../../core/draft.ts";
@@ -101,7 +102,9 @@ export function simulatedModel(
     kvTokens,
     vocabulary,
     tokenizer,
+    cacheLimits: UNLIMITED,
     weightBytes: 0,
+    runtime: { engine: "simulated", device: "none", notices: [] },
     crashed: new Promise(() => {}),
     close: async () => {},
   };

@@ -42,7 +42,12 @@ async function runBackend(flags: Flags): Promise<void> {
   const model = await loadModel({ ...flags, threads }, progressBar());
   const backend = await startBackend(model, { ...flags, token, tls, log });
   const stopped = stopSignal();
-  log("info", "backend_ready", { url: backend.url, model: model.info.id, threads });
+  const { engine, device, notices } = model.runtime;
+  for (const notice of notices) log("warn", "engine_notice", { notice });
+  log("info", "backend_ready", {
+    ...{ url: backend.url, model: model.info.id, engine, device, threads },
+    ...{ contextLength: model.info.contextLength, kvTokens: model.kvTokens },
+  });
   process.send?.({ url: backend.url, model: model.info.id });
 
   await Promise.race([stopped, model.crashed]);

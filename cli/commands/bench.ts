@@ -3,6 +3,7 @@ import { availableParallelism, cpus } from "node:os";
 import { dirname } from "node:path";
 import { Command, InvalidArgumentError, Option } from "commander";
 import type { BenchFlags } from "../../bench/live/rig.ts";
+import type { Server } from "../../bench/peers/chat-client.ts";
 import { growth } from "../../bench/replay/growth.ts";
 import type { RecordFlags } from "../../bench/replay/record.ts";
 import { REPLAY_DRAFTERS, type ReplayDrafter, replay, warmUp } from "../../bench/replay/replay.ts";
@@ -10,7 +11,7 @@ import { readTrace } from "../../bench/replay/trace.ts";
 import { type Report, toMarkdown } from "../../bench/report.ts";
 import { MAX_DRAFT_NODES } from "../../core/draft.ts";
 import { withSnakeCaseKeys } from "../../core/link/codec.ts";
-import { whole, withEngineFlags } from "../options.ts";
+import { httpUrl, whole, withEngineFlags } from "../options.ts";
 import { progressBar } from "../progress.ts";
 
 interface TraceFlags {
@@ -19,7 +20,7 @@ interface TraceFlags {
   json?: boolean;
 }
 
-type Suite = (flags: BenchFlags) => AsyncGenerator<Report>;
+type Suite<Flags = BenchFlags> = (flags: Flags) => AsyncGenerator<Report>;
 
 const pool = () => import("../../bench/live/pool.ts");
 const edgeLimits = () => import("../../bench/live/edge-limits.ts");
@@ -60,6 +61,16 @@ export function benchCommand(): Command {
       .action(async (flags) => runSuite(await load(), flags));
   }
 
+  withPeerFlags(bench.command("versus"))
+    .description("chat prompts, beside any OpenAI-compatible servers")
+    .option("--warm <n>", "other prompts that every server answers first", whole(0), 0)
+    .option("--streams <n>", "requests at once", whole(1, 1024), 1)
+    .option("--temperature <t>", "sampling temperature", temperature, 0)
+    .action(async (flags) => runSuite((await import("../../bench/peers/versus.ts")).versus, flags));
+  withPeerFlags(bench.command("parity"))
+    .description("compare prompt tokens and greedy text with llama-server's, on a GGUF file")
+    .action(async (flags) => runSuite((await import("../../bench/peers/parity.ts")).parity, flags));
+
   const drafter = new Option("--drafter <name>", "Outrider's own, or a baseline");
   withTraceFlags(bench.command("replay"))
     .description("score a drafter on recorded answers, with no model")
@@ -79,6 +90,20 @@ export function benchCommand(): Command {
   return bench;
 }
 
+function withPeerFlags(command: Command): Command {
+  return withEngineFlags(command)
+    .option("--peer <name=url>", "a running server with the same model (repeatable)", addPeer, [])
+    .requiredOption("--prompts <file>", 'JSON Lines, each with a "prompt"')
+    .option("--count <n>", "how many prompts to score", whole(1), 20)
+    .option("--max-tokens <n>", "the longest answer", whole(1), 128)
+    .option("--json", "print each table as one JSON object");
+}
+
+function addPeer(text: string, peers: Server[]): Server[] {
+  const [, name, url = text] = /^([^=/]+)=(.*)$/.exec(text) ?? [];
+  return [...peers, { name: name ?? url, url: httpUrl(url).replace(/(\/v1)?\/*$/, "") }];
+}
+
 function withTraceFlags(command: Command): Command {
   return command
     .requiredOption("--trace <file>", "JSON: {warm: [{prompt, output}], test: [{prompt, output}]}")
@@ -86,7 +111,10 @@ function withTraceFlags(command: Command): Command {
     .option("--json", "print one JSON object");
 }
 
-async function runSuite(suite: Suite, flags: BenchFlags & { json?: boolean }): Promise<void> {
+async function runSuite<Flags>(
+  suite: Suite<Flags>,
+  flags: Flags & { json?: boolean },
+): Promise<void> {
   console.error(
     `Measuring on ${availableParallelism()} × ${cpus()[0]?.model}. This takes minutes.\n`,
   );

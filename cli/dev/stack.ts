@@ -1,7 +1,7 @@
 /** The whole system on one machine: backends in processes of their own, and the edge in workerd. */
 import { isLoopback } from "../../core/loopback.ts";
 import { settingsOf } from "../../core/settings.ts";
-import { prepareModel } from "../../gpu-backend/load-model.ts";
+import { prepareModel } from "../../gpu-backend/prepare-model.ts";
 import { defaultThreads } from "../default-threads.ts";
 import type { EngineFlags } from "../options.ts";
 import { progressBar } from "../progress.ts";

@@ -2,7 +2,7 @@
  * Accounts for the fixed KV budget, and keeps finished caches for their prefixes. A shared prefix is
  * counted once for each holder, so the engine never has less room than the ledger thinks.
  */
-import type { Verifier } from "./model.ts";
+import type { CacheLimits, Verifier } from "./model.ts";
 
 export interface KvCache {
   readonly id: number;
@@ -18,20 +18,22 @@ const MAX_IDLE = 256;
 
 export class KvLedger {
   readonly #verifier: Verifier;
-  readonly #capacity: number;
+  readonly #kvTokens: number;
+  readonly #cacheLimits: CacheLimits;
   readonly #live = new Set<KvCache>();
   /** Least recently used first. */
   readonly #idle = new Set<KvCache>();
   #nextId = 0;
 
-  constructor(verifier: Verifier, capacity: number) {
+  constructor(verifier: Verifier, kvTokens: number, cacheLimits: CacheLimits) {
     this.#verifier = verifier;
-    this.#capacity = capacity;
+    this.#kvTokens = kvTokens;
+    this.#cacheLimits = cacheLimits;
   }
 
   /** The room that live caches leave. Idle ones give way. */
   get available(): number {
-    return this.#capacity - sizeOf(this.#live);
+    return this.#kvTokens - sizeOf(this.#live);
   }
 
   /** A cache with room for `tokens`, which already holds up to `reusable` of them. */
@@ -39,7 +41,12 @@ export class KvLedger {
     let [source, shared]: [KvCache | undefined, number] = [undefined, 0];
     for (const cache of [...this.#live, ...this.#idle]) {
       const length = cache.scope === scope ? commonPrefix(cache.tokens, tokens, reusable) : 0;
-      if (length > shared) [source, shared] = [cache, length];
+      const canShare = this.#cacheLimits.branching === "tree" || length === cache.tokens.length;
+      if (length > shared && canShare) [source, shared] = [cache, length];
+    }
+    for (const cache of this.#idle) {
+      if (this.#live.size + this.#idle.size < this.#cacheLimits.caches) break;
+      if (cache !== source) this.drop(cache);
     }
     const id = this.#nextId++;
     const cache = { id, scope, tokens: tokens.slice(0, shared), reserved: tokens.length };

@@ -11,6 +11,7 @@ export interface DraftLimits {
   nodes: number;
   depth: number;
   vocabSize: number;
+  isChain?: boolean;
 }
 
 interface Node {
@@ -47,7 +48,8 @@ export function mergeDrafts(drafts: readonly [Source, Draft][], limits: DraftLim
     }
   }
   // No child outranks its parent, and the sort is stable, so parents stay first.
-  const best = nodes.sort((a, b) => b.chance - a.chance).slice(0, limits.nodes);
+  nodes.sort((a, b) => b.chance - a.chance);
+  const best = (limits.isChain ? likeliestChain(nodes) : nodes).slice(0, limits.nodes);
   for (const [index, node] of best.entries()) node.index = index;
   return {
     tokens: best.map((node) => node.token),
@@ -56,6 +58,12 @@ export function mergeDrafts(drafts: readonly [Source, Draft][], limits: DraftLim
     depths: best.map((node) => node.depth),
     sources: best.map((node) => node.source),
   };
+}
+
+function likeliestChain(ranked: readonly Node[]): Node[] {
+  const chain: Node[] = [];
+  for (const node of ranked) if (node.parent === chain.at(-1)) chain.push(node);
+  return chain;
 }
 
 export function firstNodes(tree: Candidates, count: number): Candidates {

@@ -52,6 +52,26 @@ export interface Verdict {
   hints: Hint[][];
 }
 
+/**
+ * What drafts a model's memory can take back. Short of trees, it cannot give up the end of a cache
+ * either, so a cache is reused whole or not at all.
+ */
+export type Branching = "tree" | "chain" | "none";
+
+/** What an engine has room for, besides tokens. */
+export interface CacheLimits {
+  branching: Branching;
+  caches: number;
+  /** In one step. */
+  nodes: number;
+}
+
+export const UNLIMITED: CacheLimits = {
+  branching: "tree",
+  caches: Number.POSITIVE_INFINITY,
+  nodes: Number.POSITIVE_INFINITY,
+};
+
 /** Calls take effect in the order in which they are made. */
 export interface Verifier {
   step(parts: StepPart[]): Promise<Verdict[]>;

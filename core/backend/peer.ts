@@ -9,7 +9,7 @@ import {
   type ModelInfo,
   type UpFrame,
 } from "../link/frames.ts";
-import type { Tokenizing, Vocabulary } from "./model.ts";
+import type { Branching, Tokenizing, Vocabulary } from "./model.ts";
 import { prepare } from "./prepare.ts";
 import type { Scheduler } from "./scheduler.ts";
 import { Sequence, type SequenceOptions } from "./sequence.ts";
@@ -20,6 +20,7 @@ export interface Host {
   clock: Clock;
   tokenizer: Tokenizing;
   vocabulary: Vocabulary;
+  branching: Branching;
   openDrafting: SequenceOptions["openDrafting"];
   scheduler: Scheduler;
   load: number;
@@ -92,7 +93,7 @@ export class Peer {
 
   async #open(open: Frame<"open">): Promise<void> {
     const { tag } = open;
-    const { clock, vocabulary, openDrafting, scheduler } = this.#host;
+    const { clock, vocabulary, branching, openDrafting, scheduler } = this.#host;
     if (this.#leases.has(tag)) return;
     const lease: Lease = { renewedAt: clock.now(), readAt: clock.now() };
     try {
@@ -101,7 +102,7 @@ export class Peer {
       const prepared = await prepare(open, this.#host);
       if (this.#leases.get(tag) !== lease) return;
       lease.sequence = new Sequence({
-        ...{ open, ...prepared, vocabulary, openDrafting },
+        ...{ open, ...prepared, vocabulary, branching, openDrafting },
         onError: (error) => this.#fail(tag, error),
         onCommit: (commit, hints, want) => {
           if (commit.finish) this.#leases.delete(tag);

@@ -2,7 +2,7 @@
 import { median } from "../average.ts";
 import type { Clock } from "../clock.ts";
 import { GREEDY } from "../generation.ts";
-import type { StepPart, Verifier } from "./model.ts";
+import type { Branching, CacheLimits, StepPart, Verifier } from "./model.ts";
 import { EMPTY_STEP, StepCost, type StepShape, withPart } from "./step-cost.ts";
 
 const BUDGET_MS = 2500;
@@ -14,15 +14,18 @@ const PREFIX = -1;
 /** Sequences, rows in each, and cached tokens in each. */
 type Trial = [sequences: number, rows: number, cached: number];
 
-export async function profile(
-  verifier: Verifier,
-  kvTokens: number,
-  clock: Clock,
-): Promise<StepCost> {
-  const context = Math.max(1, Math.min(CONTEXT, kvTokens >> 2));
+export interface Subject {
+  verifier: Verifier;
+  cacheLimits: CacheLimits;
+  info: { contextLength: number };
+}
+
+export async function profile(subject: Subject, clock: Clock): Promise<StepCost> {
+  const { verifier, info } = subject;
+  const context = Math.max(1, Math.min(CONTEXT, info.contextLength >> 2));
   const sizes = [1, 2, 4, 8, 16, 32, 64].map((rows): Trial => [1, rows, 0]);
   const trials: Trial[] = [...sizes, [4, 1, 0], [4, 1, context], [1, 16, context]];
-  const prefix = (): StepPart => partOf(PREFIX, new Array(context).fill(0), 0);
+  const prefix = (): StepPart => partOf(PREFIX, context, "none");
 
   await verifier.step([prefix()]); // The first step pays for warming up.
   verifier.release(PREFIX);
@@ -36,7 +39,7 @@ export async function profile(
     round < MAX_ROUNDS && (!round || clock.now() < started + BUDGET_MS);
     round++
   ) {
-    for (const [i, trial] of trials.entries()) times[i]!.push(await time(verifier, trial, clock));
+    for (const [i, trial] of trials.entries()) times[i]!.push(await time(subject, trial, clock));
   }
   verifier.release(PREFIX);
   const samples = trials.map((trial, i): [StepShape, number] => [
@@ -47,11 +50,13 @@ export async function profile(
 }
 
 async function time(
-  verifier: Verifier,
+  { verifier, cacheLimits }: Subject,
   [sequences, rows, cached]: Trial,
   clock: Clock,
 ): Promise<number> {
-  const parts = Array.from({ length: sequences }, (_, i) => partOf(PREFIX - 1 - i, [0], rows - 1));
+  const parts = Array.from({ length: sequences }, (_, i) =>
+    partOf(PREFIX - 1 - i, rows, cacheLimits.branching),
+  );
   for (const { cache } of parts) verifier.fork(PREFIX, cache, cached);
   const started = clock.now();
   await verifier.step(parts);
@@ -60,12 +65,16 @@ async function time(
   return ms;
 }
 
-function partOf(cache: number, tokens: number[], nodes: number): StepPart {
-  const tree = { tokens: new Array(nodes).fill(0), parents: new Array(nodes).fill(-1) };
+/** On llama.cpp each leaf has a cost, so a tree has about as many as a real draft. */
+function partOf(cache: number, rows: number, branching: Branching): StepPart {
+  const nodes = branching === "none" ? 0 : rows - 1;
+  const parentOf = (node: number): number =>
+    (branching === "tree" ? Math.floor(node / 1.5) : node) - 1;
+  const parents = Array.from({ length: nodes }, (_, node) => parentOf(node));
   return {
     cache,
-    tokens,
-    tree,
+    tokens: new Array(rows - nodes).fill(0),
+    tree: { tokens: parents.map(() => 0), parents },
     following: [],
     hints: 0,
     draw: { sampling: GREEDY, position: 0, penalised: [] },

@@ -8,7 +8,7 @@ import { OutriderError } from "../errors.ts";
 import { Signal } from "../signal.ts";
 import { KvLedger } from "./kv-ledger.ts";
 import { type Candidates, firstNodes, NO_CANDIDATES } from "./merge-drafts.ts";
-import type { StepPart, Verifier } from "./model.ts";
+import type { CacheLimits, StepPart, Verifier } from "./model.ts";
 import { prefillChunk } from "./prefill-chunk.ts";
 import type { Sequence } from "./sequence.ts";
 import type { Market } from "./speculator.ts";
@@ -21,6 +21,7 @@ export interface SchedulerOptions {
   cost: StepCost;
   clock: Clock;
   kvTokens: number;
+  cacheLimits: CacheLimits;
   maxRunning: number;
   /** Prompt tokens in a step. By default this follows the cost curve. */
   prefillChunk?: number;
@@ -52,7 +53,7 @@ export class Scheduler {
 
   constructor(options: SchedulerOptions) {
     this.#options = options;
-    this.#ledger = new KvLedger(options.verifier, options.kvTokens);
+    this.#ledger = new KvLedger(options.verifier, options.kvTokens, options.cacheLimits);
     const budget = chooseBudget([{ cached: 0, chances: [], minNodes: 0 }], options.cost, 0);
     this.#market = { ...budget, waitingPays: false };
   }
@@ -130,7 +131,8 @@ export class Scheduler {
       chances: offers[i]!.chances,
       minNodes: generation.speculation.minNodes,
     }));
-    const room = Math.min(MAX_NODES_PER_STEP, this.#ledger.available - this.running.length);
+    const spareTokens = this.#ledger.available - this.running.length;
+    const room = Math.min(MAX_NODES_PER_STEP, this.#options.cacheLimits.nodes, spareTokens);
     const budget = chooseBudget(bids, this.#options.cost, Math.max(0, room));
     const speculators = decoding.map((sequence) => sequence.speculator);
     this.#market = { ...budget, waitingPays: waitingPays(speculators, budget.tokensPerMs) };

@@ -1,12 +1,12 @@
 /** One answer being generated, as a backend holds it. */
 import type { Drafting, DraftSubject, Hint } from "../draft.ts";
 import { OutriderError } from "../errors.ts";
-import type { Generation } from "../generation.ts";
+import { type Generation, NO_SPECULATION } from "../generation.ts";
 import { type Commit, type Frame, type Want, WINDOW_TOKENS } from "../link/frames.ts";
 import { Committer, unscored } from "./commit.ts";
 import type { KvCache } from "./kv-ledger.ts";
 import type { Candidates } from "./merge-drafts.ts";
-import type { Scored, StepPart, Verdict, Vocabulary } from "./model.ts";
+import type { Branching, Scored, StepPart, Verdict, Vocabulary } from "./model.ts";
 import { acceptedPredictionTokens } from "./prediction-usage.ts";
 import { type Market, Speculator } from "./speculator.ts";
 
@@ -16,6 +16,7 @@ export interface SequenceOptions {
   prediction: number[];
   maxTokens: number;
   vocabulary: Vocabulary;
+  branching: Branching;
   openDrafting(subject: DraftSubject): Drafting | undefined;
   onCommit(commit: Commit, hints: Hint[][], want: Want | undefined): void;
   onError(error: unknown): void;
@@ -42,9 +43,10 @@ export class Sequence {
   #cachedTokens: number | undefined;
 
   constructor(options: SequenceOptions) {
-    const { open, prompt, prediction, maxTokens, vocabulary } = options;
-    const { sampling, speculation: settings } = open.generation;
-    this.generation = open.generation;
+    const { open, prompt, prediction, maxTokens, vocabulary, branching } = options;
+    const { sampling, speculation } = open.generation;
+    const settings = branching === "none" ? NO_SPECULATION : speculation;
+    this.generation = { ...open.generation, speculation: settings };
     this.known = prompt.concat(open.committed);
     this.read = open.committed.length;
     this.#options = options;
@@ -61,8 +63,10 @@ export class Sequence {
     own?.commit(open.committed);
     const { output } = this.#committer;
     const edgeDrafts = open.edgeDrafts && settings.maxNodes > 0;
-    const vocabSize = vocabulary.size;
-    this.speculator = new Speculator({ settings, output, maxTokens, vocabSize, own, edgeDrafts });
+    this.speculator = new Speculator({
+      ...{ settings, output, maxTokens, own, edgeDrafts },
+      ...{ vocabSize: vocabulary.size, isChain: branching === "chain" },
+    });
   }
 
   get length(): number {

@@ -28,6 +28,7 @@ export interface SpeculatorOptions {
   output: readonly number[];
   maxTokens: number;
   vocabSize: number;
+  isChain: boolean;
   own: Drafting | undefined;
   edgeDrafts: boolean;
 }
@@ -148,7 +149,7 @@ export class Speculator {
   }
 
   #merged(): Candidates {
-    const { settings, output, maxTokens, vocabSize, own } = this.#options;
+    const { settings, output, maxTokens, vocabSize, isChain, own } = this.#options;
     const isDrafting = own !== undefined && !this.isResting;
     if (isDrafting && this.#own.at !== output.length)
       this.#own = own.draft(settings.maxNodes, 0.75 * this.#price);
@@ -158,6 +159,6 @@ export class Speculator {
     const isEdgeFresh = this.#edge.at === output.length;
     if (isDrafting && !(isEdgeFresh && this.#trust > 0.5)) drafts.push(["backend", this.#own]);
     const depth = maxTokens - output.length - 1;
-    return mergeDrafts(drafts, { nodes: settings.maxNodes, depth, vocabSize });
+    return mergeDrafts(drafts, { nodes: settings.maxNodes, depth, vocabSize, isChain });
   }
 }

@@ -1,5 +1,5 @@
 /** Turns `--model` into a local folder that holds a checkpoint of a supported architecture. */
-import { existsSync, statSync } from "node:fs";
+import { existsSync } from "node:fs";
 import { basename, dirname, join, resolve } from "node:path";
 import { z } from "zod";
 import { type Architecture, readArchitecture } from "./architecture.ts";
@@ -24,9 +24,6 @@ const shardIndex = z.object({
 
 export async function findCheckpoint(model: string, onProgress: OnProgress): Promise<Checkpoint> {
   if (existsSync(model)) {
-    if (!statSync(model).isDirectory()) {
-      throw new Error(`${model} is a file. Pass the folder with config.json and the safetensors.`);
-    }
     const folder = resolve(model);
     const inFolder: FindFile = async (name) => [join(folder, name)].find(existsSync);
     return { id: basename(folder), ...(await gather(model, inFolder)) };
@@ -44,7 +41,10 @@ async function gather(model: string, find: FindFile): Promise<Omit<Checkpoint, "
     if (!path) throw new Error(`${model} has no ${name}.${hint}`);
     return path;
   };
-  const config = await need("config.json", " Check the model's id or path.");
+  const config = await need(
+    "config.json",
+    " Check its id or path. For GGUF, name the file, or owner/repo:quant.",
+  );
   const architecture = readArchitecture(config);
   await need("tokenizer.json");
   for (const name of OPTIONAL_FILES) await find(name);

@@ -2,12 +2,13 @@
  * Downloads files of one Hugging Face repository into the cache that Python's tools use too.
  * A file appears under its own name only when it is whole and matches the hub's checksum.
  */
-import { createHash } from "node:crypto";
 import * as fs from "node:fs";
-import { homedir } from "node:os";
-import { dirname, join } from "node:path";
+import { join } from "node:path";
 import { pipeline } from "node:stream/promises";
+import { z } from "zod";
 import { messageOf } from "../../core/errors.ts";
+import { hfHome, sha256Of, writeWhole } from "./cache.ts";
+import { checkShape, parseJson } from "./json-file.ts";
 import { scratchPathFor } from "./scratch.ts";
 
 export type OnProgress = (task: string, done: number, total: number) => void;
@@ -15,15 +16,18 @@ export type OnProgress = (task: string, done: number, total: number) => void;
 /** How long the hub may stay silent, before or during a download. */
 const SILENCE_MS = 120_000;
 
+const COMMIT = /^[0-9a-f]{40}$/;
+const listing = z.object({
+  sha: z.string().regex(COMMIT),
+  siblings: z.array(z.object({ rfilename: z.string() })),
+});
+/** A name from the hub becomes a path here, so it must stay inside its folder. */
+const SAFE_NAME = /^\w[\w.+-]*(\/\w[\w.+-]*)*$/;
+
 interface RemoteFile {
   commit: string;
   size: number;
   sha256: string | undefined;
-}
-
-export function hfHome(): string {
-  const cache = process.env.XDG_CACHE_HOME || join(homedir(), ".cache");
-  return process.env.HF_HOME || join(cache, "huggingface");
 }
 
 export class HubRepository {
@@ -54,15 +58,33 @@ export class HubRepository {
       if (this.#commit) writeWhole(this.#path(".no_exist", name), "");
       return undefined;
     }
-    if (!this.#commit) {
-      this.#commit = remote.commit;
-      writeWhole(join(this.#root, "refs", "main"), remote.commit);
-    }
+    this.#pin(remote.commit);
     await this.#download(name, remote);
     return this.#path("snapshots", name);
   }
 
-  #path(kind: "snapshots" | ".no_exist", name: string): string {
+  /** The names of all its files. */
+  async list(): Promise<string[]> {
+    const kept = (): string => this.#path(".listing", "files");
+    if (this.#commit && fs.existsSync(kept())) return fs.readFileSync(kept(), "utf8").split("\n");
+    const path = `api/models/${this.#id}/revision/${this.#commit ?? "main"}`;
+    const reply = await this.#send(path, { signal: AbortSignal.timeout(SILENCE_MS) });
+    if (!reply.ok) throw this.#refusal("the list of files", reply.status);
+    const place = `The list of files of ${this.#id}`;
+    const { sha, siblings } = checkShape(place, listing, parseJson(place, await reply.text()));
+    const names = siblings.map((file) => file.rfilename).filter((name) => SAFE_NAME.test(name));
+    this.#pin(sha);
+    writeWhole(kept(), names.join("\n"));
+    return names;
+  }
+
+  #pin(commit: string): void {
+    if (this.#commit) return;
+    this.#commit = commit;
+    writeWhole(join(this.#root, "refs", "main"), commit);
+  }
+
+  #path(kind: "snapshots" | ".no_exist" | ".listing", name: string): string {
     return join(this.#root, kind, this.#commit!, name);
   }
 
@@ -79,7 +101,7 @@ export class HubRepository {
     const header = (key: string): string | null => first.headers.get(key) ?? reply.headers.get(key);
     const etag = header("x-linked-etag") ?? (redirected ? null : header("etag"));
     return {
-      commit: header("x-repo-commit")?.match(/^[0-9a-f]{40}$/)?.[0] ?? "main",
+      commit: header("x-repo-commit")?.match(COMMIT)?.[0] ?? "main",
       size: Number(header("x-linked-size") ?? reply.headers.get("content-length") ?? Number.NaN),
       sha256: etag?.match(/^"?([0-9a-f]{64})"?$/)?.[1],
     };
@@ -92,7 +114,7 @@ export class HubRepository {
     await this.#transfer(name, partial, have < size ? have : 0, size);
 
     const wrongSize = !Number.isNaN(size) && fs.statSync(partial).size !== size;
-    if (wrongSize || (sha256 && (await sha256Of(partial)) !== sha256)) {
+    if (wrongSize || (sha256 && (await sha256Of([partial])) !== sha256)) {
       fs.rmSync(partial);
       throw new Error(`${name} of ${this.#id} arrived damaged and was discarded. Try again.`);
     }
@@ -126,16 +148,19 @@ export class HubRepository {
     }
   }
 
-  async #request(name: string, init: RequestInit, extra?: { range: string }): Promise<Response> {
-    const url = `${this.#endpoint}/${this.#id}/resolve/${this.#commit ?? "main"}/${name}`;
+  #request(name: string, init: RequestInit, extra?: { range: string }): Promise<Response> {
+    return this.#send(`${this.#id}/resolve/${this.#commit ?? "main"}/${name}`, init, extra);
+  }
+
+  async #send(path: string, init: RequestInit, extra?: { range: string }): Promise<Response> {
     const headers = new Headers({ "accept-encoding": "identity", ...extra });
     if (process.env.HF_TOKEN) headers.set("authorization", `Bearer ${process.env.HF_TOKEN}`);
     try {
-      return await fetch(url, { ...init, headers });
+      return await fetch(`${this.#endpoint}/${path}`, { ...init, headers });
     } catch (error) {
       throw new Error(
         `Cannot reach the model hub at ${this.#endpoint} for ${this.#id} (${causeOf(error)}). ` +
-          "Check the network or HF_ENDPOINT, or pass a local folder to --model.",
+          "Check the network or HF_ENDPOINT, or pass a local path to --model.",
       );
     }
   }
@@ -147,18 +172,6 @@ export class HubRepository {
         : "";
     return new Error(`${this.#endpoint} answered ${status} for ${name} of ${this.#id}.${hint}`);
   }
-}
-
-function writeWhole(path: string, text: string): void {
-  fs.mkdirSync(dirname(path), { recursive: true });
-  fs.writeFileSync(`${path}.${process.pid}`, text);
-  fs.renameSync(`${path}.${process.pid}`, path);
-}
-
-async function sha256Of(path: string): Promise<string> {
-  const hash = createHash("sha256");
-  for await (const chunk of fs.createReadStream(path)) hash.update(chunk);
-  return hash.digest("hex");
 }
 
 function causeOf(error: unknown): string {

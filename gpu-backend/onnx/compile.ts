@@ -1,9 +1,8 @@
 /** Builds a checkpoint's graph once, and keeps it on disk. A cache entry appears whole or not at all. */
-import { createHash } from "node:crypto";
 import * as fs from "node:fs";
 import { join } from "node:path";
+import { cachePath, sha256 } from "../model/cache.ts";
 import type { Checkpoint } from "../model/checkpoint.ts";
-import { hfHome } from "../model/hub.ts";
 import { Safetensors } from "../model/safetensors.ts";
 import { scratchPathFor } from "../model/scratch.ts";
 import { buildDecoder } from "./decoder.ts";
@@ -36,13 +35,7 @@ export function isCompiled(checkpoint: Checkpoint, quant: Quant): boolean {
 }
 
 function cacheFolder({ id, architecture, weightFiles }: Checkpoint, quant: Quant): string {
-  const files = weightFiles.map((path) => {
-    const { size, mtimeMs } = fs.statSync(path);
-    return [fs.realpathSync(path), size, mtimeMs];
-  });
-  const key = sha256(JSON.stringify([GRAPH_VERSION, architecture, files])).slice(0, 16);
-  const root = process.env.OUTRIDER_CACHE || join(hfHome(), "outrider");
-  return join(root, `${id.replaceAll("/", "--")}-${quant}-${key}`);
+  return cachePath(`${id}-${quant}`, [GRAPH_VERSION, architecture], weightFiles);
 }
 
 function build({ architecture, weightFiles }: Checkpoint, quant: Quant, folder: string): void {
@@ -63,8 +56,4 @@ function build({ architecture, weightFiles }: Checkpoint, quant: Quant, folder: 
   } finally {
     fs.rmSync(scratch, { recursive: true, force: true });
   }
-}
-
-function sha256(data: string | Uint8Array): string {
-  return createHash("sha256").update(data).digest("hex");
 }

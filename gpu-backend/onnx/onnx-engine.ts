@@ -1,19 +1,25 @@
 import type * as Ort from "onnxruntime-common";
-import type { BatchPart, Engine, EngineLimits } from "../engine.ts";
+import { UNLIMITED } from "../../core/backend/model.ts";
+import {
+  type BatchPart,
+  contextLengthOf,
+  type Engine,
+  type EngineLimits,
+  kvTokensIn,
+  type Sizing,
+} from "../engine.ts";
 import type { Architecture } from "../model/architecture.ts";
 import { SPAN_SIZE } from "./attention.ts";
 import { pack } from "./pack.ts";
 import { loadRuntime } from "./runtime.ts";
 import { SlotPool } from "./slot-pool.ts";
 
-export interface OnnxOptions {
+export interface OnnxOptions extends Sizing {
   graphPath: string;
   architecture: Architecture;
-  threads: number;
-  kvCacheBytes: number;
 }
 
-export function kvBytesPerToken({ layers, kvHeads, headSize }: Architecture): number {
+function kvBytesPerToken({ layers, kvHeads, headSize }: Architecture): number {
   return 2 * layers * kvHeads * headSize * Float32Array.BYTES_PER_ELEMENT;
 }
 
@@ -44,9 +50,10 @@ export class OnnxEngine implements Engine {
   }
 
   private constructor(ort: typeof Ort, session: Ort.InferenceSession, options: OnnxOptions) {
-    const { layers, kvHeads, headSize, vocabSize, contextLength } = options.architecture;
-    const kvTokens = Math.floor(options.kvCacheBytes / kvBytesPerToken(options.architecture));
-    this.limits = { vocabSize, kvTokens, contextLength: Math.min(contextLength, kvTokens) };
+    const { layers, kvHeads, headSize, vocabSize, contextLength: trained } = options.architecture;
+    const kvTokens = kvTokensIn(options.kvCacheMb, kvBytesPerToken(options.architecture));
+    const contextLength = contextLengthOf(options, trained, kvTokens);
+    this.limits = { vocabSize, kvTokens, contextLength, cacheLimits: UNLIMITED };
     this.#ort = ort;
     this.#session = session;
     this.#shape = options.architecture;
@@ -106,5 +113,9 @@ export class OnnxEngine implements Engine {
 
   release(cache: number): void {
     this.#pool.release(cache);
+  }
+
+  close(): Promise<void> {
+    return this.#session.release();
   }
 }

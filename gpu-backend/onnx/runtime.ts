@@ -1,52 +1,26 @@
 /**
  * Installs and loads ONNX Runtime. Its package's install script downloads CUDA libraries that we
- * never use, and a dependency cannot be told to skip its script. So it is no dependency: it has its
- * own lockfile in runtime/, and is installed from that with scripts turned off.
+ * never use, and a dependency cannot be told to skip its script. So it has its own lockfile, in
+ * runtime/.
  */
-import { spawnSync } from "node:child_process";
-import * as fs from "node:fs";
+import { readFileSync } from "node:fs";
 import { createRequire } from "node:module";
 import { join } from "node:path";
 import type * as Ort from "onnxruntime-common";
 import { packagePath } from "../built.ts";
-import { scratchPathFor } from "../model/scratch.ts";
+import { install } from "../install.ts";
 
-const MANIFESTS = ["package.json", "package-lock.json"].map((name) => ({
-  name,
-  text: fs.readFileSync(packagePath(`gpu-backend/onnx/runtime/${name}`), "utf8"),
-}));
-const VERSION: string = JSON.parse(MANIFESTS[0]!.text).dependencies["onnxruntime-node"];
+const MANIFESTS = Object.fromEntries(
+  ["package.json", "package-lock.json"].map((name) => [
+    name,
+    readFileSync(packagePath(`gpu-backend/onnx/runtime/${name}`), "utf8"),
+  ]),
+);
+const VERSION: string = JSON.parse(MANIFESTS["package.json"]!).dependencies["onnxruntime-node"];
 const FOLDER = packagePath(`dist/onnxruntime-${VERSION}`);
 
 export function installRuntime(): void {
-  if (fs.existsSync(FOLDER)) return;
-  console.error("Installing ONNX Runtime…");
-  const scratch = scratchPathFor(FOLDER);
-  try {
-    fs.mkdirSync(scratch, { recursive: true });
-    for (const { name, text } of MANIFESTS) fs.writeFileSync(join(scratch, name), text);
-    const args = [
-      "ci",
-      "--prefix=.",
-      "--ignore-scripts",
-      "--no-audit",
-      "--no-fund",
-      "--loglevel=error",
-    ];
-    const shell = process.platform === "win32";
-    const { status, error } = spawnSync("npm", args, {
-      cwd: scratch,
-      shell,
-      stdio: ["ignore", "ignore", 2],
-    });
-    if (status !== 0)
-      throw new Error(`npm could not install ONNX Runtime. ${error?.message ?? ""}`);
-    fs.renameSync(scratch, FOLDER);
-  } catch (error) {
-    if (!fs.existsSync(FOLDER)) throw error; // Otherwise another process has just installed it.
-  } finally {
-    fs.rmSync(scratch, { recursive: true, force: true });
-  }
+  install({ title: "ONNX Runtime", folder: FOLDER, manifests: MANIFESTS });
 }
 
 export function loadRuntime(): typeof Ort {

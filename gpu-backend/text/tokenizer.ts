@@ -1,22 +1,22 @@
 /** A checkpoint's own tokenizer and chat template. */
 import { randomBytes } from "node:crypto";
 import { Tokenizer } from "@huggingface/tokenizers";
-import { messageOf, OutriderError } from "../../core/errors.ts";
+import { messageOf } from "../../core/errors.ts";
 import type { Input } from "../../core/generation.ts";
 import { ChatTemplate } from "./chat-template.ts";
+import { encodePrompt, type ModelTokenizer, type PromptRules } from "./prompt.ts";
 import { type Piece, SpecialTokens } from "./special-tokens.ts";
 import { bytesReader } from "./token-bytes.ts";
 import { readTokenizerFiles, type TokenizerFiles } from "./tokenizer-files.ts";
 import { tableOf, type VocabularyTable } from "./vocabulary.ts";
 
-export class CheckpointTokenizer {
+export class CheckpointTokenizer implements ModelTokenizer {
   readonly digest: string;
   readonly #files: Omit<TokenizerFiles, "json">;
   readonly #json: Pick<TokenizerFiles["json"], "added_tokens" | "decoder">;
   readonly #tokenizer: Tokenizer;
-  readonly #template: ChatTemplate;
   readonly #specialIds: Map<string, number>;
-  readonly #specials: SpecialTokens;
+  readonly #rules: PromptRules;
   /** The library finds special tokens in any text, so it knows them only under secret aliases. */
   readonly #secret = randomBytes(12).toString("hex");
 
@@ -35,27 +35,17 @@ export class CheckpointTokenizer {
     this.#files = files;
     this.#json = { added_tokens: json.added_tokens, decoder: json.decoder };
     this.#specialIds = new Map(special.map(({ content, id }) => [content, id]));
-    this.#specials = new SpecialTokens(this.#specialIds);
     const variables = { bos_token: files.bosToken ?? "", eos_token: files.eosToken ?? "" };
-    this.#template = new ChatTemplate(files.chatTemplate, variables);
+    this.#rules = {
+      specials: new SpecialTokens(this.#specialIds),
+      template: new ChatTemplate(files.chatTemplate, variables),
+      start: files.startIds[0] ?? files.endIds[0],
+      encode: (pieces, isTemplated) => this.#encode(pieces, !isTemplated),
+    };
   }
 
   encodePrompt(input: Input): number[] {
-    let tokens: number[];
-    if ("tokens" in input) tokens = input.tokens;
-    else if ("text" in input) tokens = this.#encode(this.#specials.split(input.text), true);
-    else
-      tokens = this.#encode(
-        this.#specials.splitChat(this.#template, input.messages),
-        this.#template.isPlain,
-      );
-    if (tokens.length > 0) return tokens;
-
-    // With nothing to continue, the model writes as at the start of a document.
-    const start = this.#files.startIds[0] ?? this.#files.endIds[0];
-    if (start === undefined)
-      throw new OutriderError("invalid_request", "prompt is empty.", "prompt");
-    return [start];
+    return encodePrompt(input, this.#rules);
   }
 
   encodeTexts(texts: readonly string[]): number[][] {

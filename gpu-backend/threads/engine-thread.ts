@@ -2,21 +2,38 @@
 import type { StepPart } from "../../core/backend/model.ts";
 import { Sampler } from "../../wasm/sampler.ts";
 import { loadKernel } from "../built.ts";
-import { OnnxEngine, type OnnxOptions } from "../onnx/onnx-engine.ts";
+import type { Sizing } from "../engine.ts";
+import { openEngine, type PreparedModel } from "../prepare-model.ts";
 import { TreeVerifier } from "../verifier.ts";
 import { serve } from "./rpc.ts";
 
-const methods = await serve(async (options: OnnxOptions) => {
-  const engine = await OnnxEngine.load(options);
+const methods = await serve(async ({ model, sizing }: { model: PreparedModel; sizing: Sizing }) => {
+  const { engine, device, notices } = await openEngine(model, sizing);
   const verifier = new TreeVerifier(
     engine,
     new Sampler(loadKernel("sampler"), engine.limits.vocabSize),
   );
+  // Nobody waits for a fork. A step on a cache that a failed one left empty would give wrong text.
+  const unforked = new Map<number, unknown>();
   return {
-    limits: () => engine.limits,
-    step: (parts: StepPart[]) => verifier.step(parts),
-    fork: (source: number, target: number, length: number) => verifier.fork(source, target, length),
-    release: (cache: number) => verifier.release(cache),
+    describe: () => ({ limits: engine.limits, device, notices }),
+    step(parts: StepPart[]) {
+      for (const { cache } of parts) if (unforked.has(cache)) throw unforked.get(cache);
+      return verifier.step(parts);
+    },
+    fork(source: number, target: number, length: number) {
+      try {
+        if (unforked.has(source)) throw unforked.get(source);
+        verifier.fork(source, target, length);
+      } catch (error) {
+        unforked.set(target, error);
+      }
+    },
+    release(cache: number) {
+      unforked.delete(cache);
+      verifier.release(cache);
+    },
+    close: () => engine.close(),
   };
 });
 

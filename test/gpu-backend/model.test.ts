@@ -1,49 +1,22 @@
 import assert from "node:assert/strict";
-import { createHash } from "node:crypto";
-import { once } from "node:events";
-import { existsSync, readFileSync, rmSync, truncateSync, writeFileSync } from "node:fs";
-import { createServer } from "node:http";
-import { basename, join } from "node:path";
+import { readFileSync, rmSync, truncateSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
 import { test } from "node:test";
 import * as fc from "fast-check";
-import { loadModel, prepareModel } from "../../gpu-backend/load-model.ts";
+import { loadModel } from "../../gpu-backend/load-model.ts";
 import { findCheckpoint } from "../../gpu-backend/model/checkpoint.ts";
 import { Safetensors } from "../../gpu-backend/model/safetensors.ts";
+import { prepareModel } from "../../gpu-backend/prepare-model.ts";
 import { ChatTemplate } from "../../gpu-backend/text/chat-template.ts";
 import { CheckpointTokenizer } from "../../gpu-backend/text/tokenizer.ts";
 import { damaged } from "../support/arbitraries.ts";
+import { hub } from "../support/hub.ts";
 import { scratch } from "../support/scratch.ts";
 import { writePredictable, writeVariant } from "../support/tiny-checkpoint.ts";
 import { TURN_END, TURN_START } from "../support/tiny-tokenizer.ts";
 
 process.env.OUTRIDER_CACHE = scratch();
 const prepare = (model) => prepareModel({ model, quant: "f32" }, () => {});
-
-/** A hub on loopback that serves one folder. `spoil` may change what it sends of the weights. */
-async function hub(t, folder) {
-  const state = { spoil: undefined };
-  const server = createServer(({ url, method }, response) => {
-    const path = join(folder, basename(url));
-    if (!existsSync(path)) return response.writeHead(404).end();
-    const bytes = readFileSync(path);
-    const etag = `"${createHash("sha256").update(bytes).digest("hex")}"`;
-    response.writeHead(200, {
-      "x-repo-commit": "a".repeat(40),
-      "content-length": bytes.length,
-      "x-linked-etag": etag,
-      etag,
-    });
-    if (method === "GET" && url.endsWith(".safetensors") && state.spoil)
-      state.spoil(response, bytes);
-    else response.end(bytes);
-  });
-  await once(server.listen(0, "127.0.0.1"), "listening");
-  state.close = () => server.close().closeAllConnections();
-  t.after(state.close);
-  process.env.HF_ENDPOINT = `http://127.0.0.1:${server.address().port}`;
-  process.env.HF_HUB_CACHE = scratch();
-  return state;
-}
 
 test("an interrupted or corrupted download leaves no broken cache, and a whole one needs no hub", async (t) => {
   const folder = writeVariant(scratch(), "smollm2");

@@ -51,7 +51,7 @@ export async function checkDraftersAgree(name, count, maxTokens) {
   );
   const backend = new Backend({
     ...{ ...model, model: model.info, clock, maxRunning: 16, maxWaiting: count },
-    cost: await profile(model.verifier, 256, clock),
+    cost: await profile(model, clock),
     openDrafting: () => undefined,
     onStepError: assert.ifError,
   });

@@ -1,12 +1,11 @@
 import assert from "node:assert/strict";
-import { prepareModel } from "../../gpu-backend/load-model.ts";
-import { OnnxEngine } from "../../gpu-backend/onnx/onnx-engine.ts";
+import { openEngine, prepareModel } from "../../gpu-backend/prepare-model.ts";
+import reference from "../fixtures/tiny.json" with { type: "json" };
 import { range } from "./random.ts";
 
-export async function engineOf(model, quant = "f32") {
-  const { checkpoint, compiled } = await prepareModel({ model, quant }, () => {});
-  const { architecture } = checkpoint;
-  return OnnxEngine.load({ ...compiled, architecture, threads: 1, kvCacheBytes: 2 ** 27 });
+export async function engineOf(model, flags = {}) {
+  const all = { model, quant: "f32", threads: 1, maxRunning: 32, kvCacheMb: 128, ...flags };
+  return (await openEngine(await prepareModel(all, () => {}), all)).engine;
 }
 
 export const chain = (cache, tokens, firstLogitRow = 0) => ({
@@ -25,6 +24,25 @@ export async function plainPass(engine, tokens) {
   return rowsOf(engine, logits);
 }
 
+export async function append(engine, cache, tokens) {
+  await engine.forward([chain(cache, tokens, tokens.length)]);
+  engine.keep(cache, range(tokens.length));
+}
+
+/** The cache behaves as if it held just these tokens. */
+export async function assertContinues(engine, cache, tokens) {
+  const expected = (await plainPass(engine, [...tokens, 9])).at(-1);
+  assertClose((await engine.forward([chain(cache, [9])]))[0], expected, 1e-4);
+}
+
+/** The logits of which the fixture has transformers' values. */
+export async function sampledLogits(engine) {
+  const rows = await plainPass(engine, reference.tokens);
+  return reference.rows.flatMap((row) =>
+    [...rows[row]].filter((_, i) => i % reference.stride === 0),
+  );
+}
+
 export function largestGap(actual, expected) {
   assert.equal(actual.length, expected.length);
   return [...actual].reduce((most, value, i) => Math.max(most, Math.abs(value - expected[i])), 0);
@@ -39,9 +57,7 @@ export function assertClose(actual, expected, tolerance) {
 export async function checkTrees(engine, random, { rounds, nodes, tolerance }) {
   const known = [random.list(9, 256), [], random.list(30, 256)];
   for (const [cache, tokens] of known.entries()) {
-    if (tokens.length === 0) continue;
-    await engine.forward([chain(cache, tokens)]);
-    engine.keep(cache, range(tokens.length));
+    if (tokens.length > 0) await append(engine, cache, tokens);
   }
   for (const _ of range(rounds)) {
     const parts = known.map((_, cache) => {

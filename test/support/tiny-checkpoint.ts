@@ -46,16 +46,22 @@ export const VARIANTS = {
   qwen3: { config: { ...llama, model_type: "qwen3", head_dim: 32, tie_word_embeddings: true } },
 };
 
-export function writeVariant(parent, name) {
-  return write(join(parent, name), VARIANTS[name], tensorsOf(VARIANTS[name].config, seeded(1), 1));
-}
+export const variant = (name) => ({
+  ...VARIANTS[name],
+  tensors: tensorsOf(VARIANTS[name].config, seeded(1), 1),
+});
+
+export const writeVariant = (parent, name) => write(join(parent, name), variant(name));
+
+export const writePredictable = (parent, { name = "tiny", ...options } = {}) =>
+  write(join(parent, name), predictable(options));
 
 /**
  * A model whose greedy output is known. " a" to " f" go round in a circle, and a new line leads
  * into it; " u" to " z" lead to the end of the text; and "😀" repeats. Its layers still stir the
  * logits, so that a wrong cache or mask changes what is sampled.
  */
-export function writePredictable(parent, { name = "tiny", context = 8192, seed = 2 } = {}) {
+export function predictable({ context = 8192, seed = 2 } = {}) {
   const config = { ...llama, max_position_embeddings: context };
   const tensors = tensorsOf(config, seeded(seed), 0.2);
   const paths = [
@@ -72,7 +78,7 @@ export function writePredictable(parent, { name = "tiny", context = 8192, seed =
   for (const [i, value] of embedding.entries()) {
     head[next[Math.floor(i / WIDTH)] * WIDTH + (i % WIDTH)] += 0.14 * value;
   }
-  return write(join(parent, name), { config }, tensors);
+  return { config, tensors };
 }
 
 /** `stir` scales what each layer adds to the embedding. */
@@ -136,7 +142,7 @@ const ENCODE = {
   BF16: (values) => Uint16Array.from(new Uint32Array(values.buffer), (bits) => bits >>> 16),
 };
 
-function write(folder, { config, dtype = "F32", shards = 1 }, tensors) {
+function write(folder, { config, dtype = "F32", shards = 1, tensors }) {
   const writeJson = (name, value) => writeFileSync(join(folder, name), JSON.stringify(value));
   mkdirSync(folder, { recursive: true });
   writeJson("config.json", config);

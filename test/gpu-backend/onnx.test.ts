@@ -7,20 +7,13 @@ import {
   checkTrees,
   engineOf,
   largestGap,
-  plainPass,
+  sampledLogits,
 } from "../support/engine.ts";
-import { range, seeded } from "../support/random.ts";
+import { seeded } from "../support/random.ts";
 import { scratch } from "../support/scratch.ts";
 import { VARIANTS, writeVariant } from "../support/tiny-checkpoint.ts";
 
 process.env.OUTRIDER_CACHE = scratch();
-
-async function sampledLogits(engine) {
-  const rows = await plainPass(engine, reference.tokens);
-  return reference.rows.flatMap((row) =>
-    [...rows[row]].filter((_, i) => i % reference.stride === 0),
-  );
-}
 
 for (const name of Object.keys(VARIANTS)) {
   describe(name, () => {
@@ -41,7 +34,7 @@ for (const name of Object.keys(VARIANTS)) {
 
     test("q8 is near f32, and q4 less so", async () => {
       const gapOf = async (quant) =>
-        largestGap(await sampledLogits(await engineOf(folder, quant)), expected);
+        largestGap(await sampledLogits(await engineOf(folder, { quant })), expected);
       const [q8, q4] = [await gapOf("q8"), await gapOf("q4")];
       assert.ok(q8 > 1e-4 && q8 < 0.3 && q4 > q8 && q4 < 3, `q8 is ${q8} away, and q4 ${q4}`);
     });
@@ -50,19 +43,7 @@ for (const name of Object.keys(VARIANTS)) {
 
 test("a pass that wants no logits runs at every precision", async () => {
   for (const quant of ["f32", "q8", "q4"]) {
-    const engine = await engineOf(writeVariant(scratch(), "gpt2"), quant);
+    const engine = await engineOf(writeVariant(scratch(), "gpt2"), { quant });
     assert.equal((await engine.forward([chain(0, [5, 6, 7], 3)]))[0].length, 0);
   }
-});
-
-test("a fork shares a prefix, and outlives its source", async () => {
-  const engine = await engineOf(writeVariant(scratch(), "llama3"));
-  await engine.forward([chain(0, [5, 6, 7, 8])]);
-  engine.keep(0, range(4));
-  engine.fork(0, 1, 2);
-  engine.release(0);
-  await engine.forward([chain(2, [1, 2, 3, 4])]);
-  engine.keep(2, range(4));
-  const [logits] = await engine.forward([chain(1, [9])]);
-  assertClose(logits.slice(), (await plainPass(engine, [5, 6, 9])).at(-1), 1e-4);
 });

@@ -8,6 +8,7 @@ import type { Peer } from "../../core/backend/peer.ts";
 import { messageOf } from "../../core/errors.ts";
 import { concat, encodeFrame, FrameDecoder, MAX_FRAME_BYTES } from "../../core/link/codec.ts";
 import { upFrame } from "../../core/link/frames.ts";
+import { Outbox } from "../../core/link/outbox.ts";
 import { FRAMES_TYPE, LINK_ID_HEADER, LINK_PATH } from "../../core/link/transport.ts";
 import type { Log } from "../../core/log.ts";
 import { checkAccess, checkVersion, type Refusal } from "./guard.ts";
@@ -133,17 +134,12 @@ export class LinkServer implements Handlers {
     }
   }
 
-  /** The frames of one step leave in one write. */
   #open(id: string, wire: Wire): Peer {
-    let outbox: Uint8Array[] = [];
-    const flush = (): void => {
+    const outbox = new Outbox(this.#backend.clock, (frames) => {
       if (wire.unsentBytes() > MAX_UNSENT_BYTES) this.#close(id, "the edge is not reading");
-      if (this.#links.has(id)) wire.write(concat(outbox));
-      outbox = [];
-    };
-    const peer = this.#backend.attach((frame) => {
-      if (outbox.push(encodeFrame(frame)) === 1) process.nextTick(flush);
+      if (this.#links.has(id)) wire.write(concat(frames.map(encodeFrame)));
     });
+    const peer = this.#backend.attach((frame) => outbox.add(frame));
     this.#links.set(id, { peer, wire });
     this.#log("info", "link_opened", { protocol: wire.protocol });
     return peer;

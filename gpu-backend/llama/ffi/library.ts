@@ -74,6 +74,9 @@ type Name = {
 // biome-ignore lint/suspicious/noExplicitAny: the signatures above say what each returns
 export type Library = Record<Name, (...args: unknown[]) => any>;
 
+// Calls run on a stack of koffi's, and the tokenizer's regular expressions recurse deeply.
+koffi.config({ ...koffi.config(), sync_stack_size: 2 ** 24 });
+
 const logCallback = koffi.pointer(koffi.proto("void", ["int", "str", P]));
 let loaded: { library: Library; silence(): void } | undefined;
 
@@ -124,8 +127,6 @@ export function addressOf(array: ArrayBufferView): Pointer {
 }
 
 function load(): NonNullable<typeof loaded> {
-  // Calls run on a stack of koffi's, and the tokenizer's regular expressions recurse deeply.
-  koffi.config({ ...koffi.config(), sync_stack_size: 2 ** 24 });
   const paths = libraryPaths();
   const library = {} as Library;
   let doNothing: unknown;

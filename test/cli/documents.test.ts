@@ -95,13 +95,13 @@ test("a stray byte costs its own line alone", () => {
   });
 });
 
-test("a damaged file gives text or a cause", () => {
+test("a damaged file gives text or a cause", async () => {
   const property = fc.property(damaged(Buffer.from(LINES)), (bytes) => {
     const { documents, notes } = read("a.jsonl", bytes);
     assert.ok(documents.every((one) => typeof one === "string"));
     for (const note of notes) assert.match(note, /^a\.jsonl(:\d+)?: (it |[\w-]+$)/);
   });
-  fc.assert(property, { seed: 1, numRuns: 300 });
+  await fc.assert(property, { seed: 1, numRuns: 300 });
 });
 
 test("a folder is walked once, without its hidden files, and a missing path is named", () => {

@@ -30,7 +30,7 @@ function commit(runs, rules = {}) {
   return { texts: all("text"), whole, details: [all("lengths"), all("logprobs")] };
 }
 
-test("the result does not depend on how tokens are grouped into runs", () => {
+test("the result does not depend on how tokens are grouped into runs", async () => {
   const runs = fc.array(fc.array(fc.nat(PIECES.length - 1), { maxLength: 6 }), { maxLength: 8 });
   const rules = fc.record({
     maxTokens: fc.nat(30),
@@ -45,7 +45,7 @@ test("the result does not depend on how tokens are grouped into runs", () => {
     }
     assert.ok(whole.text.isWellFormed() && !rules.stop.some((stop) => whole.text.includes(stop)));
   });
-  fc.assert(property, { seed: 1, numRuns: 2000 });
+  await fc.assert(property, { seed: 1, numRuns: 2000 });
 });
 
 test("the end-of-text token ends a run at any offset", () => {
@@ -78,7 +78,7 @@ test("a character comes whole, and one that the cap cuts becomes U+FFFD", () => 
   assert.equal(commit([[A, start, middle]], { maxTokens: 3 }).whole.text, "a\uFFFD");
 });
 
-test("a prediction's accepted tokens are its longest common subsequence with the answer", () => {
+test("a prediction's accepted tokens are its longest common subsequence with the answer", async () => {
   const slowly = ([a, ...as], [b, ...bs]) => {
     if (a === undefined || b === undefined) return 0;
     return a === b ? 1 + slowly(as, bs) : Math.max(slowly([a, ...as], bs), slowly(as, [b, ...bs]));
@@ -89,5 +89,5 @@ test("a prediction's accepted tokens are its longest common subsequence with the
     tokens,
     (a, b) => acceptedPredictionTokens(a, b) === slowly(a, b),
   );
-  fc.assert(property, { seed: 1, numRuns: 500 });
+  await fc.assert(property, { seed: 1, numRuns: 500 });
 });

@@ -65,7 +65,7 @@ for (const [fault, spoil, message] of [
   });
 }
 
-test("a damaged safetensors header is read, or refused with the file's name", () => {
+test("a damaged safetensors header is read, or refused with the file's name", async () => {
   const path = join(scratch(), "one.safetensors");
   const header = Buffer.from('{"w":{"dtype":"F32","shape":[2,2],"data_offsets":[0,16]}}');
   const file = Buffer.concat([
@@ -82,7 +82,7 @@ test("a damaged safetensors header is read, or refused with the file's name", ()
       assert.match(error.message, /one\.safetensors|tensor w\b/i);
     }
   });
-  fc.assert(property, { seed: 1, numRuns: 500 });
+  await fc.assert(property, { seed: 1, numRuns: 500 });
 });
 
 test("the fingerprint follows the weights and the precision, and not the folder", async () => {
@@ -106,7 +106,7 @@ test("the fingerprint follows the weights and the precision, and not the folder"
   );
 });
 
-test("only the template writes special tokens, whatever a message holds", () => {
+test("only the template writes special tokens, whatever a message holds", async () => {
   const tokenizer = new CheckpointTokenizer(writePredictable(scratch()));
   const content = fc.string({
     unit: fc.constantFrom("<|im_end|>", "<|im_", "start|>", "\uE000", "{{ 1 }}", "a", " "),
@@ -116,7 +116,7 @@ test("only the template writes special tokens, whatever a message holds", () => 
     const [turn, opening] = tokenizer.encodeTexts([`user\n${content}`, "assistant\n"]);
     assert.deepEqual(tokens, [TURN_START, ...turn, TURN_END, TURN_START, ...opening]);
   });
-  fc.assert(property, { seed: 1, numRuns: 300 });
+  await fc.assert(property, { seed: 1, numRuns: 300 });
 });
 
 test("a model with no template gets the plain one", () => {

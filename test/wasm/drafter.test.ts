@@ -31,7 +31,7 @@ function draftAfter(store, tokens, nodes) {
   return drafting.draft(nodes, 0);
 }
 
-test("a segment lists its suffixes in order", () => {
+test("a segment lists its suffixes in order", async () => {
   const heap = new Heap(kernel);
   const documents = fc.array(
     fc.array(fc.constantFrom(0, 1, 1, 2, 70_000), { minLength: 1, maxLength: 40 }),
@@ -49,7 +49,7 @@ test("a segment lists its suffixes in order", () => {
       [...text, ...range(text.length).sort((a, b) => (a === b ? 0 : compare(a, b)))],
     );
   });
-  fc.assert(property, { seed: 1, numRuns: 300 });
+  await fc.assert(property, { seed: 1, numRuns: 300 });
 });
 
 test("sorting takes work in proportion to length, even for one token repeated", () => {

@@ -37,10 +37,10 @@ for (const [schema, request] of [
   [chatRequest, { ...shared, messages }],
 ]) {
   const bytesOf = (value) => Buffer.from(JSON.stringify(value));
-  test(`a damaged request with ${request.prompt ? "a prompt" : "messages"} is valid on the link, or refused by name`, () => {
+  test(`a damaged request with ${request.prompt ? "a prompt" : "messages"} is valid on the link, or refused by name`, async () => {
     assert.equal(generationsOf(validate(schema, request), "tenant", 1).length, 2);
     const bodies = fc.oneof(damaged(bytesOf(request)), withOneValueChanged(request).map(bytesOf));
-    fc.assert(
+    await fc.assert(
       fc.property(bodies, (bytes) => plannedOrRefused(schema, bytes)),
       RUNS,
     );
@@ -84,7 +84,7 @@ test("a bad setting is named, and its value is never quoted", () => {
   ]);
 });
 
-test("text is cut into whole characters, and none is lost", () => {
+test("text is cut into whole characters, and none is lost", async () => {
   const texts = fc.string({ unit: fc.constantFrom("a", "\n", "😀") });
   const property = fc.property(texts, fc.integer({ min: 2, max: 9 }), (text, limit) => {
     const pieces = piecesOf(text, limit);
@@ -92,5 +92,5 @@ test("text is cut into whole characters, and none is lost", () => {
       pieces.join("") === text && pieces.every((one) => one.isWellFormed() && one.length <= limit)
     );
   });
-  fc.assert(property, RUNS);
+  await fc.assert(property, RUNS);
 });

@@ -2,7 +2,12 @@
 
 export interface Report {
   title: string;
+  simulated?: true;
   rows: Record<string, string | number>[];
+}
+
+export function print(report: Report, asJson: boolean | undefined): void {
+  console.log(asJson ? JSON.stringify(report) : toMarkdown(report));
 }
 
 export function toMarkdown({ title, rows }: Report): string {

@@ -51,6 +51,26 @@ export function childOf(
   return undefined;
 }
 
+/** The nodes that the answer has followed, from where the draft was made. */
+export function acceptedPath(draft: Draft, output: readonly number[]): number[] {
+  const path: number[] = [];
+  for (let at = draft.at; at < output.length; at++) {
+    const child = childOf(draft, path.at(-1) ?? ROOT, output[at]!);
+    if (child === undefined) break;
+    path.push(child);
+  }
+  return path;
+}
+
+export function firstNodes({ at, tokens, parents, chances }: Draft, count: number): Draft {
+  return {
+    at,
+    tokens: tokens.slice(0, count),
+    parents: parents.slice(0, count),
+    chances: chances.slice(0, count),
+  };
+}
+
 /** What is left of a draft once the answer has reached `output`. Chances become conditional. */
 export function reroot(draft: Draft, output: readonly number[]): Draft {
   if (draft.at === output.length) return draft;

@@ -43,6 +43,11 @@ const sampling = z.object({
 
 const nodes = z.int().min(0).max(MAX_DRAFT_NODES);
 
+const slo = z.object({
+  ttftMs: z.number().positive().optional(),
+  tpotMs: z.number().positive().optional(),
+});
+
 export const generation = z.object({
   input,
   prediction: z.string().optional(),
@@ -55,7 +60,14 @@ export const generation = z.object({
   topLogprobs: z.int().min(0).max(MAX_TOP_LOGPROBS).optional(),
   echo: z.boolean(),
   /** With `maxNodes` at 0 there is no speculation. */
-  speculation: z.object({ minNodes: nodes, maxNodes: nodes, edgeOnly: z.boolean() }),
+  speculation: z.object({
+    minNodes: nodes,
+    maxNodes: nodes,
+    edgeOnly: z.boolean(),
+    /** Absent: the controller chooses. */
+    drafter: z.enum(["ngram", "model", "both"]).optional(),
+  }),
+  slo: slo.optional(),
   /** Cached prefixes are shared only within one scope, which always names the tenant. */
   cacheScope: z.string(),
 });
@@ -63,6 +75,7 @@ export const generation = z.object({
 export type Message = z.infer<typeof message>;
 export type Input = z.infer<typeof input>;
 export type Sampling = z.infer<typeof sampling>;
+export type Slo = z.infer<typeof slo>;
 export type Generation = z.infer<typeof generation>;
 
 /** The likeliest token, with every filter and penalty off. */
@@ -76,3 +89,8 @@ export const NO_SPECULATION: Generation["speculation"] = {
   maxNodes: 0,
   edgeOnly: false,
 };
+
+/** A draft model that was asked for by name is always waited for. */
+export function waitsForEdge({ edgeOnly, drafter }: Generation["speculation"]): boolean {
+  return edgeOnly || drafter === "model" || drafter === "both";
+}

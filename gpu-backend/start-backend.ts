@@ -1,7 +1,7 @@
 /** Puts a backend together: the model, the step loop and the server. */
 import { Backend } from "../core/backend/backend.ts";
-import { profile } from "../core/backend/profile.ts";
 import { sleep, systemClock } from "../core/clock.ts";
+import { profile } from "../core/control/profile.ts";
 import { messageOf } from "../core/errors.ts";
 import type { Log } from "../core/log.ts";
 import { isLoopback } from "../core/loopback.ts";

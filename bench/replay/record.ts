@@ -2,8 +2,8 @@
 import { defaultThreads } from "../../cli/default-threads.ts";
 import type { EngineFlags } from "../../cli/options.ts";
 import { Backend } from "../../core/backend/backend.ts";
-import { profile } from "../../core/backend/profile.ts";
 import { every, systemClock } from "../../core/clock.ts";
+import { profile } from "../../core/control/profile.ts";
 import { OutriderError } from "../../core/errors.ts";
 import { LEASE_MS } from "../../core/link/frames.ts";
 import { loadModel } from "../../gpu-backend/load-model.ts";
@@ -67,7 +67,7 @@ export async function record(flags: RecordFlags, onProgress: OnProgress): Promis
       // Nothing is drafted, but only a sequence that speculates, and never rests, is sent every hint.
       speculation: { minNodes: 1, maxNodes: 1, edgeOnly: false },
     };
-    peer.receive([{ type: "open", tag, generation, committed: [], edgeDrafts: false }]);
+    peer.receive([{ type: "open", tag, tenant: "", generation, committed: [], edgeDrafts: false }]);
   }
   await promise.finally(() => {
     stopRenewing();

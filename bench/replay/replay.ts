@@ -1,5 +1,5 @@
 /** Scores a drafter on recorded answers: how many tokens would each step have committed? */
-import { childOf, type Draft, type Drafting, ROOT } from "../../core/draft.ts";
+import { acceptedPath, type Drafting } from "../../core/draft.ts";
 import { loadKernel } from "../../gpu-backend/built.ts";
 import { Heap } from "../../wasm/heap.ts";
 import { MemoryStore } from "./memory-store.ts";
@@ -64,14 +64,4 @@ export function replay(open: OpenRow, rows: readonly TraceRow[], nodes: number):
     calibrationError: surplusByBin.reduce((sum, x) => sum + Math.abs(x), 0) / (drafted || 1),
     microsecondsPerDraft: (1000 * draftingMs) / steps,
   };
-}
-
-function acceptedPath(draft: Draft, output: readonly number[]): number[] {
-  const path: number[] = [];
-  for (let at = draft.at; at < output.length; at++) {
-    const child = childOf(draft, path.at(-1) ?? ROOT, output[at]!);
-    if (child === undefined) break;
-    path.push(child);
-  }
-  return path;
 }

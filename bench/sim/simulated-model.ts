@@ -1,6 +1,7 @@
 /**
- * A model that costs time and no computation. Its words are numbers. Most follow from the word
- * before, so they can be drafted; the rest depend on the whole context, so a wrong cache shows.
+ * A model that costs time and no computation. Its words are numbers. It recites a script, or else
+ * makes its own text: most words follow from the one before, so they can be drafted, and the rest
+ * depend on the whole context, so a wrong cache shows.
  */
 import {
   type StepPart,
@@ -11,19 +12,23 @@ import {
   type Vocabulary,
 } from "../../core/backend/model.ts";
 import { type Clock, sleep } from "../../core/clock.ts";
+import { EMPTY_STEP, type StepShape, withPart } from "../../core/control/step-cost.ts";
 import { childOf, ROOT } from "../../core/draft.ts";
+import { MAX_TOKEN } from "../../core/generation.ts";
 import { hashOf } from "../../core/hash.ts";
 import type { LoadedModel } from "../../gpu-backend/load-model.ts";
+import type { TraceRow } from "../replay/trace.ts";
 
 export interface SimulatedOptions {
   clock: Clock;
-  stepMs(rows: number): number;
+  stepMs(rows: number, shape: StepShape): number;
+  script?: Script;
   kvTokens?: number;
   /** How many words it uses. The fewer, the sooner an answer repeats itself. */
   words?: number;
 }
 
-const VOCAB_SIZE = 50_000;
+const VOCAB_SIZE = MAX_TOKEN + 1;
 const SURPRISE_PERIOD = 5;
 
 const vocabulary: Vocabulary = {
@@ -39,6 +44,27 @@ const tokenizer: Tokenizing = {
   encodePrompt: async (input) => ("tokens" in input ? input.tokens : encode(JSON.stringify(input))),
 };
 
+/** Recorded answers, each found by its prompt and seed. */
+export class Script {
+  readonly #rows: Map<string, TraceRow>;
+
+  constructor(rows: readonly TraceRow[]) {
+    this.#rows = new Map(rows.map((row) => [`${hashAll(row.prompt)} ${row.seed}`, row]));
+  }
+
+  rowFor(prompt: readonly number[], seed: number): TraceRow | undefined {
+    return this.rowAt(hashAll(prompt), seed);
+  }
+
+  rowAt(promptHash: number, seed: number): TraceRow | undefined {
+    return this.#rows.get(`${promptHash} ${seed}`);
+  }
+}
+
+const hashNext = (hash: number | undefined, token: number): number => hashOf(`${hash} ${token}`);
+const hashAll = (tokens: readonly number[]): number =>
+  tokens.reduce<number | undefined>(hashNext, undefined)!;
+
 /** A cache holds the hash of each of its prefixes. */
 export class SimulatedVerifier implements Verifier {
   readonly caches = new Map<number, number[]>();
@@ -50,13 +76,14 @@ export class SimulatedVerifier implements Verifier {
 
   async step(parts: StepPart[]): Promise<Verdict[]> {
     const { clock, stepMs, kvTokens = Number.POSITIVE_INFINITY } = this.#options;
+    const shape = parts.reduce((all, { cache, tokens, tree }) => {
+      const nodes = tree.tokens.length;
+      return withPart(all, this.caches.get(cache)?.length ?? 0, tokens.length + nodes, 1 + nodes);
+    }, EMPTY_STEP);
     const verdicts = parts.map((part) => this.#judge(part));
     const held = [...this.caches.values()].reduce((size, cache) => size + cache.length, 0);
     if (held > kvTokens) throw new Error(`The caches hold ${held} tokens, of ${kvTokens}.`);
-    await sleep(
-      clock,
-      stepMs(parts.reduce((n, p) => n + p.tokens.length + p.tree.tokens.length, 0)),
-    );
+    await sleep(clock, stepMs(shape.rows, shape));
     return verdicts;
   }
 
@@ -68,19 +95,20 @@ export class SimulatedVerifier implements Verifier {
     this.caches.delete(cache);
   }
 
-  #judge({ cache: id, tokens, tree, draw }: StepPart): Verdict {
-    const { words = 24 } = this.#options;
+  #judge({ cache: id, tokens, tree, draw, hints }: StepPart): Verdict {
+    const { words = 24, script } = this.#options;
     const cache = this.caches.get(id) ?? [];
-    const keep = (token: number): number => cache.push(hashOf(`${cache.at(-1)} ${token}`));
+    const keep = (token: number): number => cache.push(hashNext(cache.at(-1), token));
     this.caches.set(id, cache);
     tokens.forEach(keep);
 
     const verdict: Verdict = { path: [], sampled: [], following: [], hints: [] };
+    const row = draw && script?.rowAt(cache.at(-1 - draw.position)!, draw.sampling.seed);
     for (let [node, last] = [ROOT, tokens.at(-1)!]; draw; ) {
-      const chance = hashOf(
-        `${cache.at(-1)} ${draw.sampling.seed} ${draw.position + verdict.path.length}`,
-      );
-      last = (chance % SURPRISE_PERIOD === 0 ? chance >>> 8 : last + 1) % words;
+      const at = draw.position + verdict.path.length;
+      const chance = hashOf(`${cache.at(-1)} ${draw.sampling.seed} ${at}`);
+      last = row?.output[at] ?? (chance % SURPRISE_PERIOD === 0 ? chance >>> 8 : last + 1) % words;
+      if (row && hints > 0) verdict.hints.push(row.hints[at] ?? []);
       verdict.sampled.push({ token: last, logprob: 0, top: [] });
       const child = childOf(tree, node, last);
       if (child === undefined) break;

@@ -1,19 +1,22 @@
 /** The real backend, dispatcher and recovery logic, in virtual time, joined by simulated links. */
+import type { z } from "zod";
 import { Backend, type BackendOptions } from "../../core/backend/backend.ts";
-import { EMPTY_STEP, StepCost, withPart } from "../../core/backend/step-cost.ts";
-import { sleep } from "../../core/clock.ts";
+import { type Clock, sleep } from "../../core/clock.ts";
+import { EMPTY_STEP, StepCost, withPart } from "../../core/control/step-cost.ts";
 import type { Job } from "../../core/edge/answer.ts";
-import { Dispatcher } from "../../core/edge/dispatcher.ts";
+import { Dispatcher, type DispatcherOptions } from "../../core/edge/dispatcher.ts";
+import type { Library } from "../../core/edge/drafters.ts";
 import { follow } from "../../core/edge/follow.ts";
-import type { Library } from "../../core/edge/tagged-sequence.ts";
 import type { Generation } from "../../core/generation.ts";
-import { encodeFrame, FrameDecoder } from "../../core/link/codec.ts";
+import { concat, encodeFrame, FrameDecoder } from "../../core/link/codec.ts";
 import { type Commit, downFrame, upFrame } from "../../core/link/frames.ts";
+import { Outbox } from "../../core/link/outbox.ts";
 import type { Link, LinkListener } from "../../core/link/transport.ts";
 import { loadKernel } from "../../gpu-backend/built.ts";
 import { Drafter } from "../../wasm/drafter.ts";
 import { Heap } from "../../wasm/heap.ts";
 import { plainGeneration } from "../plain-generation.ts";
+import { BusyClock } from "./busy-clock.ts";
 import { type SimulatedOptions, simulatedModel } from "./simulated-model.ts";
 import { VirtualClock } from "./virtual-clock.ts";
 
@@ -24,6 +27,9 @@ export interface PoolOptions extends Omit<SimulatedOptions, "clock"> {
   random(): number;
   backend?: Partial<BackendOptions>;
   library?: Library;
+  parts?: DispatcherOptions["parts"];
+  /** Whether frames gather into writes, as on a real link. Otherwise each has its own fate. */
+  isPaced?: boolean;
   onWork?(workMs: number): void;
 }
 
@@ -35,32 +41,36 @@ export class SimulatedPool {
   /** By URL. */
   readonly backends = new Map<string, Backend>();
   dispatcher: Dispatcher;
+  messages = 0;
   readonly #options: PoolOptions;
-  readonly #urls: string[];
+  readonly #urls: string[] = [];
   /** How to cut each open link. */
   readonly #cuts = new Map<() => void, Backend>();
 
   constructor(options: PoolOptions) {
     this.#options = options;
-    this.#urls = Array.from({ length: options.backends }, (_, i) => `http://backend-${i}`);
-    for (const url of this.#urls) this.start(url);
     this.dispatcher = this.newDispatcher();
+    while (this.#urls.length < options.backends) this.add();
+  }
+
+  add(overrides: Partial<BackendOptions> = {}): void {
+    this.#urls.push(`http://backend-${this.#urls.length}`);
+    this.start(this.#urls.at(-1)!, overrides);
+    this.dispatcher.pool.setUrls(this.#urls);
   }
 
   start(url: string, overrides: Partial<BackendOptions> = {}): void {
-    const { clock } = this;
+    const clock = new BusyClock(this.clock);
     const { stepMs, backend } = this.#options;
     const model = simulatedModel({ ...this.#options, clock });
-    const profile = [1, 2, 4, 8, 16, 32, 64, 128].map(
-      (rows): Parameters<StepCost["observe"]> => [
-        withPart(EMPTY_STEP, 0, rows, rows),
-        stepMs(rows),
-      ],
-    );
+    const profile = [1, 2, 4, 8, 16, 32, 64, 128].map((rows): Parameters<StepCost["observe"]> => {
+      const shape = withPart(EMPTY_STEP, 0, rows, rows);
+      return [shape, stepMs(rows, shape)];
+    });
     const options: BackendOptions = {
       ...{ ...model, model: model.info, clock, cost: new StepCost(profile) },
       ...{ maxRunning: 32, maxWaiting: 128 },
-      openDrafting: (subject) => this.drafter.open(subject),
+      openDrafting: (subject) => clock.charging(this.drafter.open(subject), subject),
       onStepError(error) {
         throw error;
       },
@@ -77,9 +87,9 @@ export class SimulatedPool {
 
   newDispatcher(): Dispatcher {
     const { clock } = this;
-    const { random, library, onWork } = this.#options;
+    const { random, library, parts, onWork } = this.#options;
     const dispatcher = new Dispatcher({
-      ...{ clock, random },
+      ...{ clock, random, parts },
       connect: (url, listener) => this.#connect(url, listener),
       library: library ?? { open: (_, subject) => this.drafter.open(subject), learn() {} },
       spend(workMs) {
@@ -94,12 +104,15 @@ export class SimulatedPool {
   /** An answer's commits, with the moment at which each was read. */
   async *answer(
     fields: Partial<Generation>,
-    signal = new AbortController().signal,
+    {
+      signal = new AbortController().signal,
+      tenant = "",
+    }: { signal?: AbortSignal; tenant?: string } = {},
   ): AsyncGenerator<Commit & { readAt: number }> {
     const generation = { ...plainGeneration(), ...fields };
     const job: Job = {
       requestId: "",
-      tenant: "",
+      tenant,
       model: "simulated",
       generation,
       learn: false,
@@ -119,18 +132,19 @@ export class SimulatedPool {
     if (!backend)
       return { send() {}, close: this.clock.after(1, () => listener.onClose("refused")) };
     let isOpen = true;
-    const carry = <T>(
-      frame: object,
-      decoder: FrameDecoder<T>,
-      deliver: (frames: T[]) => void,
-    ): void => {
-      const bytes = encodeFrame(frame);
-      for (const delayMs of this.#options.delaysMs()) {
-        this.clock.after(delayMs, () => isOpen && deliver(decoder.push(bytes)));
-      }
+    const carrier = <T>(schema: z.ZodType<T>, from: Clock, deliver: (frames: T[]) => void) => {
+      const decoder = new FrameDecoder(schema);
+      return (frames: T[]): void => {
+        const bytes = concat((frames as object[]).map(encodeFrame));
+        this.messages++;
+        for (const delayMs of this.#options.delaysMs())
+          from.after(delayMs, () => isOpen && deliver(decoder.push(bytes)));
+      };
     };
-    const [up, down] = [new FrameDecoder(upFrame), new FrameDecoder(downFrame)];
-    const peer = backend.attach((frame) => carry(frame, down, listener.onFrames));
+    const down = carrier(downFrame, backend.clock, listener.onFrames);
+    const up = carrier(upFrame, this.clock, (frames) => peer.receive(frames));
+    const outbox = this.#options.isPaced ? new Outbox(backend.clock, down) : undefined;
+    const peer = backend.attach((frame) => (outbox ? outbox.add(frame) : down([frame])));
     const close = (): void => {
       isOpen = false;
       this.#cuts.delete(cut);
@@ -141,6 +155,6 @@ export class SimulatedPool {
       listener.onClose("reset");
     };
     this.#cuts.set(cut, backend);
-    return { send: (frame) => carry(frame, up, (frames) => peer.receive(frames)), close };
+    return { send: (frame) => up([frame]), close };
   }
 }

@@ -8,11 +8,12 @@ import { growth } from "../../bench/replay/growth.ts";
 import type { RecordFlags } from "../../bench/replay/record.ts";
 import { REPLAY_DRAFTERS, type ReplayDrafter, replay, warmUp } from "../../bench/replay/replay.ts";
 import { readTrace } from "../../bench/replay/trace.ts";
-import { type Report, toMarkdown } from "../../bench/report.ts";
+import { print, type Report, toMarkdown } from "../../bench/report.ts";
 import { MAX_DRAFT_NODES } from "../../core/draft.ts";
 import { withSnakeCaseKeys } from "../../core/link/codec.ts";
 import { httpUrl, whole, withEngineFlags } from "../options.ts";
 import { progressBar } from "../progress.ts";
+import { simulateCommand } from "./simulate.ts";
 
 interface TraceFlags {
   trace: string;
@@ -87,7 +88,7 @@ export function benchCommand(): Command {
     .option("--temperature <t>", "sampling temperature", temperature, 0)
     .option("--max-tokens <n>", "the longest answer", whole(1), 128)
     .action(runRecord);
-  return bench;
+  return bench.addCommand(simulateCommand());
 }
 
 function withPeerFlags(command: Command): Command {
@@ -138,10 +139,6 @@ async function runRecord(flags: RecordFlags & { out: string }): Promise<void> {
   console.log(
     `Wrote ${trace.warm.length} answers to warm with, and ${trace.test.length} to score.`,
   );
-}
-
-function print(report: Report, asJson: boolean | undefined): void {
-  console.log(asJson ? JSON.stringify(report) : toMarkdown(report));
 }
 
 function temperature(text: string): number {

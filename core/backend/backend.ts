@@ -39,7 +39,10 @@ export class Backend implements Host {
     this.#stopTicking = every(this.clock, STATUS_PERIOD_MS, () => this.#tick());
   }
 
-  /** Sequences on all links, from their `open` to their end. */
+  get holders(): Host["holders"] {
+    return [...this.#peers].flatMap((peer) => peer.holders);
+  }
+
   get load(): number {
     return [...this.#peers].reduce((load, peer) => load + peer.size, 0);
   }

@@ -66,7 +66,7 @@ function likeliestChain(ranked: readonly Node[]): Node[] {
   return chain;
 }
 
-export function firstNodes(tree: Candidates, count: number): Candidates {
+export function bestCandidates(tree: Candidates, count: number): Candidates {
   return {
     tokens: tree.tokens.slice(0, count),
     parents: tree.parents.slice(0, count),

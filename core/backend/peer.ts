@@ -1,5 +1,6 @@
 /** The backend's end of one link. Any frame may come twice, late or not at all. */
 import type { Clock } from "../clock.ts";
+import { isUnderShare } from "../control/fair-share.ts";
 import { OutriderError, toFailure } from "../errors.ts";
 import {
   type DownFrame,
@@ -23,12 +24,15 @@ export interface Host {
   branching: Branching;
   openDrafting: SequenceOptions["openDrafting"];
   scheduler: Scheduler;
+  /** One for each sequence, on all links, from its `open` to its end. */
+  holders: { tenant: string }[];
   load: number;
   capacity: number;
   isDraining: boolean;
 }
 
 interface Lease {
+  tenant: string;
   /** Absent while the prompt is being tokenized. */
   sequence?: Sequence;
   renewedAt: number;
@@ -54,6 +58,10 @@ export class Peer {
     return this.#leases.size;
   }
 
+  get holders(): Host["holders"] {
+    return [...this.#leases.values()];
+  }
+
   receive(frames: readonly UpFrame[]): void {
     const now = this.#host.clock.now();
     for (const frame of frames) {
@@ -74,7 +82,7 @@ export class Peer {
       tag,
       lease.sequence?.length ?? 0,
     ]);
-    const running = Math.min(load, scheduler.running.length);
+    const running = Math.min(load, scheduler.roster.running.length);
     this.#send({ type: "status", lengths, running, waiting: load - running, capacity, draining });
   }
 
@@ -92,10 +100,11 @@ export class Peer {
   }
 
   async #open(open: Frame<"open">): Promise<void> {
-    const { tag } = open;
+    const { tag, tenant } = open;
     const { clock, vocabulary, branching, openDrafting, scheduler } = this.#host;
     if (this.#leases.has(tag)) return;
-    const lease: Lease = { renewedAt: clock.now(), readAt: clock.now() };
+    const openedAt = clock.now();
+    const lease: Lease = { tenant, renewedAt: openedAt, readAt: openedAt };
     try {
       this.#leases.set(tag, lease);
       this.#checkRoom(open);
@@ -103,6 +112,7 @@ export class Peer {
       if (this.#leases.get(tag) !== lease) return;
       lease.sequence = new Sequence({
         ...{ open, ...prepared, vocabulary, branching, openDrafting },
+        ...{ controller: scheduler.controller, openedAt },
         onError: (error) => this.#fail(tag, error),
         onCommit: (commit, hints, want) => {
           if (commit.finish) this.#leases.delete(tag);
@@ -116,11 +126,15 @@ export class Peer {
     }
   }
 
-  /** An answer that has begun may overfill the queue, up to a point: its client is waiting. */
-  #checkRoom({ committed }: Frame<"open">): void {
+  /** An answer that has begun may overfill the queue up to a point, as may a tenant with few places. */
+  #checkRoom({ committed, tenant }: Frame<"open">): void {
     const { isDraining, load, capacity } = this.#host;
     if (isDraining) throw new OutriderError("sequence_lost", "The backend is shutting down.");
-    if (load > capacity * (committed.length > 0 ? 2 : 1)) {
+    if (load <= capacity) return;
+    if (
+      load > 2 * capacity ||
+      (committed.length === 0 && !isUnderShare(this.#host.holders, tenant))
+    ) {
       throw new OutriderError("overloaded", "The backend's queue is full. Try again shortly.");
     }
   }

@@ -1,4 +1,6 @@
 /** One answer being generated, as a backend holds it. */
+import type { Controller } from "../control/controller.ts";
+import { Deadline } from "../control/deadline.ts";
 import type { Drafting, DraftSubject, Hint } from "../draft.ts";
 import { OutriderError } from "../errors.ts";
 import { type Generation, NO_SPECULATION } from "../generation.ts";
@@ -7,8 +9,9 @@ import { Committer, unscored } from "./commit.ts";
 import type { KvCache } from "./kv-ledger.ts";
 import type { Candidates } from "./merge-drafts.ts";
 import type { Branching, Scored, StepPart, Verdict, Vocabulary } from "./model.ts";
+import { OwnDrafts } from "./own-drafts.ts";
 import { acceptedPredictionTokens } from "./prediction-usage.ts";
-import { type Market, Speculator } from "./speculator.ts";
+import { Speculator } from "./speculator.ts";
 
 export interface SequenceOptions {
   open: Frame<"open">;
@@ -17,6 +20,8 @@ export interface SequenceOptions {
   maxTokens: number;
   vocabulary: Vocabulary;
   branching: Branching;
+  controller: Controller;
+  openedAt: number;
   openDrafting(subject: DraftSubject): Drafting | undefined;
   onCommit(commit: Commit, hints: Hint[][], want: Want | undefined): void;
   onError(error: unknown): void;
@@ -29,6 +34,8 @@ const MAX_SCORED_ROWS = 64;
 
 export class Sequence {
   readonly generation: Generation;
+  readonly tenant: string;
+  readonly deadline: Deadline;
   readonly speculator: Speculator;
   /** The prompt, then the output. */
   readonly known: number[];
@@ -43,10 +50,12 @@ export class Sequence {
   #cachedTokens: number | undefined;
 
   constructor(options: SequenceOptions) {
-    const { open, prompt, prediction, maxTokens, vocabulary, branching } = options;
+    const { open, prompt, prediction, maxTokens, vocabulary, branching, controller } = options;
     const { sampling, speculation } = open.generation;
     const settings = branching === "none" ? NO_SPECULATION : speculation;
     this.generation = { ...open.generation, speculation: settings };
+    this.tenant = open.tenant;
+    this.deadline = new Deadline(open.generation.slo ?? {}, options.openedAt);
     this.known = prompt.concat(open.committed);
     this.read = open.committed.length;
     this.#options = options;
@@ -56,16 +65,20 @@ export class Sequence {
       throw new OutriderError("invalid_request", "The answer to continue has already ended.");
     }
 
-    const draftsItself = settings.maxNodes > 0 && !settings.edgeOnly;
+    const draftsItself =
+      settings.maxNodes > 0 && !settings.edgeOnly && settings.drafter !== "model";
+    const openOwn = (): Drafting | undefined =>
+      options.openDrafting({ prompt, prediction, ...sampling });
     const own = draftsItself
-      ? options.openDrafting({ prompt, prediction, ...sampling })
+      ? new OwnDrafts(openOwn, prompt.length + prediction.length, controller.draftingTime)
       : undefined;
-    own?.commit(open.committed);
+    own?.commit(open.committed, []);
     const { output } = this.#committer;
     const edgeDrafts = open.edgeDrafts && settings.maxNodes > 0;
     this.speculator = new Speculator({
       ...{ settings, output, maxTokens, own, edgeDrafts },
       ...{ vocabSize: vocabulary.size, isChain: branching === "chain" },
+      ...{ parts: controller.parts, priors: controller.priors.of(open.tenant) },
     });
   }
 
@@ -94,7 +107,7 @@ export class Sequence {
 
   /** Up to `limit` tokens that the cache lacks, with a tree to try after the last known one. */
   part(limit: number, tree: Candidates): StepPart {
-    const { sampling, topLogprobs, speculation } = this.generation;
+    const { sampling, topLogprobs } = this.generation;
     const start = this.cache!.tokens.length;
     const end = start + (this.#scoresPrompt ? Math.min(limit, MAX_SCORED_ROWS) : limit);
     const isPenalised = sampling.presencePenalty !== 0 || sampling.frequencyPenalty !== 0;
@@ -106,11 +119,11 @@ export class Sequence {
       following: this.#scoresPrompt ? this.known.slice(start + 1, end + 1) : [],
       draw: end >= this.known.length ? { sampling, position: this.length, penalised } : undefined,
       top: topLogprobs,
-      hints: speculation.maxNodes > 0 && !this.speculator.isResting ? HINTS : 0,
+      hints: this.speculator.wantsHints ? HINTS : 0,
     };
   }
 
-  settle(part: StepPart, tree: Candidates, verdict: Verdict, market: Market, now: number): void {
+  settle(part: StepPart, tree: Candidates, verdict: Verdict, now: number): void {
     for (const token of part.tokens) this.cache!.tokens.push(token);
     for (const node of verdict.path) this.cache!.tokens.push(tree.tokens[node]!);
     this.#promptScores.push(...verdict.following);
@@ -124,12 +137,17 @@ export class Sequence {
     const hints = verdict.hints.slice(0, commit.tokens.length);
     this.known.push(...commit.tokens);
     this.isEnded = commit.finish !== undefined;
-    if (!this.isEnded) this.speculator.advance(tree, commit.tokens, hints);
-    this.#options.onCommit(
-      commit,
-      hints,
-      this.isEnded ? undefined : this.speculator.ask(market, now),
-    );
+    this.deadline.committed(commit.tokens.length, now);
+    let want: Want | undefined;
+    if (!this.isEnded) {
+      this.speculator.advance(tree, commit.tokens, hints);
+      want = this.speculator.prepare(
+        this.#options.controller.market,
+        this.deadline.tokensPerStep,
+        now,
+      );
+    }
+    this.#options.onCommit(commit, hints, want);
   }
 
   fail(error: unknown): void {

@@ -1,26 +1,14 @@
 /** One sequence's guesses: the edge's latest draft, re-rooted, together with the backend's own. */
-import { Average, sum } from "../average.ts";
-import {
-  type Draft,
-  type Drafting,
-  emptyDraft,
-  type Hint,
-  MAX_DRAFT_NODES,
-  reroot,
-  worthOf,
-} from "../draft.ts";
-import type { Generation } from "../generation.ts";
+import type { Allowing } from "../control/allowance.ts";
+import type { Calibrating } from "../control/calibration.ts";
+import type { Market, TenantPriors } from "../control/controller.ts";
+import type { Parts } from "../control/parts.ts";
+import { type Draft, emptyDraft, type Hint, MAX_DRAFT_NODES, worthOf } from "../draft.ts";
+import { type Generation, waitsForEdge } from "../generation.ts";
 import type { Source, Want } from "../link/frames.ts";
-import { EdgeEstimate } from "./edge-estimate.ts";
-import { type Candidates, mergeDrafts } from "./merge-drafts.ts";
-
-/** The terms on which the last step bought nodes. */
-export interface Market {
-  price: number;
-  plainMs: number;
-  tokensPerMs: number;
-  waitingPays: boolean;
-}
+import { type Candidates, mergeDrafts, NO_CANDIDATES } from "./merge-drafts.ts";
+import type { OwnDrafts } from "./own-drafts.ts";
+import { RemoteDrafts } from "./remote-drafts.ts";
 
 export interface SpeculatorOptions {
   settings: Generation["speculation"];
@@ -29,136 +17,178 @@ export interface SpeculatorOptions {
   maxTokens: number;
   vocabSize: number;
   isChain: boolean;
-  own: Drafting | undefined;
+  own: OwnDrafts | undefined;
   edgeDrafts: boolean;
+  parts: Parts;
+  priors: TenantPriors;
 }
 
-/** The evidence that chances are honest, in accepted tokens, and how fast evidence fades. */
-const TRUST_PRIOR = 4;
-const TRUST_DECAY = 0.95;
-/** In a batch, a sequence whose nodes are not being bought is drafted for once in this many steps. */
-const REST_PERIOD = 6;
-const REST_AFTER = 2;
-/** An edge that adds this many tokens a step keeps a sequence from resting. */
-const MIN_ADVANTAGE = 0.02;
+/** What a request for a draft costs the Dispatcher and the link, as tokens that it must gain. */
+const ASK_TOKENS = 0.05;
 
 export class Speculator {
-  readonly estimate = new EdgeEstimate();
+  readonly edge: RemoteDrafts | undefined;
   readonly #options: SpeculatorOptions;
-  readonly #tokensPerStep = new Average(0.2);
-  #edge = emptyDraft(-1);
-  #own = emptyDraft(-1);
+  readonly #calibrations: Record<Source, Calibrating>;
+  readonly #allowances: Record<Source, Allowing>;
+  readonly #lengthRule: ReturnType<Parts["lengthRule"]>;
+  /** The backend's own draft, as promised and as calibrated. */
+  #own = { promised: emptyDraft(-1), calibrated: emptyDraft(-1) };
+  /** The drafts behind the last candidates, as they were promised. */
+  #promised: [Source, Draft][] = [];
   #price = 0;
-  #steps = 0;
-  #isInBatch = false;
-  #unsoldSteps = 0;
-  #promised = 0;
-  #delivered = 0;
+  #depth = 0;
+  #isDrafting = true;
 
   constructor(options: SpeculatorOptions) {
+    const { parts, priors, output, edgeDrafts } = options;
     this.#options = options;
+    this.edge = edgeDrafts ? new RemoteDrafts(output, priors.edgeAdvantage.value) : undefined;
+    this.#calibrations = {
+      edge: parts.calibration(priors.records.edge),
+      backend: parts.calibration(priors.records.backend),
+    };
+    this.#allowances = {
+      edge: parts.allowance(priors.gains.edge),
+      backend: parts.allowance(priors.gains.backend),
+    };
+    this.#lengthRule = parts.lengthRule();
   }
 
   get mustWait(): boolean {
-    return this.#options.settings.edgeOnly;
+    return waitsForEdge(this.#options.settings);
   }
 
-  /** Only a long match would pay in this batch, and one that begins will still be there later. */
-  get isResting(): boolean {
-    return this.#unsoldSteps > REST_AFTER && this.#unsoldSteps % REST_PERIOD !== 0;
+  /** Whether its caller has overruled the controller. */
+  get isForced(): boolean {
+    return this.mustWait || this.#options.settings.minNodes > 0;
   }
 
-  /** When the edge's draft for the next step was asked for, if it is still on its way. */
-  get awaitedSince(): number | undefined {
-    return this.estimate.promisedAt(this.#options.output.length);
+  /** Hints take a pass over the logits, and are of use only to a drafter that is running. */
+  get wantsHints(): boolean {
+    return this.#options.settings.maxNodes > 0 && this.#isDrafting;
   }
 
-  /** The step goes ahead although it was held for this sequence's draft. */
-  stopWaiting(): void {
-    this.estimate.missed(this.#options.output.length);
+  get restartMs(): number {
+    return this.#options.own?.restartMs ?? 0;
   }
 
   receive(draft: Draft, now: number): void {
-    if (draft.at > this.#options.output.length) return;
-    const best = draft.chances.slice(0, this.#options.settings.maxNodes);
-    this.estimate.answered(draft.at, this.#worthOf(best), now);
-    if (draft.at >= this.#edge.at) this.#edge = draft;
+    const { output, settings } = this.#options;
+    if (!this.edge || draft.at > output.length) return;
+    const { chances } = this.#calibrations.edge.apply(draft);
+    const worth = worthOf(chances.slice(0, settings.maxNodes), this.#price);
+    this.#allowances.edge.earn(this.edge.receive(draft, worth, now));
   }
 
-  /**
-   * What to verify next, best first. Chances are scaled by how well earlier ones came true. In a
-   * batch the others pay for these nodes too, so long shots are marked down until some have won.
-   */
-  candidates(batchSize: number): Candidates {
-    const tree = this.#merged();
-    const trust = this.#trust;
-    this.#isInBatch = batchSize > 1;
-    const doubt = (1 - 1 / batchSize) * (TRUST_PRIOR / (TRUST_PRIOR + this.#delivered));
-    return { ...tree, chances: tree.chances.map((chance) => trust * chance ** (1 + doubt)) };
+  /** What to verify next, best first. */
+  candidates(): Candidates {
+    const { settings, output, maxTokens, vocabSize, isChain } = this.#options;
+    const drafts: [Source, Draft][] = [];
+    this.#promised = [];
+    const remote = this.edge?.current();
+    if (remote?.tokens.length) {
+      this.#promised.push(["edge", remote]);
+      drafts.push(["edge", this.#calibrations.edge.apply(remote)]);
+    }
+    const { promised, calibrated } = this.#own;
+    if (promised.at === output.length) {
+      this.#promised.push(["backend", promised]);
+      // A fresh edge draft was made with all that ours was, and with the datastore too.
+      const edgeWorth = this.edge?.isFresh ? this.#worthOf(drafts[0]?.[1]) : 0;
+      if (2 * edgeWorth <= this.#worthOf(calibrated)) drafts.push(["backend", calibrated]);
+    }
+    if (drafts.length === 0) return NO_CANDIDATES;
+    const depth = Math.min(this.#depth, maxTokens - output.length - 1);
+    return mergeDrafts(drafts, { nodes: settings.maxNodes, depth, vocabSize, isChain });
   }
 
   /** Takes in a step's result. `output` already holds the tokens. */
   advance(verified: Candidates, tokens: readonly number[], hints: readonly Hint[][]): void {
-    this.#promised = this.#promised * TRUST_DECAY + sum(verified.chances) / this.#trust;
-    this.#delivered = this.#delivered * TRUST_DECAY + tokens.length - 1;
-    this.#tokensPerStep.add(tokens.length);
-    const isForced = this.mustWait || this.#options.settings.minNodes > 0;
-    const isPromising = this.#delivered >= 1 || this.estimate.advantage >= MIN_ADVANTAGE;
-    const isUnsold = this.#isInBatch && !isForced && !isPromising && verified.tokens.length === 0;
-    this.#unsoldSteps = isUnsold ? this.#unsoldSteps + 1 : 0;
-    this.#options.own?.commit(tokens, hints, !this.isResting);
+    const { own, output } = this.#options;
+    const at = output.length - tokens.length;
+    for (const [source, draft] of this.#promised) this.#calibrations[source].learn(draft, tokens);
+    if (at > 0) this.#lengthRule.update(tokens.length - 1, Math.max(-1, ...verified.depths) + 1);
+    this.#promised = [];
+    own?.commit(tokens, hints);
   }
 
-  /** Says what the edge should draft next: deep enough that some will be left when it arrives. */
-  ask({ price, plainMs, waitingPays }: Market, now: number): Want | undefined {
-    const { settings, output, edgeDrafts } = this.#options;
-    this.#price = settings.minNodes > 0 ? 0 : price;
-    if (!edgeDrafts || this.isResting) return undefined;
+  /** Makes the backend's own draft for the next step, and says what the edge should add. */
+  prepare(market: Market, tokensPerStep: number, now: number): Want | undefined {
+    const { settings, own } = this.#options;
+    if (settings.maxNodes === 0) return undefined;
+    this.#price = settings.minNodes > 0 ? 0 : market.price;
+    this.#depth = this.isForced ? MAX_DRAFT_NODES : Math.max(market.depth, this.#lengthRule.length);
+    const mayRun = (source: Source, costTokens: number): boolean =>
+      this.isForced || (this.#depth > 0 && this.#allowances[source].takeTurn(costTokens));
 
+    const draftsItself = own !== undefined && mayRun("backend", market.draftTokens);
+    const ownWorth = draftsItself ? this.#draftOwn(own, market) : 0;
+    const isAwaited = this.edge !== undefined && (this.mustWait || market.awaited.has(this.edge));
+    const asksEdge = this.edge && (mayRun("edge", ASK_TOKENS) || (isAwaited && this.#depth > 0));
+    this.#isDrafting = draftsItself || Boolean(asksEdge);
+    return asksEdge
+      ? this.#ask(this.edge!, { market, tokensPerStep, ownWorth, isAwaited, now })
+      : undefined;
+  }
+
+  close(): void {
+    const { own, priors } = this.#options;
+    if (this.edge?.hasAsked && !this.isForced) priors.edgeAdvantage.add(this.edge.advantage);
+    for (const allowance of Object.values(this.#allowances)) allowance.close();
+    own?.close();
+  }
+
+  /** A node must pay for its drafting as well as for its row. */
+  #draftOwn(own: OwnDrafts, { draftNodeTokens }: Market): number {
+    const { minNodes, maxNodes } = this.#options.settings;
+    const promised = own.draft(maxNodes, minNodes > 0 ? 0 : 0.75 * this.#price + draftNodeTokens);
+    this.#own = { promised, calibrated: this.#calibrations.backend.apply(promised) };
+    const worth = this.#worthOf(this.#own.calibrated);
+    this.#allowances.backend.earn(worth);
+    return worth;
+  }
+
+  /** A draft that is not awaited must be deep enough that some will be left when it arrives. */
+  #ask(
+    remote: RemoteDrafts,
+    terms: {
+      market: Market;
+      tokensPerStep: number;
+      ownWorth: number;
+      isAwaited: boolean;
+      now: number;
+    },
+  ): Want {
+    const { market, tokensPerStep, ownWorth, isAwaited, now } = terms;
+    const price = this.#price;
     // The first reply is always asked for, because it measures the link.
-    const isAwaited = this.mustWait || waitingPays;
-    const isPromised = isAwaited || this.#steps++ === 0;
-    const fallback = this.#worthOf(this.#merged().chances);
-    this.estimate.asked(output.length, { sentAt: now, fallback, isPromised });
+    const isPromised = isAwaited || !remote.hasAsked;
+    const inHand = this.#worthOf(this.#calibrations.edge.apply(remote.current()));
+    const lagMs = Number.isFinite(remote.lagMs) ? remote.lagMs : 0;
+    const lagSteps = isAwaited ? 0 : lagMs / market.plainMs;
+    // A deep draft loses only its first levels by coming late.
+    const mostLost = tokensPerStep * Math.max(1, Math.ceil(lagMs / market.plainMs));
+    remote.asked({ sentAt: now, fallback: Math.max(ownWorth, inHand), mostLost, isPromised });
 
-    const lagSteps = isAwaited ? 0 : this.estimate.lagMs / plainMs;
     const bar = {
-      price: this.#price,
-      ownWorth: worthOf(this.#own.chances, this.#price),
-      lagTokens: Math.ceil(Math.ceil(lagSteps) * this.#tokensPerStep.value),
-      waitTokens: lagSteps * this.#tokensPerStep.value,
+      lagTokens: Math.ceil(Math.ceil(lagSteps) * tokensPerStep),
+      waitTokens: lagSteps * tokensPerStep,
     };
     return {
-      nodes: Math.min(MAX_DRAFT_NODES, settings.maxNodes * (1 + Math.ceil(lagSteps))),
-      minChance: this.#price / (isAwaited ? 2 : 4),
-      stepMs: plainMs,
+      nodes: Math.min(MAX_DRAFT_NODES, this.#options.settings.maxNodes * (1 + Math.ceil(lagSteps))),
+      depth: this.#depth,
+      price,
+      minChance: price / (isAwaited ? 2 : 4),
+      ownWorth,
+      stepMs: market.plainMs,
+      lagMs,
+      limitMs: Number.isFinite(market.limitMs) ? market.limitMs : undefined,
       bar: isPromised ? undefined : bar,
     };
   }
 
-  close(): void {
-    this.#options.own?.close();
-  }
-
-  get #trust(): number {
-    return Math.min(1, (this.#delivered + TRUST_PRIOR) / (this.#promised + TRUST_PRIOR));
-  }
-
-  #worthOf(chances: readonly number[]): number {
-    return this.#trust * worthOf(chances, this.#price / this.#trust);
-  }
-
-  #merged(): Candidates {
-    const { settings, output, maxTokens, vocabSize, isChain, own } = this.#options;
-    const isDrafting = own !== undefined && !this.isResting;
-    if (isDrafting && this.#own.at !== output.length)
-      this.#own = own.draft(settings.maxNodes, 0.75 * this.#price);
-    const drafts: [Source, Draft][] = [];
-    if (this.#edge.at >= 0) drafts.push(["edge", reroot(this.#edge, output)]);
-    // A fresh edge draft was made with all that ours was, and with the datastore too.
-    const isEdgeFresh = this.#edge.at === output.length;
-    if (isDrafting && !(isEdgeFresh && this.#trust > 0.5)) drafts.push(["backend", this.#own]);
-    const depth = maxTokens - output.length - 1;
-    return mergeDrafts(drafts, { nodes: settings.maxNodes, depth, vocabSize, isChain });
+  #worthOf(draft: Draft | undefined): number {
+    return draft ? worthOf(draft.chances, this.#price) : 0;
   }
 }

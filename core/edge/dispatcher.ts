@@ -4,18 +4,22 @@
  * `sequence_lost`, and the reader opens it again (see `follow.ts`).
  */
 import { type Cancel, type Clock, every } from "../clock.ts";
+import { isUnderShare } from "../control/fair-share.ts";
 import { type Failure, OutriderError, toFailure } from "../errors.ts";
+import { waitsForEdge } from "../generation.ts";
 import { type DownFrame, type Frame, LEASE_MS } from "../link/frames.ts";
 import type { Connect } from "../link/transport.ts";
 import type { Feed, Job } from "./answer.ts";
 import { DraftQueue } from "./draft-queue.ts";
+import { Drafters, type EDGE_PARTS, type Library } from "./drafters.ts";
 import { type Member, SILENCE_MS } from "./member.ts";
 import { Pool } from "./pool.ts";
-import { type Library, TaggedSequence } from "./tagged-sequence.ts";
+import { TaggedSequence } from "./tagged-sequence.ts";
 
 export interface DispatcherOptions {
   connect: Connect;
   library: Library;
+  parts?: typeof EDGE_PARTS;
   clock: Clock;
   random(): number;
   spend(workMs: number): Promise<void>;
@@ -43,6 +47,7 @@ export class Dispatcher {
   readonly pool: Pool;
   readonly queue: DraftQueue;
   readonly #options: DispatcherOptions;
+  readonly #drafters: Drafters;
   readonly #sequences = new Map<number, TaggedSequence>();
   readonly #tokenizations = new Map<number, Tokenization>();
   #nextTag = 0;
@@ -52,7 +57,8 @@ export class Dispatcher {
 
   constructor(options: DispatcherOptions) {
     this.#options = options;
-    this.queue = new DraftQueue(options.spend);
+    this.queue = new DraftQueue(options.spend, options.clock);
+    this.#drafters = new Drafters(options.library, options.parts);
     this.pool = new Pool({
       ...options,
       onFrames: (member, frames) => {
@@ -73,7 +79,9 @@ export class Dispatcher {
   }
 
   async open(job: Job): Promise<Feed> {
-    const need = { ...job, fingerprint: job.progress?.fingerprint };
+    const jobs = (): Job[] => [...this.#sequences.values()].map((sequence) => sequence.job);
+    const mayOverfill = (): boolean => isUnderShare(jobs(), job.tenant);
+    const need = { ...job, fingerprint: job.progress?.fingerprint, mayOverfill };
     this.wake();
     await this.pool.connect(need);
     try {
@@ -107,15 +115,16 @@ export class Dispatcher {
 
   /** Past N_max a sequence is still answered, with the backend's own drafts alone. */
   #place(job: Job, member: Member): TaggedSequence {
-    const { library, clock } = this.#options;
-    const { maxNodes, edgeOnly } = job.generation.speculation;
+    const { clock } = this.#options;
+    const { speculation } = job.generation;
     const drafted = [...this.#sequences.values()].filter((other) => other.edgeDrafts).length;
-    const edgeDrafts = maxNodes > 0 && (edgeOnly || drafted < this.queue.maxSequences);
+    const edgeDrafts =
+      speculation.maxNodes > 0 && (waitsForEdge(speculation) || drafted < this.queue.maxSequences);
     const sequence = new TaggedSequence(
       this.#nextTag++,
       job,
       member,
-      library,
+      this.#drafters,
       edgeDrafts,
       clock.now(),
     );

@@ -3,25 +3,41 @@
  * idles while one is waiting. A sequence that commits again while queued is still drafted for once.
  */
 import { Average } from "../average.ts";
+import { type Clock, sleep } from "../clock.ts";
+
+export interface Turn {
+  workMs: number;
+  /** The part of that work which a draft model did, and which yields to load by itself. */
+  modelMs: number;
+  send(): void;
+}
 
 export interface Draftee {
-  /** Makes a draft, and says how much work that was and how to send it. */
-  draft(): { workMs: number; send(): void } | undefined;
+  draft(): Promise<Turn | undefined>;
+  /** Uses spare time for one pass towards the next draft. Returns its work, if there was any. */
+  readAhead(): Promise<number | undefined>;
 }
 
 /** Past this share of its time, the drafter's queue would slow every sequence. */
 const MAX_LOAD = 0.8;
+/** A pass cannot be interrupted, so reading ahead ends well before the verdict is due. */
+const SPARE_SHARE = 0.8;
 
 export class DraftQueue {
   readonly #queue = new Set<Draftee>();
+  /** Those with something to read ahead, and the time that each may still spend on it. */
+  readonly #spare = new Map<Draftee, number>();
   readonly #spend: (workMs: number) => Promise<void>;
+  /** Lets the draft that was just made leave, and commits come in. */
+  readonly #pause: () => Promise<void>;
   readonly #serviceMs = new Average(0.02);
   readonly #stepMs = new Average(0.02);
   #isServing = false;
 
   /** `spend` is told of each piece of work, and may pause to let messages through. */
-  constructor(spend: (workMs: number) => Promise<void>) {
+  constructor(spend: (workMs: number) => Promise<void>, clock: Clock) {
     this.#spend = spend;
+    this.#pause = () => sleep(clock, 0);
   }
 
   get length(): number {
@@ -44,16 +60,33 @@ export class DraftQueue {
     this.#isServing = true;
     try {
       await Promise.resolve(); // Commits that came together are all seen first.
-      for (const draftee of this.#queue) {
-        this.#queue.delete(draftee);
-        const result = draftee.draft();
-        if (!result) continue;
-        this.#serviceMs.add(result.workMs);
-        await this.#spend(result.workMs);
-        result.send();
+      while (this.#queue.size + this.#spare.size > 0) {
+        const [draftee] = this.#queue;
+        await (draftee ? this.#takeTurn(draftee) : this.#readAhead());
       }
     } finally {
       this.#isServing = false;
     }
+  }
+
+  async #takeTurn(draftee: Draftee): Promise<void> {
+    this.#queue.delete(draftee);
+    this.#spare.delete(draftee);
+    const turn = await draftee.draft();
+    if (!turn) return;
+    this.#serviceMs.add(turn.workMs - turn.modelMs);
+    await this.#spend(turn.workMs);
+    turn.send();
+    if (turn.modelMs > 0) this.#spare.set(draftee, SPARE_SHARE * this.#stepMs.value);
+  }
+
+  async #readAhead(): Promise<void> {
+    const [draftee, leftMs] = this.#spare.entries().next().value!;
+    this.#spare.delete(draftee);
+    await this.#pause();
+    const workMs = this.#queue.size === 0 ? await draftee.readAhead() : undefined;
+    if (workMs === undefined) return;
+    await this.#spend(workMs);
+    if (leftMs > 2 * workMs) this.#spare.set(draftee, leftMs - workMs);
   }
 }

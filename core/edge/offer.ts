@@ -14,10 +14,10 @@ export interface Offer {
 const MIN_GAIN = 0.1;
 
 export function offerFor(want: Want, drafting: Drafting, maxNodes: number): Offer {
-  const { nodes, minChance, bar } = want;
+  const { nodes, price, minChance, ownWorth, bar } = want;
   // The nodes that would be bought are few and quick to find, and mostly settle the matter.
-  const best = bar && drafting.draft(maxNodes, bar.price);
-  const gain = best ? worthOf(best.chances, bar.price) - bar.ownWorth : 0;
+  const best = bar && drafting.draft(maxNodes, price);
+  const gain = best ? worthOf(best.chances, price) - ownWorth : 0;
   if (best && gain < MIN_GAIN) return { draft: best, isWorthSending: false };
 
   // A draft that will be of no use late still shows the backend that waiting would have paid.

@@ -8,6 +8,8 @@ export interface Need {
   /** Set for an answer that has begun. */
   fingerprint?: string;
   affinity?: string;
+  /** Asked only when every queue is full. */
+  mayOverfill?(): boolean;
 }
 
 /** A cached prefix is worth this many sequences of extra load. */
@@ -78,7 +80,9 @@ export class Pool {
     const able = this.members.filter((member) => serves(member, need));
     if (able.length === 0)
       throw new OutriderError("no_backend", `No backend is serving ${need.model}.`);
-    const roomy = need.fingerprint ? able : able.filter((one) => one.load < one.status!.capacity);
+    const unfilled = able.filter((one) => one.load < one.status!.capacity);
+    const mayOverfill = need.fingerprint || (unfilled.length === 0 && need.mayOverfill?.());
+    const roomy = mayOverfill ? able : unfilled;
     if (roomy.length === 0) {
       throw new OutriderError("overloaded", "Every backend's queue is full. Try again shortly.");
     }

@@ -22,6 +22,8 @@ const chance = z.number().min(0).max(1);
 const open = z.object({
   type: z.literal("open"),
   tag,
+  /** Places on a backend are shared fairly among tenants. */
+  tenant: z.string().default(""),
   generation,
   /** The tokens of an answer that another backend began. */
   committed: tokenList,
@@ -95,14 +97,20 @@ const commit = z.object({
 /** The draft that the backend would like next. */
 const want = z.object({
   nodes: count,
+  depth: count,
+  /** The chance at which a node pays for itself, and the least that is of any use. */
+  price: chance,
   minChance: chance,
+  /** What the backend's own draft is worth, at that price. */
+  ownWorth: z.number(),
+  /** A plain step's time, and how long drafts have been taking to come. */
   stepMs: z.number().min(0),
+  lagMs: z.number().min(0),
+  /** The longest that drafting and the step may take together, if anyone has a deadline. */
+  limitMs: z.number().optional(),
   /** What a draft must clear to be worth sending. Without a bar, a reply is expected. */
   bar: z
     .object({
-      /** The chance at which a node pays for itself, and at that price the backend's own worth. */
-      price: chance,
-      ownWorth: z.number(),
       /** The tokens committed before it arrives; or else, those lost by waiting for it. */
       lagTokens: count,
       waitTokens: z.number(),

@@ -1,7 +1,7 @@
 /** One Dispatcher's copies of datastores, by tenant. A Dispatcher serves a single model. */
 import type { DraftSubject } from "../../core/draft.ts";
 import type { Job } from "../../core/edge/answer.ts";
-import type { Library } from "../../core/edge/tagged-sequence.ts";
+import type { Library } from "../../core/edge/drafters.ts";
 import { HeapFullError } from "../../wasm/heap.ts";
 import { datastoreOf } from "../directory.ts";
 import { type Env, log } from "../env.ts";

@@ -12,7 +12,14 @@ import { cutAt, damaged, withOneValueChanged } from "../support/arbitraries.ts";
 import { range } from "../support/random.ts";
 
 const FRAMES = [
-  { type: "open", tag: 1, generation: plainGeneration(), committed: [5, 70_000], edgeDrafts: true },
+  {
+    type: "open",
+    tag: 1,
+    tenant: "a",
+    generation: plainGeneration(),
+    committed: [5, 70_000],
+    edgeDrafts: true,
+  },
   { type: "draft", tag: 1, at: 2, tokens: [7, 8], parents: [-1, 0], chances: [0.5, 0.25] },
   { type: "renew", read: [[1, 2]] },
   { type: "tokenize", tag: 2, texts: ["é😀"] },
@@ -36,7 +43,7 @@ test("a frame is a length and standard msgpack, with snake_case keys", () => {
   assert.deepEqual(unpack(bytes.subarray(4)), { edge_drafts: true });
 });
 
-test("frames come back whole, wherever the stream is cut", () => {
+test("frames come back whole, wherever the stream is cut", async () => {
   const property = fc.property(cutAt(BYTES), (chunks) => {
     const decoder = new FrameDecoder(upFrame);
     assert.deepEqual(
@@ -44,21 +51,21 @@ test("frames come back whole, wherever the stream is cut", () => {
       FRAMES,
     );
   });
-  fc.assert(property, { ...RUNS, numRuns: 300 });
+  await fc.assert(property, { ...RUNS, numRuns: 300 });
 });
 
-test("damaged bytes give valid frames or a clear error", () => {
+test("damaged bytes give valid frames or a clear error", async () => {
   for (const schema of [upFrame, downFrame]) {
-    fc.assert(
+    await fc.assert(
       fc.property(damaged(BYTES), (bytes) => decodeOrRefuse(bytes, schema)),
       RUNS,
     );
   }
 });
 
-test("a frame with any value in any place gives a valid frame or a clear error", () => {
+test("a frame with any value in any place gives a valid frame or a clear error", async () => {
   const frames = fc.constantFrom(...FRAMES).chain(withOneValueChanged);
-  fc.assert(
+  await fc.assert(
     fc.property(frames, (frame) => decodeOrRefuse(encodeFrame(frame), upFrame)),
     RUNS,
   );

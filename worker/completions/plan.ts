@@ -28,6 +28,7 @@ export function generationsOf(request: AnyRequest, tenant: string, seed: number)
       maxNodes,
       edgeOnly: speculation.edge_only && maxNodes > 0,
     },
+    slo: { ttftMs: request.slo.ttft_ms, tpotMs: request.slo.tpot_ms },
     cacheScope: JSON.stringify([tenant, request.cache_salt]),
   };
   const sampling: Omit<Generation["sampling"], "choice"> = {

@@ -1,8 +1,8 @@
 /** Times a few steps of each shape at start-up, so that the first request is already well served. */
 import { median } from "../average.ts";
+import type { Branching, CacheLimits, StepPart, Verifier } from "../backend/model.ts";
 import type { Clock } from "../clock.ts";
 import { GREEDY } from "../generation.ts";
-import type { Branching, CacheLimits, StepPart, Verifier } from "./model.ts";
 import { EMPTY_STEP, StepCost, type StepShape, withPart } from "./step-cost.ts";
 
 const BUDGET_MS = 2500;

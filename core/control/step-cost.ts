@@ -1,6 +1,6 @@
 /**
  * Predicts how long a step takes. The model is linear in the batch's shape, with a separate slope
- * for each doubling of its rows, since real curves bend. A Kalman filter fits it: first to a
+ * between each two knots of its rows, since real curves bend. A Kalman filter fits it: first to a
  * profile, and then to every step that is served (TurboSpec, WISP).
  */
 
@@ -21,7 +21,7 @@ export const EMPTY_STEP: StepShape = {
   attended: 0,
 };
 
-const KNOTS = [1, 2, 4, 8, 16, 32, 64, 128];
+const KNOTS = [1, 2, 4, 8, 16, 32, 48, 64, 96, 128, 192, 256, 384, 512];
 /** Each term's prior standard deviation, as a share of a one-token step. */
 const SPREADS = [1, 0.05, 0.02, 0.05, 5e-4, 5e-6, ...KNOTS.map((knot) => 0.15 / knot ** 0.75)];
 const NOISE = 0.08;
@@ -46,10 +46,21 @@ export function withPart(
   };
 }
 
+export function withNodes(shape: StepShape, nodes: number, cached: number): StepShape {
+  const { sequences, rows, logitRows, context, attended } = shape;
+  return {
+    sequences,
+    rows: rows + nodes,
+    logitRows: logitRows + nodes,
+    context,
+    attended: attended + nodes * cached,
+  };
+}
+
 export class StepCost {
-  readonly #weights = SPREADS.map((_, term) => Number(term === 0));
+  readonly #weights = Float64Array.from(SPREADS, (_, term) => Number(term === 0));
   readonly #covariance = SPREADS.map((spread, i) =>
-    SPREADS.map((_, j) => (i === j ? spread ** 2 : 0)),
+    Float64Array.from(SPREADS, (_, j) => (i === j ? spread ** 2 : 0)),
   );
   #paceMs: number;
 
@@ -70,8 +81,8 @@ export class StepCost {
     this.#paceMs *= surprise ** PACE_RATE;
   }
 
-  #fit(terms: number[], cost: number): void {
-    const spread = this.#covariance.map((row) => dot(row, terms));
+  #fit(terms: Float64Array, cost: number): void {
+    const spread = Float64Array.from(this.#covariance, (row) => dot(row, terms));
     const variance = dot(spread, terms) + (NOISE * Math.max(cost, 0.25)) ** 2;
     const error = cost - dot(this.#weights, terms);
     for (const [i, row] of this.#covariance.entries()) {
@@ -82,13 +93,22 @@ export class StepCost {
   }
 }
 
-function termsOf({ sequences, rows, logitRows, context, attended }: StepShape): number[] {
-  const terms = [1, rows - 1, logitRows - 1, sequences - 1, context, attended];
-  for (const knot of KNOTS) terms.push(Math.max(0, Math.min(rows, 2 * knot) - knot));
+/** A step is predicted hundreds of times, so its terms are written into one array. */
+const terms = new Float64Array(SPREADS.length);
+
+function termsOf({ sequences, rows, logitRows, context, attended }: StepShape): Float64Array {
+  terms[0] = 1;
+  terms[1] = rows - 1;
+  terms[2] = logitRows - 1;
+  terms[3] = sequences - 1;
+  terms[4] = context;
+  terms[5] = attended;
+  for (let i = 0; i < KNOTS.length; i++)
+    terms[6 + i] = Math.max(0, Math.min(rows, KNOTS[i + 1] ?? rows) - KNOTS[i]!);
   return terms;
 }
 
-function dot(a: readonly number[], b: readonly number[]): number {
+function dot(a: Float64Array, b: Float64Array): number {
   let total = 0;
   for (let i = 0; i < a.length; i++) total += a[i]! * b[i]!;
   return total;

@@ -1,0 +1,182 @@
+/** Serves recorded answers through the real Dispatcher and backend, in virtual time. */
+import { sum } from "../../core/average.ts";
+import type { BackendOptions } from "../../core/backend/backend.ts";
+import { sleep } from "../../core/clock.ts";
+import { PARTS, type Parts } from "../../core/control/parts.ts";
+import { profile } from "../../core/control/profile.ts";
+import { EDGE_PARTS } from "../../core/edge/drafters.ts";
+import { type Generation, GREEDY, NO_SPECULATION, type Slo } from "../../core/generation.ts";
+import type { Drafter } from "../../wasm/drafter.ts";
+import type { TraceRow } from "../replay/trace.ts";
+import type { Curve } from "./curves.ts";
+import { type GuesserOptions, simulatedGuesser } from "./simulated-guesser.ts";
+import { Script, simulatedModel } from "./simulated-model.ts";
+import { SimulatedPool } from "./simulated-pool.ts";
+
+export type Speculation = Generation["speculation"];
+
+export interface Request {
+  row: TraceRow;
+  /** From the start of its phase. Without it, a request starts when a stream is free. */
+  atMs?: number;
+  slo?: Slo;
+  tenant?: string;
+}
+
+/** Phases follow one another on one backend, which keeps what it has learnt. */
+export interface Phase {
+  requests: Request[];
+  streams?: number;
+  roundTripMs: number;
+}
+
+export interface Scenario {
+  curve: Curve;
+  /** The edge's, with its datastore. Nothing is added to that. */
+  drafter?: Drafter;
+  guesser?: GuesserOptions;
+  speculation: Speculation;
+  parts?: Partial<Parts>;
+  edgeParts?: Partial<typeof EDGE_PARTS>;
+  backend?: Partial<BackendOptions>;
+}
+
+export interface Served {
+  request: Request;
+  tokens: number;
+  steps: number;
+  nodes: number;
+  firstTokenMs: number;
+  totalMs: number;
+}
+
+export interface PhaseResult {
+  served: Served[];
+  ms: number;
+  /** Writes on the link, in both directions. */
+  messages: number;
+  dispatcherMs: number;
+}
+
+export const AUTO: Speculation = { minNodes: 0, maxNodes: 32, edgeOnly: false };
+
+export function fixedTrees(nodes: number): Speculation {
+  return { ...NO_SPECULATION, minNodes: nodes, maxNodes: nodes };
+}
+
+export async function simulate(
+  scenario: Scenario,
+  phases: readonly Phase[],
+): Promise<PhaseResult[]> {
+  const { curve, drafter, guesser } = scenario;
+  const script = new Script(phases.flatMap(({ requests }) => requests.map(({ row }) => row)));
+  const model = {
+    script,
+    kvTokens: curve.kvTokens,
+    stepMs: (_: number, shape: Parameters<Curve["stepMs"]>[0]) => curve.stepMs(shape),
+  };
+  const draftModel =
+    guesser && simulatedGuesser(guesser, ({ prompt, seed }) => script.rowFor(prompt, seed)!.output);
+  let [roundTripMs, dispatcherMs] = [0, 0];
+  const pool: SimulatedPool = new SimulatedPool({
+    ...{ ...model, backends: 0, isPaced: true, random: () => 0 },
+    delaysMs: () => [roundTripMs / 2],
+    parts: { ...EDGE_PARTS, ...scenario.edgeParts },
+    library: {
+      open: (_, subject) => (drafter ?? pool.drafter).open(subject),
+      learn() {},
+      guesserFor: () => draftModel,
+    },
+    onWork(workMs) {
+      dispatcherMs += workMs;
+    },
+  });
+  const { clock } = pool;
+  const cost = await clock.run(profile(simulatedModel({ ...model, clock }), clock));
+  pool.add({
+    cost,
+    maxRunning: 64,
+    maxWaiting: 1e6,
+    parts: { ...PARTS, ...scenario.parts },
+    ...scenario.backend,
+  });
+
+  const results: PhaseResult[] = [];
+  for (const phase of phases) {
+    [roundTripMs, dispatcherMs, pool.messages] = [phase.roundTripMs, 0, 0];
+    await clock.run(pool.dispatcher.pool.connect());
+    const startedAt = clock.now();
+    const served = await clock.run(
+      servePhase(pool, phase, scenario.speculation),
+      Number.POSITIVE_INFINITY,
+    );
+    results.push({ served, ms: clock.now() - startedAt, messages: pool.messages, dispatcherMs });
+  }
+  pool.dispatcher.close();
+  return results;
+}
+
+async function servePhase(
+  pool: SimulatedPool,
+  phase: Phase,
+  speculation: Speculation,
+): Promise<Served[]> {
+  const served: Served[] = [];
+  const queue = phase.requests.entries();
+  const stream = async (): Promise<void> => {
+    for (let next = queue.next(); !next.done; next = queue.next()) {
+      const [index, request] = next.value;
+      await sleep(pool.clock, request.atMs ?? 0);
+      served[index] = await serve(pool, request, speculation, `${pool.clock.now()} ${index}`);
+    }
+  };
+  await Promise.all(Array.from({ length: phase.streams ?? phase.requests.length }, stream));
+  return served;
+}
+
+async function serve(
+  pool: SimulatedPool,
+  request: Request,
+  speculation: Speculation,
+  cacheScope: string,
+): Promise<Served> {
+  const { row, slo, tenant } = request;
+  const sampling = { ...GREEDY, seed: row.seed, temperature: row.temperature };
+  const fields = {
+    input: { tokens: row.prompt },
+    maxTokens: row.output.length,
+    sampling,
+    slo,
+    speculation,
+    cacheScope,
+  };
+  const startedAt = pool.clock.now();
+  const commits = await Array.fromAsync(
+    pool.answer({ ...fields, prediction: row.prediction.join(" ") }, { tenant }),
+  );
+  const tokens = commits.flatMap((commit) => commit.tokens);
+  if (String(tokens) !== String(row.output)) throw new Error("Control has changed an answer.");
+  return {
+    request,
+    tokens: tokens.length,
+    steps: commits.length,
+    nodes: sum(commits.flatMap(({ drafted }) => Object.values(drafted).flat())),
+    firstTokenMs: commits[0]!.readAt - startedAt,
+    totalMs: commits.at(-1)!.readAt - startedAt,
+  };
+}
+
+/** One request's speed, from its start to its end, averaged over the time that all of them took. */
+export function tokensPerSecond(...results: PhaseResult[]): number {
+  const served = results.flatMap((result) => result.served);
+  return (1000 * sum(served.map((one) => one.tokens))) / sum(served.map((one) => one.totalMs));
+}
+
+export function isLate({ request: { slo }, tokens, firstTokenMs, totalMs }: Served): boolean {
+  const { ttftMs = Number.POSITIVE_INFINITY, tpotMs = Number.POSITIVE_INFINITY } = slo ?? {};
+  return firstTokenMs > ttftMs || totalMs - firstTokenMs > tpotMs * (tokens - 1);
+}
+
+export function lateShare({ served }: PhaseResult): number {
+  return served.filter(isLate).length / served.length;
+}

@@ -1,0 +1,36 @@
+/** Decides how much prompt shares a step with decoding (HAT's chunked prefill). */
+import { type StepCost, type StepShape, withPart } from "./step-cost.ts";
+
+export interface Prompt {
+  cached: number;
+  unread: number;
+  /** The time until it should have been read. */
+  leftMs: number;
+}
+
+/** With nobody to delay, larger chunks gain nothing more, and keep newcomers waiting. */
+const MAX_CHUNK = 256;
+/** Prompts must advance even under a heavy decoding load. */
+const MIN_CHUNK = 16;
+/** A step with prefill may take this many times as long as one without. */
+const MAX_STRETCH = 4;
+
+/** The decoding sequences' `limitMs` gives way where the prompt would otherwise miss its own time. */
+export function prefillChunk(
+  decoding: StepShape,
+  { cached, unread, leftMs }: Prompt,
+  cost: StepCost,
+  limitMs: number,
+): number {
+  if (decoding.sequences === 0) return MAX_CHUNK;
+  const msWith = (chunk: number): number => cost.predictMs(withPart(decoding, cached, chunk, 0));
+  const isInTime = (chunk: number): boolean =>
+    (Math.ceil(unread / chunk) + 1) * msWith(chunk) <= leftMs;
+  const stretchMs = MAX_STRETCH * cost.predictMs(decoding);
+
+  let chunk = MAX_CHUNK;
+  while (chunk > MIN_CHUNK && msWith(chunk) > stretchMs) chunk -= MIN_CHUNK;
+  while (chunk > MIN_CHUNK && msWith(chunk) > limitMs && isInTime(chunk - MIN_CHUNK))
+    chunk -= MIN_CHUNK;
+  return chunk;
+}

@@ -38,9 +38,10 @@ export function readArrivals(path: string): Arrival[] {
   return arrivals;
 }
 
-/** The first `count`, from time zero, stretched to a mean rate. Their bursts stay. */
+/** The middle `count`, from time zero, stretched to a mean rate. Their bursts stay. */
 export function atRate(arrivals: readonly Arrival[], count: number, perSecond: number): Arrival[] {
-  const taken = arrivals.slice(0, count);
+  const start = Math.max(0, (arrivals.length - count) >> 1);
+  const taken = arrivals.slice(start, start + count);
   const [firstAt, lastAt] = [taken[0]!.atMs, taken.at(-1)!.atMs];
   const stretch = (1000 * (taken.length - 1)) / perSecond / (lastAt - firstAt || 1);
   return taken.map((arrival) => ({ ...arrival, atMs: (arrival.atMs - firstAt) * stretch }));

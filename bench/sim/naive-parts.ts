@@ -9,7 +9,7 @@ const NO_LIMIT = Number.POSITIVE_INFINITY;
 
 export const NAIVE = {
   calibration: { calibration: () => ({ apply: (draft) => draft, learn() {} }) },
-  allowance: { allowance: () => ({ takeTurn: () => true, earn() {}, close() {} }) },
+  allowance: { allowance: () => ({ takeTurn: () => true, earn() {} }) },
   bandit: { bandit: () => ({ choose: () => MAX_DRAFT_NODES, observe() {} }) },
   lengthRule: { lengthRule: () => ({ length: 0, update() {} }) },
   waiting: { worthAwaiting: () => [] },

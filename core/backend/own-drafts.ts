@@ -4,7 +4,7 @@ import type { Clock } from "../clock.ts";
 import { type Draft, type Drafting, emptyDraft, type Hint } from "../draft.ts";
 
 /** Learning from a commit, and starting a tree, take about as long as drafting this many nodes. */
-const FIXED_NODES = 4;
+export const FIXED_NODES = 4;
 
 /** What drafting takes on this backend. No step runs meanwhile. */
 export class DraftingTime {

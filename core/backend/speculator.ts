@@ -7,7 +7,7 @@ import { type Draft, emptyDraft, type Hint, MAX_DRAFT_NODES, worthOf } from "../
 import { type Generation, waitsForEdge } from "../generation.ts";
 import type { Source, Want } from "../link/frames.ts";
 import { type Candidates, mergeDrafts, NO_CANDIDATES } from "./merge-drafts.ts";
-import type { OwnDrafts } from "./own-drafts.ts";
+import { FIXED_NODES, type OwnDrafts } from "./own-drafts.ts";
 import { RemoteDrafts } from "./remote-drafts.ts";
 
 export interface SpeculatorOptions {
@@ -49,8 +49,8 @@ export class Speculator {
       backend: parts.calibration(priors.records.backend),
     };
     this.#allowances = {
-      edge: parts.allowance(priors.gains.edge),
-      backend: parts.allowance(priors.gains.backend),
+      edge: parts.allowance(priors.earnings.edge),
+      backend: parts.allowance(priors.earnings.backend),
     };
     this.#lengthRule = parts.lengthRule();
   }
@@ -78,7 +78,7 @@ export class Speculator {
     if (!this.edge || draft.at > output.length) return;
     const { chances } = this.#calibrations.edge.apply(draft);
     const worth = worthOf(chances.slice(0, settings.maxNodes), this.#price);
-    this.#allowances.edge.earn(this.edge.receive(draft, worth, now));
+    this.#allowances.edge.earn(Math.max(0, this.edge.receive(draft, worth, now)));
   }
 
   /** What to verify next, best first. */
@@ -122,7 +122,8 @@ export class Speculator {
     const mayRun = (source: Source, costTokens: number): boolean =>
       this.isForced || (this.#depth > 0 && this.#allowances[source].takeTurn(costTokens));
 
-    const draftsItself = own !== undefined && mayRun("backend", market.draftTokens);
+    const draftsItself =
+      own !== undefined && mayRun("backend", FIXED_NODES * market.draftNodeTokens);
     const ownWorth = draftsItself ? this.#draftOwn(own, market) : 0;
     const isAwaited = this.edge !== undefined && (this.mustWait || market.awaited.has(this.edge));
     const asksEdge = this.edge && (mayRun("edge", ASK_TOKENS) || (isAwaited && this.#depth > 0));
@@ -135,17 +136,16 @@ export class Speculator {
   close(): void {
     const { own, priors } = this.#options;
     if (this.edge?.hasAsked && !this.isForced) priors.edgeAdvantage.add(this.edge.advantage);
-    for (const allowance of Object.values(this.#allowances)) allowance.close();
     own?.close();
   }
 
   /** A node must pay for its drafting as well as for its row. */
   #draftOwn(own: OwnDrafts, { draftNodeTokens }: Market): number {
     const { minNodes, maxNodes } = this.#options.settings;
-    const promised = own.draft(maxNodes, minNodes > 0 ? 0 : 0.75 * this.#price + draftNodeTokens);
+    const promised = own.draft(maxNodes, minNodes > 0 ? 0 : this.#price + draftNodeTokens);
     this.#own = { promised, calibrated: this.#calibrations.backend.apply(promised) };
     const worth = this.#worthOf(this.#own.calibrated);
-    this.#allowances.backend.earn(worth);
+    this.#allowances.backend.earn(worth - draftNodeTokens * promised.tokens.length);
     return worth;
   }
 

@@ -3,11 +3,27 @@
  * outweigh its cost. Otherwise it lives on a small stipend, which bounds what it can waste, and lets
  * it show when the text has changed.
  */
-import type { Average } from "../average.ts";
 
 /** In tokens for each step, of which a sequence commits at least one. */
 const STIPEND = 0.008;
-const RATE = 0.06;
+/** What is usual for the tenant counts as this many of a sequence's own turns. */
+const PRIOR_TURNS = 12;
+
+/** What a drafter has gained, and in how many turns. Older turns fade. */
+export class Earnings {
+  tokens = 0;
+  turns = 0;
+  readonly #fading: number;
+
+  constructor(rememberedTurns = 400) {
+    this.#fading = 1 - 1 / rememberedTurns;
+  }
+
+  addTurn(): void {
+    this.tokens *= this.#fading;
+    this.turns = this.turns * this.#fading + 1;
+  }
+}
 
 /** Savings for trying what does not seem to pay. */
 export class Stipend {
@@ -36,37 +52,30 @@ export interface Allowing {
   /** Called once a step. A turn gains nothing until `earn` says otherwise. */
   takeTurn(costTokens: number): boolean;
   earn(tokens: number): void;
-  close(): void;
 }
 
 export class Allowance implements Allowing {
   readonly #stipend = new Stipend(4);
-  readonly #usualGain: Average;
-  #gain: number;
-  #steps = 0;
-  #earned = 0;
+  readonly #own = new Earnings(24);
+  readonly #usual: Earnings;
 
-  /** `usualGain` is what the drafter has gained in a turn, for earlier sequences. */
-  constructor(usualGain: Average) {
-    this.#usualGain = usualGain;
-    this.#gain = usualGain.value;
+  constructor(usual: Earnings) {
+    this.#usual = usual;
   }
 
   takeTurn(costTokens: number): boolean {
-    // The sequence's own record says more, but a run of bad luck must not outweigh the usual.
-    const expected = Math.max(this.#gain, (this.#gain + this.#usualGain.value) / 2);
+    const [own, usual] = [this.#own, this.#usual];
+    const prior = (PRIOR_TURNS * usual.tokens) / Math.max(1, usual.turns);
+    const expected = (own.tokens + prior) / (own.turns + PRIOR_TURNS);
     if (expected <= costTokens && !this.#stipend.covers(costTokens)) return false;
-    this.#gain *= 1 - RATE;
-    this.#steps++;
+    own.addTurn();
+    usual.addTurn();
     return true;
   }
 
   earn(tokens: number): void {
-    this.#gain += RATE * Math.max(0, tokens);
-    this.#earned += Math.min(1, Math.max(0, tokens));
-  }
-
-  close(): void {
-    if (this.#steps > 0) this.#usualGain.add(this.#earned / this.#steps);
+    this.#own.tokens += tokens;
+    // One request that copies a page must not keep every other drafting.
+    this.#usual.tokens += Math.min(2, tokens);
   }
 }

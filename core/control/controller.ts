@@ -11,6 +11,7 @@ import type { Clock } from "../clock.ts";
 import { MAX_DRAFT_NODES } from "../draft.ts";
 import type { Source } from "../link/frames.ts";
 import { Recent } from "../recent.ts";
+import { Earnings } from "./allowance.ts";
 import { TrackRecord } from "./calibration.ts";
 import { DEPTHS, type Outcome } from "./depth-bandit.ts";
 import { type Batch, type Claim, shapeOf } from "./form-batch.ts";
@@ -24,8 +25,7 @@ import { blockedUntil, holdUntil, type Supply } from "./wait-or-step.ts";
 export interface Market extends Omit<Budget, "nodes"> {
   depth: number;
   limitMs: number;
-  /** The tokens that the batch forgoes while the backend makes one draft, and one node of it. */
-  draftTokens: number;
+  /** The tokens that the batch forgoes while the backend drafts one node. */
   draftNodeTokens: number;
   awaited: ReadonlySet<Supply>;
 }
@@ -33,7 +33,7 @@ export interface Market extends Omit<Budget, "nodes"> {
 /** What a new sequence starts from. Tenants do not share it, because it reflects their text. */
 export interface TenantPriors {
   records: Record<Source, TrackRecord>;
-  gains: Record<Source, Average>;
+  earnings: Record<Source, Earnings>;
   edgeAdvantage: Average;
 }
 
@@ -59,7 +59,7 @@ export class Controller {
   readonly #bandit: ReturnType<Parts["bandit"]>;
   readonly priors = new Recent<TenantPriors>(REMEMBERED_TENANTS, () => ({
     records: { edge: new TrackRecord(), backend: new TrackRecord() },
-    gains: { edge: new Average(0.15), backend: new Average(0.15) },
+    earnings: { edge: new Earnings(), backend: new Earnings() },
     edgeAdvantage: new Average(0.3),
   }));
 
@@ -74,7 +74,6 @@ export class Controller {
       ...budget,
       depth: MAX_DRAFT_NODES,
       limitMs,
-      draftTokens: 0,
       draftNodeTokens: 0,
       awaited: new Set(),
     };
@@ -157,7 +156,6 @@ export class Controller {
     this.market = {
       ...market,
       depth: this.#bandit.choose(verified.length, restartMs),
-      draftTokens: draftingTime.draftMs.value * market.tokensPerMs,
       draftNodeTokens: draftingTime.nodeMs * market.tokensPerMs,
       awaited: new Set(this.parts.worthAwaiting(suppliesOf(sequences), market.tokensPerMs)),
     };

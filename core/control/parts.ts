@@ -1,6 +1,5 @@
 /** The controller's parts. The simulator swaps one at a time for a naive one, to measure its effect. */
-import type { Average } from "../average.ts";
-import { Allowance, type Allowing } from "./allowance.ts";
+import { Allowance, type Allowing, type Earnings } from "./allowance.ts";
 import { type Calibrating, Calibration, type TrackRecord } from "./calibration.ts";
 import { type Choosing, DepthBandit } from "./depth-bandit.ts";
 import { nextToAdmit, nextToEvict } from "./fair-share.ts";
@@ -12,7 +11,7 @@ import { worthAwaiting } from "./wait-or-step.ts";
 
 export const PARTS = {
   calibration: (record: TrackRecord): Calibrating => new Calibration(record),
-  allowance: (usualGain: Average): Allowing => new Allowance(usualGain),
+  allowance: (usual: Earnings): Allowing => new Allowance(usual),
   bandit: (): Choosing => new DepthBandit(),
   lengthRule: (): Pick<LengthRule, "length" | "update"> => new LengthRule(0),
   ...{ worthAwaiting, formBatch, owedNodes, chooseBudget, nextToAdmit, nextToEvict },

@@ -7,6 +7,7 @@ import { backendCommand } from "./commands/backend.ts";
 import { benchCommand } from "./commands/bench.ts";
 import { datastoreCommand } from "./commands/datastore.ts";
 import { devCommand } from "./commands/dev.ts";
+import { fitCommand } from "./commands/fit.ts";
 import { installCommand } from "./commands/install.ts";
 
 const { version, description } = JSON.parse(readFileSync(packagePath("package.json"), "utf8"));
@@ -19,6 +20,7 @@ try {
     .addCommand(devCommand())
     .addCommand(backendCommand())
     .addCommand(datastoreCommand())
+    .addCommand(fitCommand())
     .addCommand(installCommand())
     .addCommand(benchCommand())
     .parseAsync();

@@ -5,6 +5,7 @@ import { MIN_CONTEXT, type Sizing } from "../gpu-backend/engine.ts";
 import { DEVICES, KV_TYPES, SPLIT_MODES } from "../gpu-backend/llama/flags.ts";
 import { QUANTS } from "../gpu-backend/onnx/layers.ts";
 import type { ModelSource } from "../gpu-backend/prepare-model.ts";
+import { STAGED_MODES } from "../gpu-backend/staged/modes.ts";
 
 export interface EngineFlags extends ModelSource, Omit<Sizing, "threads"> {
   threads?: number;
@@ -12,8 +13,12 @@ export interface EngineFlags extends ModelSource, Omit<Sizing, "threads"> {
   prefillChunk?: number;
 }
 
+export const DEFAULT_MODEL = "openai-community/gpt2";
+
 const ENGINE_FLAGS = [
   "model",
+  "draftModel",
+  "staged",
   "quant",
   "threads",
   "kvCacheMb",
@@ -43,7 +48,11 @@ export function withEngineFlags(command: Command): Command {
     .option(
       "--model <id-or-path>",
       "hub id, checkpoint folder, GGUF file, or owner/repo:quant",
-      "openai-community/gpt2",
+      DEFAULT_MODEL,
+    )
+    .option("--draft-model <id-or-path>", "a checkpoint, or a folder from `outrider fit`")
+    .addOption(
+      choice("--staged <mode>", "cut the model into stages, by the fitted folder", STAGED_MODES),
     )
     .addOption(
       choice("--quant <precision>", "a checkpoint's weight precision", QUANTS).default("f32"),

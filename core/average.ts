@@ -35,3 +35,10 @@ export function quantile(values: readonly number[], share: number): number {
   const [below, above] = [sorted[Math.floor(at)]!, sorted[Math.ceil(at)]!];
   return below + (at % 1) * (above - below);
 }
+
+export function softmax(scores: readonly number[]): number[] {
+  const peak = Math.max(...scores);
+  const weights = scores.map((score) => Math.exp(score - peak));
+  const total = sum(weights);
+  return weights.map((weight) => weight / total);
+}

@@ -11,6 +11,22 @@ export interface Draft {
   parents: number[];
   /** The chance that a node is accepted, along with all its ancestors. */
   chances: number[];
+  /**
+   * For a sampled draft: what the children of the root, and then of each node, were drawn from, in
+   * order and without replacement.
+   */
+  proposals?: Proposal[];
+}
+
+/** A sparse distribution, as logarithms of weights that need not sum to one. */
+export type Proposal = [token: number, logWeight: number][];
+
+/** An early exit's guess at what a step will commit. It never reaches a user. */
+export interface Forecast {
+  at: number;
+  tokens: number[];
+  /** The exit's confidence. */
+  score: number;
 }
 
 export const ROOT = -1;
@@ -37,6 +53,10 @@ export interface Drafting {
 
 export function emptyDraft(at: number): Draft {
   return { at, tokens: [], parents: [], chances: [] };
+}
+
+export function chainOf(tokens: number[]): Pick<Draft, "tokens" | "parents"> {
+  return { tokens, parents: tokens.map((_, node) => node - 1) };
 }
 
 /** The child of `parent` that holds `token`, if there is one. */

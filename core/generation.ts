@@ -6,6 +6,8 @@ export const MAX_TOKEN = 2 ** 24 - 2;
 export const MAX_TOP_LOGPROBS = 20;
 export const MAX_STOPS = 16;
 export const MAX_STOP_LENGTH = 256;
+/** OpenAI's limit on the answer to a prompt that sets none. */
+export const DEFAULT_COMPLETION_TOKENS = 16;
 
 const isToken = (value: unknown): boolean =>
   Number.isInteger(value) && (value as number) >= 0 && (value as number) <= MAX_TOKEN;
@@ -17,7 +19,7 @@ export const tokenList = z.custom<number[]>(
   "expected a list of token ids",
 );
 
-const message = z.object({
+export const message = z.object({
   role: z.enum(["system", "user", "assistant"]),
   content: z.string(),
   name: z.string().optional(),
@@ -48,6 +50,17 @@ const slo = z.object({
   tpotMs: z.number().positive().optional(),
 });
 
+/** With `maxNodes` at 0 there is no speculation. */
+export const speculation = z.object({
+  minNodes: nodes,
+  maxNodes: nodes,
+  edgeOnly: z.boolean(),
+  /** Absent: the controller chooses. */
+  drafter: z.enum(["ngram", "model", "both"]).optional(),
+  /** The edge's model samples its drafts, and they are verified by rejection sampling. */
+  isSampled: z.boolean().optional(),
+});
+
 export const generation = z.object({
   input,
   prediction: z.string().optional(),
@@ -59,14 +72,7 @@ export const generation = z.object({
   /** Absent: no log-probabilities. */
   topLogprobs: z.int().min(0).max(MAX_TOP_LOGPROBS).optional(),
   echo: z.boolean(),
-  /** With `maxNodes` at 0 there is no speculation. */
-  speculation: z.object({
-    minNodes: nodes,
-    maxNodes: nodes,
-    edgeOnly: z.boolean(),
-    /** Absent: the controller chooses. */
-    drafter: z.enum(["ngram", "model", "both"]).optional(),
-  }),
+  speculation,
   slo: slo.optional(),
   /** Cached prefixes are shared only within one scope, which always names the tenant. */
   cacheScope: z.string(),
@@ -92,5 +98,9 @@ export const NO_SPECULATION: Generation["speculation"] = {
 
 /** A draft model that was asked for by name is always waited for. */
 export function waitsForEdge({ edgeOnly, drafter }: Generation["speculation"]): boolean {
-  return edgeOnly || drafter === "model" || drafter === "both";
+  return edgeOnly || namesModel({ drafter });
+}
+
+export function namesModel({ drafter }: Pick<Generation["speculation"], "drafter">): boolean {
+  return drafter === "model" || drafter === "both";
 }

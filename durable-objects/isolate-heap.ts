@@ -9,6 +9,11 @@ export const heap = new Heap(kernel, 60 * 2 ** 20);
 /** The part of it for segments. The rest is for sequences and sorts. */
 export const shelf = new Shelf(32 * 2 ** 20);
 
+/** Beside a draft model, Dispatchers hold less of each datastore: its newest segments. */
+export function makeRoomForModel(): void {
+  shelf.budgetBytes = 12 * 2 ** 20;
+}
+
 /** A sort of up to this many symbols is quick and small, and need not queue. */
 const SMALL_SORT = 2 ** 15;
 const POLL_MS = 10;

@@ -2,6 +2,7 @@
 import { RpcTarget } from "cloudflare:workers";
 import type { Feed, FeedEvent } from "../core/edge/answer.ts";
 import { encodeFrame, FrameDecoder } from "../core/link/codec.ts";
+import type { DeviceNews } from "../core/link/device-frames.ts";
 
 class FeedControl extends RpcTarget {
   readonly #feed: Feed;
@@ -13,6 +14,10 @@ class FeedControl extends RpcTarget {
 
   ack(position: number): void {
     this.#feed.ack(position);
+  }
+
+  tellOfDevice(news: DeviceNews): void {
+    this.#feed.tellOfDevice?.(news);
   }
 
   /** The runtime calls this when the reader lets go, and also when the reader dies. */
@@ -28,7 +33,7 @@ export interface RemoteFeed {
 
 interface Received extends Disposable {
   stream: ReadableStream<Uint8Array>;
-  control: { ack(position: number): Promise<void> };
+  control: { ack(position: number): Promise<void>; tellOfDevice(news: DeviceNews): Promise<void> };
 }
 
 export function sendFeed(feed: Feed): RemoteFeed {
@@ -68,6 +73,7 @@ export function receiveFeed(remote: Received): Feed {
     events: events(),
     // A lost acknowledgement means a broken feed, which the stream reports.
     ack: (position) => void (isCancelled || remote.control.ack(position).catch(() => {})),
+    tellOfDevice: (news) => void (isCancelled || remote.control.tellOfDevice(news).catch(() => {})),
     cancel: release,
   };
 }

@@ -1,13 +1,16 @@
 /** From `--model` to a running engine and tokenizer, each in its own thread. */
 import type { CacheLimits, Tokenizing, Verifier, Vocabulary } from "../core/backend/model.ts";
+import { whyNotAtEdge } from "../core/guessing/drafter-files.ts";
 import type { ModelInfo } from "../core/link/frames.ts";
+import { vocabularyOf } from "../core/text/vocabulary.ts";
+import { checkVocabulary } from "./drafters/prepare-drafter.ts";
 import type { Sizing } from "./engine.ts";
 import { sha256 } from "./model/cache.ts";
 import type { OnProgress } from "./model/hub.ts";
 import { disableTelemetry } from "./onnx/runtime.ts";
 import { type ModelSource, prepareModel } from "./prepare-model.ts";
+import type { SplitModel } from "./staged/split-server.ts";
 import { refuseOversized } from "./text/prompt-limit.ts";
-import { vocabularyOf } from "./text/vocabulary.ts";
 import type { EngineThread } from "./threads/engine-thread.ts";
 import { Thread } from "./threads/rpc.ts";
 import type { TokenizerThread } from "./threads/tokenizer-thread.ts";
@@ -22,6 +25,9 @@ export interface LoadedModel {
   verifier: Verifier;
   tokenizer: Tokenizing;
   vocabulary: Vocabulary;
+  /** The folders that the edge and devices may download from, by digest. */
+  files?: Map<string, string>;
+  split?: SplitModel;
   /** Rejects if a thread dies. */
   crashed: Promise<never>;
   close(): Promise<void>;
@@ -55,17 +61,41 @@ export async function loadModel(
     (most, end, i, all) => Math.max(most, end - (all[i - 1] ?? 0)),
     0,
   );
+  const vocabulary = vocabularyOf(table);
+  const { drafter } = model;
+  if (drafter) await Promise.try(checkVocabulary, drafter.checkpoint, vocabulary).catch(abandon);
+  const ends = model.engine === "onnx" ? model.staging?.ends : undefined;
+  const info: ModelInfo = {
+    ...{ id: model.id, fingerprint: sha256(model.digest + digest), contextLength },
+    drafter: drafter?.info,
+    split: ends && { digest: ends.digest, downloadBytes: ends.weightBytes },
+  };
+  const notice = drafter && whyNotAtEdge(info);
+  if (notice) runtime.notices.push(notice);
+  const served = [drafter && { ...drafter, ...drafter.info }, ends].filter(
+    (one) => one !== undefined,
+  );
   // A dead thread is reported through `crashed`.
   const ignore = (): void => {};
   return {
-    info: { id: model.id, fingerprint: sha256(model.digest + digest), contextLength },
+    info,
+    files: new Map(served.map((one) => [one.digest, one.folder])),
+    split: ends && {
+      ...{ width: drafter!.checkpoint.architecture.width, contextLength, kvTokens },
+      pass: (parts) => engine.call("passMiddle", parts),
+      release: (cache) => void engine.call("releaseMiddle", cache).catch(ignore),
+    },
     kvTokens,
     cacheLimits,
     weightBytes: model.weightBytes,
     runtime: { engine: model.engine, ...runtime },
-    vocabulary: vocabularyOf(table),
+    vocabulary,
     verifier: {
-      step: (parts) => engine.call("step", parts),
+      step(parts, onForecast) {
+        const verdicts = engine.call("step", parts);
+        engine.listen(onForecast);
+        return verdicts;
+      },
       fork: (...args) => void engine.call("fork", ...args).catch(ignore),
       release: (cache) => void engine.call("release", cache).catch(ignore),
     },

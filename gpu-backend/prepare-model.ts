@@ -1,25 +1,30 @@
 /** Chooses the engine for `--model`, and downloads, installs and builds whatever it lacks. */
 import { statSync } from "node:fs";
+import { join } from "node:path";
 import { sum } from "../core/average.ts";
-import type { OpenedEngine, Sizing } from "./engine.ts";
+import { type PreparedDrafter, prepareDrafter } from "./drafters/prepare-drafter.ts";
+import type { Sizing } from "./engine.ts";
 import { installBuild } from "./llama/builds.ts";
 import { chooseBuild, thisMachine } from "./llama/choose-build.ts";
 import { gpuRequest, type LlamaFlags } from "./llama/flags.ts";
 import type { LlamaOptions } from "./llama/open-engine.ts";
 import { digestOf } from "./model/cache.ts";
-import { type Checkpoint, findCheckpoint } from "./model/checkpoint.ts";
+import { findCheckpoint } from "./model/checkpoint.ts";
 import { findGguf, namesGguf } from "./model/gguf.ts";
 import type { OnProgress } from "./model/hub.ts";
-import { type CompiledModel, compile, isCompiled } from "./onnx/compile.ts";
 import type { Quant } from "./onnx/layers.ts";
 import { OnnxEngine, type OnnxOptions } from "./onnx/onnx-engine.ts";
 import { installRuntime } from "./onnx/runtime.ts";
-import type { CompileThread } from "./threads/compile-thread.ts";
-import { Thread } from "./threads/rpc.ts";
+import { compileOnce } from "./recipes.ts";
+import type { StagedMode } from "./staged/modes.ts";
+import { type OpenedStages, openStaged } from "./staged/open-staged.ts";
+import { prepareStaged, type Staging } from "./staged/prepare-staged.ts";
 
 export interface ModelSource extends LlamaFlags {
   model: string;
   quant: Quant;
+  draftModel?: string;
+  staged?: StagedMode;
 }
 
 /** Plain data, from which any thread can open the engine or the tokenizer. */
@@ -27,8 +32,9 @@ export type PreparedModel = {
   id: string;
   weightBytes: number;
   digest: string;
+  drafter?: PreparedDrafter;
 } & (
-  | ({ engine: "onnx"; folder: string } & Omit<OnnxOptions, keyof Sizing>)
+  | ({ engine: "onnx"; folder: string; staging?: Staging } & Omit<OnnxOptions, keyof Sizing>)
   | ({ engine: "llama" } & Omit<LlamaOptions, keyof Sizing>)
 );
 
@@ -36,38 +42,33 @@ export async function prepareModel(
   source: ModelSource,
   onProgress: OnProgress,
 ): Promise<PreparedModel> {
-  if (namesGguf(source.model)) return prepareLlama(source, onProgress);
-
-  const flag = gpuRequest(source) ?? (source.kvType && "--kv-type");
+  const { model, quant, draftModel, staged: mode } = source;
+  const isGguf = namesGguf(model);
+  if (isGguf && mode)
+    throw new Error("--staged needs a checkpoint: llama.cpp cannot cut a GGUF model into stages.");
+  const flag = isGguf ? undefined : (gpuRequest(source) ?? (source.kvType && "--kv-type"));
   if (flag)
     throw new Error(`${flag} needs a GGUF model. Checkpoints run on the CPU, in f32 caches.`);
-  const checkpoint = await findCheckpoint(source.model, onProgress);
+  const drafter =
+    draftModel === undefined ? undefined : await prepareDrafter(draftModel, onProgress);
+  if (isGguf) return { ...(await prepareLlama(source, onProgress)), drafter };
+
+  const checkpoint = await findCheckpoint(model, onProgress);
   const { id, folder, architecture } = checkpoint;
+  const facts = { engine: "onnx", id, folder, architecture, drafter } as const;
   installRuntime();
-  const compiled = await compileOnce(checkpoint, source.quant, onProgress);
-  return { engine: "onnx", id, folder, architecture, ...compiled };
+  if (mode)
+    return { ...(await prepareStaged({ mode, checkpoint, quant }, drafter, onProgress)), ...facts };
+  const compiled = await compileOnce(["wholeModel", checkpoint, quant], onProgress);
+  return { ...compiled, ...facts, graphPaths: [join(compiled.folder, "model.onnx")] };
 }
 
 /** llama.cpp's bindings load only for a model that needs them. */
-export async function openEngine(model: PreparedModel, sizing: Sizing): Promise<OpenedEngine> {
+export async function openEngine(model: PreparedModel, sizing: Sizing): Promise<OpenedStages> {
   if (model.engine === "llama")
     return (await import("./llama/open-engine.ts")).openLlama({ ...model, ...sizing });
+  if (model.staging) return openStaged({ ...model, ...sizing }, model.staging);
   return { engine: await OnnxEngine.load({ ...model, ...sizing }), device: "CPU", notices: [] };
-}
-
-async function compileOnce(
-  checkpoint: Checkpoint,
-  quant: Quant,
-  onProgress: OnProgress,
-): Promise<CompiledModel> {
-  if (!isCompiled(checkpoint, quant)) {
-    const task = `Building the ${quant} graph`;
-    const thread = new Thread<CompileThread>("compile-thread", undefined);
-    onProgress(task, 0, 1);
-    await thread.call("compile", checkpoint, quant).finally(() => thread.close());
-    onProgress(task, 1, 1);
-  }
-  return compile(checkpoint, quant);
 }
 
 /** The flags are checked first, so that a wrong one costs no long download. */

@@ -3,14 +3,16 @@ import { Backend } from "../core/backend/backend.ts";
 import { sleep, systemClock } from "../core/clock.ts";
 import { profile } from "../core/control/profile.ts";
 import { messageOf } from "../core/errors.ts";
+import { RUNTIME_FOLDER } from "../core/guessing/drafter-files.ts";
 import type { Log } from "../core/log.ts";
 import { isLoopback } from "../core/loopback.ts";
 import { Drafter } from "../wasm/drafter.ts";
 import { Heap } from "../wasm/heap.ts";
-import { loadKernel } from "./built.ts";
+import { loadKernel, packagePath } from "./built.ts";
 import type { LoadedModel } from "./load-model.ts";
 import { LinkServer } from "./server/link-server.ts";
 import { type ListenOptions, listen, urlOf } from "./server/listen.ts";
+import { SplitServer } from "./staged/split-server.ts";
 
 export interface ServeOptions extends ListenOptions {
   token: string | undefined;
@@ -41,12 +43,13 @@ export async function startBackend(
   const { log, token, host } = options;
   checkExposure(options);
   const drafter = new Drafter(new Heap(loadKernel("drafter")));
+  const cost = await profile(model, systemClock);
   const backend = new Backend({
     ...options,
     ...model,
     model: model.info,
     clock: systemClock,
-    cost: await profile(model, systemClock),
+    cost,
     openDrafting: (subject) => drafter.open(subject),
     onStepError: (error) => log("error", "step_failed", { problem: messageOf(error) }),
   });
@@ -56,12 +59,15 @@ export async function startBackend(
     kv_tokens: model.kvTokens,
     resident_bytes: process.memoryUsage.rss(),
   });
-  const listener = await listen(options, new LinkServer(backend, token, log, describe)).catch(
-    (error) => {
-      backend.close();
-      throw error;
-    },
-  );
+  const split = model.split && new SplitServer(model.split, cost, options.maxRunning);
+  const server = new LinkServer(backend, {
+    ...{ token, log, describe, acceptSplit: split?.accept.bind(split) },
+    files: new Map(model.files).set(RUNTIME_FOLDER, packagePath(`dist/${RUNTIME_FOLDER}`)),
+  });
+  const listener = await listen(options, server).catch((error) => {
+    backend.close();
+    throw error;
+  });
   return {
     url: urlOf(options.tls ? "https" : "http", host, listener.port),
     async stop(drainMs) {

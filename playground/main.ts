@@ -1,5 +1,12 @@
 /** The playground's form. */
-import { APIError, Outrider, type SpeculationParams } from "../sdk/index.ts";
+import {
+  APIError,
+  type ClientOptions,
+  type Model,
+  Outrider,
+  type SpeculationParams,
+} from "../sdk/index.ts";
+import { DeviceSwitch } from "./device-switch.ts";
 import { EXAMPLES, type Example } from "./examples.ts";
 import { type Chunks, Lane, type Result } from "./lane.ts";
 
@@ -8,16 +15,32 @@ const form = element<HTMLFormElement>("form");
 const speculative = new Lane(element("speculative"), element("lane"));
 const plain = new Lane(element("plain"), element("lane"));
 
+const device = new DeviceSwitch(element("device-state"));
+let models: Model[] = [];
+
 /** The key stays in its field: it is not stored anywhere. */
+function connection(): ClientOptions {
+  return { baseURL: location.origin, apiKey: element("key").value.trim(), maxRetries: 0 };
+}
+
 function client(): Outrider {
-  const apiKey = element("key").value.trim();
-  return new Outrider({ baseURL: location.origin, apiKey, maxRetries: 0 });
+  return new Outrider(connection());
 }
 
 async function loadModels(): Promise<void> {
-  const options = (await client().models()).map(({ id }) => new Option(id));
-  element("model").replaceChildren(...options);
-  showError(options.length > 0 ? undefined : new Error("No backend is ready yet."));
+  models = await client().models();
+  element("model").replaceChildren(...models.map(({ id }) => new Option(id)));
+  showError(models.length > 0 ? undefined : new Error("No backend is ready yet."));
+  await switchDevice();
+}
+
+async function switchDevice(): Promise<void> {
+  const model = models.find(({ id }) => id === element("model").value);
+  const isOn = model?.drafter !== undefined && element("device").checked;
+  element("device-field").hidden = !model?.drafter;
+  element("device-legend").hidden = !isOn;
+  if (isOn) await device.turnOn(connection(), model);
+  else device.turnOff();
 }
 
 /** The two sides of a race take turns, because on one backend they would slow each other down. */
@@ -30,9 +53,9 @@ async function run(isRace: boolean, signal: AbortSignal): Promise<void> {
     max_tokens: element("max-tokens").valueAsNumber,
     seed: Number.isNaN(seed) ? Math.floor(Math.random() * 1e6) : seed,
   };
-  const ask = (drafter: SpeculationParams["drafter"], max_tokens = shared.max_tokens): Chunks => {
+  const ask = (drafter: SpeculationParams["drafter"], more = {}): Chunks => {
     // A race teaches the datastore nothing, or the next one would be drafted from its own answer.
-    const params = { ...shared, max_tokens, speculation: { drafter, trace: true, learn: !isRace } };
+    const params = { ...shared, ...more, speculation: { drafter, trace: true, learn: !isRace } };
     const messages = [{ role: "user" as const, content: prompt }];
     return element("route").value === "chat"
       ? client().chat.stream({ ...params, messages }, { signal })
@@ -42,8 +65,11 @@ async function run(isRace: boolean, signal: AbortSignal): Promise<void> {
   speculative.reset(true);
   plain.reset(isRace);
   // The prompt is read once beforehand, or only the second side would find it cached.
-  if (isRace) for await (const _ of ask("none", 1));
-  const on = await speculative.play(ask("auto"), shared.max_tokens);
+  if (isRace) for await (const _ of ask("none", { max_tokens: 1 }));
+  // Left to choose, the controller might not use the device, and the switch would show nothing.
+  const on = await device.during(client(), (session) =>
+    speculative.play(ask(device.isReady ? "both" : "auto", { session }), shared.max_tokens),
+  );
   if (!isRace) return;
   const off = await plain.play(ask("none"), shared.max_tokens);
   element("verdict").textContent = verdictOf(on, off, shared.seed);
@@ -92,6 +118,7 @@ form.onsubmit = async (event) => {
 element("prompt").onkeydown = ({ key, ctrlKey, metaKey }) => {
   if (key === "Enter" && (ctrlKey || metaKey)) form.requestSubmit();
 };
+element("device").onchange = element("model").onchange = () => switchDevice().catch(showError);
 element("key").onchange = () => loadModels().catch(showError);
 
 for (const example of EXAMPLES) {

@@ -1,11 +1,20 @@
 /**
- * Builds the WASM kernels, the playground, the worker and the installed command into dist/, skipping
+ * Builds the WASM kernels, the device's worker, the playground, the worker and the installed command into dist/, skipping
  * what is up to date. With the argument `assets` it stops before the worker: wrangler calls it so.
  */
 import { execFileSync } from "node:child_process";
 import { createHash } from "node:crypto";
-import { existsSync, globSync, mkdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import {
+  copyFileSync,
+  existsSync,
+  globSync,
+  mkdirSync,
+  readFileSync,
+  rmSync,
+  writeFileSync,
+} from "node:fs";
 import { buildSync } from "esbuild";
+import { RUNTIME_FOLDER } from "../core/guessing/drafter-files.ts";
 
 function whenChanged(name: string, sources: string[], build: () => void): void {
   const hash = createHash("sha256");
@@ -48,6 +57,18 @@ for (const [kernel, flags] of Object.entries({ sampler: [], drafter: ["--importM
   );
 }
 
+whenChanged("device", ["{core,wasm,sdk}/**/*.ts"], () => {
+  const outfile = "sdk/dist/device-worker.js";
+  buildSync({
+    ...{ entryPoints: ["sdk/thread/main.ts"], outfile, loader: { ".wasm": "binary" } },
+    ...{ bundle: true, format: "esm", target: "es2022", minify: true },
+  });
+  copyFileSync(outfile, "dist/device-worker.txt");
+  mkdirSync(`dist/${RUNTIME_FOLDER}`, { recursive: true });
+  for (const name of ["ort-wasm-simd-threaded.wasm", "ort-wasm-simd-threaded.asyncify.wasm"])
+    copyFileSync(`node_modules/onnxruntime-web/dist/${name}`, `dist/${RUNTIME_FOLDER}/${name}`);
+});
+
 whenChanged("playground", ["{playground,sdk}/*.ts"], () => {
   const bundle = { bundle: true, format: "esm", target: "es2022" } as const;
   buildSync({ ...bundle, entryPoints: ["playground/main.ts"], outfile: "dist/playground.txt" });
@@ -55,7 +76,7 @@ whenChanged("playground", ["{playground,sdk}/*.ts"], () => {
 
 if (process.argv[2] !== "assets") {
   const sources = ["{core,wasm,durable-objects,worker}/**/*.ts", "wrangler.toml"];
-  whenChanged("worker", [...sources, "playground/*.{html,css}", "dist/playground.txt"], () => {
+  whenChanged("worker", [...sources, "playground/*.{html,css}", "dist/*.txt"], () => {
     rmSync("dist/worker", { recursive: true, force: true });
     const args = ["deploy", "--dry-run", "--outdir", "dist/worker"];
     run("node_modules/wrangler/bin/wrangler.js", args, {

@@ -31,15 +31,15 @@ const MAX_DELAY_MS = 60_000;
 
 export class Http {
   readonly maxRetries: number;
-  readonly #baseURL: string;
-  readonly #apiKey: string | undefined;
+  readonly baseURL: string;
+  readonly apiKey: string | undefined;
   readonly #fetch: typeof fetch;
 
   constructor(options: ClientOptions) {
     const { baseURL = "http://127.0.0.1:8787", maxRetries = 4 } = options;
     this.maxRetries = maxRetries;
-    this.#baseURL = `${new URL(baseURL).href.replace(/(\/v1)?\/*$/, "")}/v1`;
-    this.#apiKey = options.apiKey;
+    this.baseURL = `${new URL(baseURL).href.replace(/(\/v1)?\/*$/, "")}/v1`;
+    this.apiKey = options.apiKey;
     // Browsers and Workers refuse a `fetch` that is called as some other object's method.
     this.#fetch = (url, init) => (options.fetch ?? fetch)(url, init);
   }
@@ -55,11 +55,11 @@ export class Http {
       let response: Response | undefined;
       let error: Error;
       try {
-        response = await this.#fetch(this.#baseURL + call.path, init);
+        response = await this.#fetch(this.baseURL + call.path, init);
         if (response.ok) return await read(response);
         error = new APIError(await response.json().catch(() => undefined), response);
       } catch (cause) {
-        error = new ConnectionError(`No usable reply came from ${this.#baseURL}.`, { cause });
+        error = new ConnectionError(`No usable reply came from ${this.baseURL}.`, { cause });
       }
       call.signal?.throwIfAborted();
       const isPassing = error instanceof ConnectionError || response!.status >= 500;
@@ -71,7 +71,7 @@ export class Http {
 
   #initOf({ method, body, signal, idempotencyKey, lastEventId }: Call): RequestInit {
     const headers = new Headers();
-    if (this.#apiKey) headers.set("authorization", `Bearer ${this.#apiKey}`);
+    if (this.apiKey) headers.set("authorization", `Bearer ${this.apiKey}`);
     if (body) headers.set("content-type", "application/json");
     if (idempotencyKey) headers.set("idempotency-key", idempotencyKey);
     if (lastEventId) headers.set("last-event-id", lastEventId);

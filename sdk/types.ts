@@ -16,11 +16,12 @@ export interface Message {
 }
 
 export interface SpeculationParams {
-  drafter?: "auto" | "none" | "ngram";
+  drafter?: "auto" | "none" | "ngram" | "model" | "both";
   max_nodes?: number;
   min_nodes?: number;
   edge_only?: boolean;
-  verify?: "match";
+  /** Rejection sampling keeps the distribution, and not the seed's text. */
+  verify?: "match" | "rejection";
   /** False keeps this answer out of the datastore. */
   learn?: boolean;
   /** Each streamed chunk says who drafted its tokens. */
@@ -79,11 +80,14 @@ export interface Speculation {
   drafted: number;
   accepted: number;
   accepted_by: { edge: number; backend: number; device: number };
+  /** In a staged mode, one of these. */
+  forecasts?: number;
+  screened?: number;
 }
 
 export interface Trace {
   drafted: number;
-  tokens: { text: string; source: "edge" | "backend" | "target" }[];
+  tokens: { text: string; source: "edge" | "backend" | "device" | "target" }[];
 }
 
 export interface TokenLogprob {
@@ -144,6 +148,8 @@ export type ChatChunk = Reply<ChatChoice & { delta: { role?: "assistant"; conten
 export interface Model {
   id: string;
   context_length: number;
+  drafter?: { id: string; digest: string; download_bytes: number; at_edge: boolean };
+  split?: { digest: string; download_bytes: number };
 }
 
 export interface Lifetime {

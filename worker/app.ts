@@ -11,6 +11,7 @@ import { discardUnread } from "./json-body.ts";
 import { logRequest } from "./request-log.ts";
 import { completions } from "./routes/completions.ts";
 import { datastore } from "./routes/datastore.ts";
+import { devices } from "./routes/devices.ts";
 import { models } from "./routes/models.ts";
 import { health, metrics } from "./routes/operations.ts";
 import { playground } from "./routes/playground.ts";
@@ -38,6 +39,7 @@ app.get("/metrics", authenticate, requireKey, metrics);
 
 app.use("/v1/*", authenticate, limitRate);
 app.route("/v1", completions);
+app.route("/v1", devices);
 app.route("/v1/models", models);
 app.route("/v1/sessions", sessions);
 app.route("/v1/datastore", datastore);

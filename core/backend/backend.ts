@@ -19,7 +19,7 @@ export class Backend implements Host {
   readonly tokenizer: Host["tokenizer"];
   readonly vocabulary: Host["vocabulary"];
   readonly openDrafting: Host["openDrafting"];
-  readonly branching: Host["branching"];
+  readonly cacheLimits: Host["cacheLimits"];
   readonly scheduler: Scheduler;
   readonly capacity: number;
   isDraining = false;
@@ -33,7 +33,7 @@ export class Backend implements Host {
     this.tokenizer = options.tokenizer;
     this.vocabulary = options.vocabulary;
     this.openDrafting = options.openDrafting;
-    this.branching = options.cacheLimits.branching;
+    this.cacheLimits = options.cacheLimits;
     this.scheduler = new Scheduler(options);
     this.capacity = options.maxRunning + options.maxWaiting;
     this.#stopTicking = every(this.clock, STATUS_PERIOD_MS, () => this.#tick());

@@ -1,4 +1,4 @@
-import { type Draft, ROOT } from "../draft.ts";
+import { chainOf, type Draft, ROOT } from "../draft.ts";
 import type { Source } from "../link/frames.ts";
 
 /** A draft that is safe to verify, with each node's depth (from 0) and who proposed it. */
@@ -83,3 +83,13 @@ export const NO_CANDIDATES: Candidates = {
   depths: [],
   sources: [],
 };
+
+/** A chain that an engine drafted and verified by itself. */
+export function ownChain(tokens: number[]): Candidates {
+  return {
+    ...chainOf(tokens),
+    chances: tokens.map(() => 1),
+    depths: tokens.map((_, node) => node),
+    sources: tokens.map(() => "backend"),
+  };
+}

@@ -1,5 +1,5 @@
 /** What the backend's logic asks of a model. `gpu-backend/` provides it. */
-import type { Draft, Hint } from "../draft.ts";
+import type { Draft, Forecast, Hint } from "../draft.ts";
 import type { Input, Sampling } from "../generation.ts";
 
 export interface Vocabulary {
@@ -36,6 +36,10 @@ export interface StepPart {
   following: number[];
   /** Absent while the prompt is unfinished. */
   draw?: { sampling: Sampling; position: number; penalised: number[] };
+  /** The sampled draft that `tree` is a part of. It is verified by rejection sampling. */
+  sampledDraft?: Draft;
+  /** How many tokens a staged engine may guess by itself. */
+  mayGuess?: number;
   /** How many alternatives to list. Absent: score nothing. */
   top?: number;
   /** How many hints to give the drafters with each sampled token. */
@@ -50,6 +54,9 @@ export interface Verdict {
   following: Scored[];
   /** For each sampled token, if they were asked for. */
   hints: Hint[][];
+  /** A chain that the engine drafted itself. `path` then runs along it. */
+  ownDraft?: number[];
+  staged?: { forecasts: number } | { screened: number };
 }
 
 /**
@@ -64,6 +71,8 @@ export interface CacheLimits {
   caches: number;
   /** In one step. */
   nodes: number;
+  /** The engine drafts by itself, and takes no trees. */
+  draftsItself?: boolean;
 }
 
 export const UNLIMITED: CacheLimits = {
@@ -72,9 +81,11 @@ export const UNLIMITED: CacheLimits = {
   nodes: Number.POSITIVE_INFINITY,
 };
 
+export type OnForecast = (part: number, forecast: Forecast) => void;
+
 /** Calls take effect in the order in which they are made. */
 export interface Verifier {
-  step(parts: StepPart[]): Promise<Verdict[]>;
+  step(parts: StepPart[], onForecast?: OnForecast): Promise<Verdict[]>;
   fork(source: number, target: number, length: number): void;
   release(cache: number): void;
 }

@@ -10,7 +10,7 @@ import {
   type ModelInfo,
   type UpFrame,
 } from "../link/frames.ts";
-import type { Branching, Tokenizing, Vocabulary } from "./model.ts";
+import type { CacheLimits, Tokenizing, Vocabulary } from "./model.ts";
 import { prepare } from "./prepare.ts";
 import type { Scheduler } from "./scheduler.ts";
 import { Sequence, type SequenceOptions } from "./sequence.ts";
@@ -21,7 +21,7 @@ export interface Host {
   clock: Clock;
   tokenizer: Tokenizing;
   vocabulary: Vocabulary;
-  branching: Branching;
+  cacheLimits: CacheLimits;
   openDrafting: SequenceOptions["openDrafting"];
   scheduler: Scheduler;
   /** One for each sequence, on all links, from its `open` to its end. */
@@ -67,6 +67,8 @@ export class Peer {
     for (const frame of frames) {
       if (frame.type === "open") void this.#open(frame);
       else if (frame.type === "draft") this.#sequenceOf(frame.tag)?.speculator.receive(frame, now);
+      else if (frame.type === "device")
+        this.#sequenceOf(frame.tag)?.speculator.useDevice(frame.isPresent);
       else if (frame.type === "cancel") this.#end(frame.tag);
       else if (frame.type === "renew") this.#renew(frame, now);
       else void this.#tokenize(frame);
@@ -101,7 +103,7 @@ export class Peer {
 
   async #open(open: Frame<"open">): Promise<void> {
     const { tag, tenant } = open;
-    const { clock, vocabulary, branching, openDrafting, scheduler } = this.#host;
+    const { clock, vocabulary, cacheLimits, openDrafting, scheduler } = this.#host;
     if (this.#leases.has(tag)) return;
     const openedAt = clock.now();
     const lease: Lease = { tenant, renewedAt: openedAt, readAt: openedAt };
@@ -111,12 +113,13 @@ export class Peer {
       const prepared = await prepare(open, this.#host);
       if (this.#leases.get(tag) !== lease) return;
       lease.sequence = new Sequence({
-        ...{ open, ...prepared, vocabulary, branching, openDrafting },
+        ...{ open, ...prepared, vocabulary, cacheLimits, openDrafting },
         ...{ controller: scheduler.controller, openedAt },
         onError: (error) => this.#fail(tag, error),
-        onCommit: (commit, hints, want) => {
+        onForecast: (forecast) => this.#send({ type: "forecast", tag, ...forecast }),
+        onCommit: (commit, hints, wants) => {
           if (commit.finish) this.#leases.delete(tag);
-          this.#send({ type: "commit", tag, commit, hints, want });
+          this.#send({ type: "commit", tag, commit, hints, ...wants });
         },
       });
       this.#send({ type: "opened", tag, prompt: prepared.prompt, prediction: prepared.prediction });

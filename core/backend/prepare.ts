@@ -1,5 +1,6 @@
 /** Tokenizes a request, and checks it against the model. */
 import { OutriderError } from "../errors.ts";
+import type { Generation, Input } from "../generation.ts";
 import type { Frame, ModelInfo } from "../link/frames.ts";
 import type { Tokenizing, Vocabulary } from "./model.ts";
 
@@ -16,7 +17,6 @@ export async function prepare(
   const { tokenizer, vocabulary } = model;
   const { contextLength } = model.model;
   const { input, sampling } = generation;
-  const param = "messages" in input ? "messages" : "prompt";
   const checkIds = (tokens: readonly number[], field: string): void => {
     const unknown = tokens.find((token) => token >= vocabulary.size);
     if (unknown === undefined) return;
@@ -29,8 +29,22 @@ export async function prepare(
     "logit_bias",
   );
   const prompt = await tokenizer.encodePrompt(input);
-  checkIds(prompt.concat(committed), param);
+  checkIds(prompt.concat(committed), paramOf(input));
 
+  const maxTokens = answerRoom(generation, prompt, contextLength);
+  const [prediction = []] = generation.prediction
+    ? await tokenizer.encodeTexts([generation.prediction])
+    : [];
+  return { prompt, prediction, maxTokens };
+}
+
+/** The most tokens that the answer may have. */
+export function answerRoom(
+  generation: Pick<Generation, "input" | "maxTokens">,
+  prompt: readonly number[],
+  contextLength: number,
+): number {
+  const param = paramOf(generation.input);
   const room = contextLength - prompt.length;
   const limit = `The model's context holds ${contextLength} tokens`;
   if (room < (generation.maxTokens === 0 ? 0 : 1)) {
@@ -42,9 +56,9 @@ export async function prepare(
     const message = `${limit}, and ${param} takes ${prompt.length}: max_tokens can be ${room} at most.`;
     throw new OutriderError("context_length_exceeded", message, "max_tokens");
   }
+  return maxTokens;
+}
 
-  const [prediction = []] = generation.prediction
-    ? await tokenizer.encodeTexts([generation.prediction])
-    : [];
-  return { prompt, prediction, maxTokens };
+function paramOf(input: Input): string {
+  return "messages" in input ? "messages" : "prompt";
 }

@@ -1,10 +1,34 @@
-/** The drafts that reach one sequence over the link: the latest, their worth and their lag. */
+/** The drafts that reach one sequence from the edge, or from a device: the latest, their worth and their lag. */
 import { Average } from "../average.ts";
+import type { Allowing } from "../control/allowance.ts";
+import type { Calibrating } from "../control/calibration.ts";
+import type { Market } from "../control/controller.ts";
 import type { Supply } from "../control/wait-or-step.ts";
-import { type Draft, emptyDraft, reroot } from "../draft.ts";
+import { type Draft, emptyDraft, MAX_DRAFT_NODES, reroot, worthOf } from "../draft.ts";
+import type { SentDraft, Want } from "../link/frames.ts";
+
+export interface RemoteOptions {
+  /** The answer so far, which grows. */
+  output: readonly number[];
+  maxNodes: number;
+  calibration: Calibrating;
+  allowance: Allowing;
+  advantage: number;
+}
+
+export interface AskTerms {
+  market: Market;
+  price: number;
+  depth: number;
+  tokensPerStep: number;
+  /** What the backend's own draft is worth. */
+  ownWorth: number;
+  now: number;
+}
 
 interface Request {
   sentAt: number;
+  price: number;
   /** The worth of the drafts that were in hand at the time. */
   fallback: number;
   /** The most that not waiting for it can cost. */
@@ -14,20 +38,29 @@ interface Request {
 
 /** Replies that are later than this many steps teach nothing more. */
 const REMEMBERED = 64;
+const MAX_AHEAD = 4;
 const RATE = 0.1;
 
 export class RemoteDrafts implements Supply {
   /** Drafts that add nothing are withheld, so a request counts as a zero until its reply comes. */
   advantage: number;
-  readonly #output: readonly number[];
+  /** Whether a reply was promised, and nothing has come since. */
+  isSilent = false;
+  readonly calibration: Calibrating;
+  readonly allowance: Allowing;
+  readonly #options: RemoteOptions;
   readonly #lagMs = new Average(0.15);
   readonly #requests = new Map<number, Request>();
   #latest = emptyDraft(Number.NEGATIVE_INFINITY);
+  /** Made on forecasts of the step that is running. */
+  #ahead: SentDraft[] = [];
   #hasAsked = false;
 
-  constructor(output: readonly number[], advantage: number) {
-    this.#output = output;
-    this.advantage = advantage;
+  constructor(options: RemoteOptions) {
+    this.#options = options;
+    this.advantage = options.advantage;
+    this.calibration = options.calibration;
+    this.allowance = options.allowance;
   }
 
   get lagMs(): number {
@@ -39,42 +72,86 @@ export class RemoteDrafts implements Supply {
   }
 
   get awaitedSince(): number | undefined {
-    const request = this.#requests.get(this.#output.length);
+    const request = this.#requests.get(this.#options.output.length);
     return request?.isPromised ? request.sentAt : undefined;
   }
 
   get isFresh(): boolean {
-    return this.#latest.at === this.#output.length;
+    return this.#latest.at === this.#options.output.length;
   }
 
   /** What is left of the latest draft. */
   current(): Draft {
-    return this.#latest.at < 0
-      ? emptyDraft(this.#output.length)
-      : reroot(this.#latest, this.#output);
+    const { output } = this.#options;
+    return this.#latest.at < 0 ? emptyDraft(output.length) : reroot(this.#latest, output);
   }
 
-  asked(request: Request): void {
-    this.#hasAsked = true;
-    this.advantage *= 1 - RATE;
-    this.#requests.set(this.#output.length, request);
+  /** After a commit. A draft whose forecast came true is in hand at once. */
+  advance(): void {
+    this.#latest = this.#ahead.findLast((draft) => this.#holds(draft)) ?? this.#latest;
+    this.#ahead = [];
+  }
+
+  /** A draft that is not awaited must be deep enough that some will be left when it arrives. */
+  ask({ market, price, depth, tokensPerStep, ownWorth, now }: AskTerms, isAwaited: boolean): Want {
+    const { output, maxNodes } = this.#options;
+    // The first reply is always asked for, because it measures the link.
+    const isPromised = isAwaited || !this.#hasAsked;
+    const lagMs = this.#lagMs.value;
+    const lagSteps = isAwaited ? 0 : lagMs / market.plainMs;
+    const fallback = Math.max(ownWorth, this.#worthOf(this.current(), price));
+    // A deep draft loses only its first levels by coming late.
+    const mostLost = tokensPerStep * Math.max(1, Math.ceil(lagMs / market.plainMs));
+    this.#requests.set(output.length, { sentAt: now, price, fallback, mostLost, isPromised });
     if (this.#requests.size > REMEMBERED)
       this.#requests.delete(this.#requests.keys().next().value!);
+    this.#hasAsked = true;
+    this.isSilent ||= isPromised;
+    this.advantage *= 1 - RATE;
+
+    const bar = {
+      lagTokens: Math.ceil(Math.ceil(lagSteps) * tokensPerStep),
+      waitTokens: lagSteps * tokensPerStep,
+    };
+    return {
+      ...{ depth, price, ownWorth, lagMs },
+      nodes: Math.min(MAX_DRAFT_NODES, maxNodes * (1 + Math.ceil(lagSteps))),
+      minChance: price / (isAwaited ? 2 : 4),
+      stepMs: market.plainMs,
+      limitMs: Number.isFinite(market.limitMs) ? market.limitMs : undefined,
+      bar: isPromised ? undefined : bar,
+    };
   }
 
-  /** Returns the tokens that the draft adds to what was in hand, had it been awaited. */
-  receive(draft: Draft, worth: number, now: number): number {
+  receive(draft: SentDraft, now: number): void {
+    if (draft.after && draft.at > this.#options.output.length)
+      this.#ahead = [...this.#ahead, draft].slice(-MAX_AHEAD);
+    if (!this.#holds(draft)) return;
+    this.isSilent = false;
     if (draft.at >= this.#latest.at) this.#latest = draft;
     const request = this.#requests.get(draft.at);
-    if (!request) return 0;
+    if (!request) return;
     this.#requests.delete(draft.at);
     this.#lagMs.add(Math.max(1e-3, now - request.sentAt));
-    this.advantage += RATE * Math.min(request.mostLost, worth - request.fallback);
-    return worth - request.fallback;
+    // What it adds to the drafts that were in hand, had it been awaited.
+    const gain = this.#worthOf(draft, request.price) - request.fallback;
+    this.advantage += RATE * Math.min(request.mostLost, gain);
+    this.allowance.earn(Math.max(0, gain));
   }
 
   /** A step goes ahead although it was held for this draft. Waiting must prove itself again. */
   stopWaiting(): void {
     if (this.awaitedSince !== undefined) this.advantage = 0;
+  }
+
+  #holds({ at, after = [] }: SentDraft): boolean {
+    const { output } = this.#options;
+    return (
+      at <= output.length && after.every((token, i) => token === output[at - after.length + i])
+    );
+  }
+
+  #worthOf(draft: Draft, price: number): number {
+    return worthOf(this.calibration.apply(draft).chances.slice(0, this.#options.maxNodes), price);
   }
 }

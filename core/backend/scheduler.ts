@@ -130,7 +130,10 @@ export class Scheduler {
     const started = clock.now();
     this.#stallsAt = started + Math.max(STALL_MS, 10 * cost.predictMs(shape));
     try {
-      const verdicts = await verifier.step(entries.map((entry) => entry.part));
+      const verdicts = await verifier.step(
+        entries.map((entry) => entry.part),
+        (part, forecast) => entries[part]!.sequence.forecast(forecast),
+      );
       const now = clock.now();
       const verified = decoding.map((entry, i) => ({
         ...entry,

@@ -1,14 +1,14 @@
 /** One answer being generated, as a backend holds it. */
 import type { Controller } from "../control/controller.ts";
 import { Deadline } from "../control/deadline.ts";
-import type { Drafting, DraftSubject, Hint } from "../draft.ts";
+import type { Drafting, DraftSubject, Forecast, Hint } from "../draft.ts";
 import { OutriderError } from "../errors.ts";
 import { type Generation, NO_SPECULATION } from "../generation.ts";
-import { type Commit, type Frame, type Want, WINDOW_TOKENS } from "../link/frames.ts";
+import { type Commit, type Frame, type Wants, WINDOW_TOKENS } from "../link/frames.ts";
 import { Committer, unscored } from "./commit.ts";
 import type { KvCache } from "./kv-ledger.ts";
-import type { Candidates } from "./merge-drafts.ts";
-import type { Branching, Scored, StepPart, Verdict, Vocabulary } from "./model.ts";
+import { type Candidates, ownChain } from "./merge-drafts.ts";
+import type { CacheLimits, Scored, StepPart, Verdict, Vocabulary } from "./model.ts";
 import { OwnDrafts } from "./own-drafts.ts";
 import { acceptedPredictionTokens } from "./prediction-usage.ts";
 import { Speculator } from "./speculator.ts";
@@ -19,11 +19,12 @@ export interface SequenceOptions {
   prediction: number[];
   maxTokens: number;
   vocabulary: Vocabulary;
-  branching: Branching;
+  cacheLimits: CacheLimits;
   controller: Controller;
   openedAt: number;
   openDrafting(subject: DraftSubject): Drafting | undefined;
-  onCommit(commit: Commit, hints: Hint[][], want: Want | undefined): void;
+  onCommit(commit: Commit, hints: Hint[][], wants: Wants): void;
+  onForecast(forecast: Forecast): void;
   onError(error: unknown): void;
 }
 
@@ -50,9 +51,11 @@ export class Sequence {
   #cachedTokens: number | undefined;
 
   constructor(options: SequenceOptions) {
-    const { open, prompt, prediction, maxTokens, vocabulary, branching, controller } = options;
+    const { open, prompt, prediction, maxTokens, vocabulary, cacheLimits, controller } = options;
     const { sampling, speculation } = open.generation;
-    const settings = branching === "none" ? NO_SPECULATION : speculation;
+    const { branching } = cacheLimits;
+    const takesTrees = branching !== "none" && !cacheLimits.draftsItself;
+    const settings = takesTrees ? speculation : NO_SPECULATION;
     this.generation = { ...open.generation, speculation: settings };
     this.tenant = open.tenant;
     this.deadline = new Deadline(open.generation.slo ?? {}, options.openedAt);
@@ -112,18 +115,27 @@ export class Sequence {
     const end = start + (this.#scoresPrompt ? Math.min(limit, MAX_SCORED_ROWS) : limit);
     const isPenalised = sampling.presencePenalty !== 0 || sampling.frequencyPenalty !== 0;
     const penalised = isPenalised ? this.#committer.output : [];
+    const { open, maxTokens } = this.#options;
+    const guesses = Math.min(open.generation.speculation.maxNodes, maxTokens - this.length - 1);
     return {
       cache: this.cache!.id,
       tokens: this.known.slice(start, end),
       tree: { tokens: tree.tokens, parents: tree.parents },
       following: this.#scoresPrompt ? this.known.slice(start + 1, end + 1) : [],
       draw: end >= this.known.length ? { sampling, position: this.length, penalised } : undefined,
+      sampledDraft: this.isDecoding ? this.speculator.sampledDraft : undefined,
+      mayGuess: this.isDecoding ? guesses : 0,
       top: topLogprobs,
       hints: this.speculator.wantsHints ? HINTS : 0,
     };
   }
 
-  settle(part: StepPart, tree: Candidates, verdict: Verdict, now: number): void {
+  forecast(forecast: Forecast): void {
+    if (!this.isEnded) this.#options.onForecast(forecast);
+  }
+
+  settle(part: StepPart, offered: Candidates, verdict: Verdict, now: number): void {
+    const tree = verdict.ownDraft ? ownChain(verdict.ownDraft) : offered;
     for (const token of part.tokens) this.cache!.tokens.push(token);
     for (const node of verdict.path) this.cache!.tokens.push(tree.tokens[node]!);
     this.#promptScores.push(...verdict.following);
@@ -138,16 +150,13 @@ export class Sequence {
     this.known.push(...commit.tokens);
     this.isEnded = commit.finish !== undefined;
     this.deadline.committed(commit.tokens.length, now);
-    let want: Want | undefined;
+    let wants: Wants = {};
     if (!this.isEnded) {
+      const { market } = this.#options.controller;
       this.speculator.advance(tree, commit.tokens, hints);
-      want = this.speculator.prepare(
-        this.#options.controller.market,
-        this.deadline.tokensPerStep,
-        now,
-      );
+      wants = this.speculator.prepare(market, this.deadline.tokensPerStep, now);
     }
-    this.#options.onCommit(commit, hints, want);
+    this.#options.onCommit(commit, hints, wants);
   }
 
   fail(error: unknown): void {
@@ -160,12 +169,13 @@ export class Sequence {
     return this.generation.echo && this.generation.topLogprobs !== undefined && this.length === 0;
   }
 
-  #commit(tree: Candidates, { path, sampled }: Verdict): Commit {
+  #commit(tree: Candidates, { path, sampled, staged }: Verdict): Commit {
     const at = this.length;
     const { logprobs, ...run } = this.#committer.commit(sampled);
     const drafted: Commit["drafted"] = { edge: [], backend: [] };
     for (const [node, depth] of tree.depths.entries()) {
-      const counts = drafted[tree.sources[node]!];
+      const counts = drafted[tree.sources[node]!] ?? [];
+      drafted[tree.sources[node]!] = counts;
       while (counts.length <= depth) counts.push(0);
       counts[depth]!++;
     }
@@ -175,6 +185,7 @@ export class Sequence {
       logprobs: this.generation.topLogprobs === undefined ? undefined : logprobs,
       acceptedFrom: path.slice(0, Math.max(0, run.tokens.length - 1)).map((n) => tree.sources[n]!),
       drafted,
+      ...staged,
       echo: this.generation.echo && at === 0 ? this.#echo() : undefined,
       finish: this.#finish(),
     };

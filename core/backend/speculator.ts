@@ -1,14 +1,15 @@
-/** One sequence's guesses: the edge's latest draft, re-rooted, together with the backend's own. */
-import type { Allowing } from "../control/allowance.ts";
-import type { Calibrating } from "../control/calibration.ts";
+/** One sequence's guesses: the latest from the edge and from a device, re-rooted, and the backend's own. */
+import { type Allowing, Earnings } from "../control/allowance.ts";
+import { type Calibrating, TrackRecord } from "../control/calibration.ts";
 import type { Market, TenantPriors } from "../control/controller.ts";
 import type { Parts } from "../control/parts.ts";
+import { blockedUntil, dueAt } from "../control/wait-or-step.ts";
 import { type Draft, emptyDraft, type Hint, MAX_DRAFT_NODES, worthOf } from "../draft.ts";
-import { type Generation, waitsForEdge } from "../generation.ts";
-import type { Source, Want } from "../link/frames.ts";
+import { type Generation, namesModel, waitsForEdge } from "../generation.ts";
+import type { SentDraft, Source, Want, Wants } from "../link/frames.ts";
 import { type Candidates, mergeDrafts, NO_CANDIDATES } from "./merge-drafts.ts";
 import { FIXED_NODES, type OwnDrafts } from "./own-drafts.ts";
-import { RemoteDrafts } from "./remote-drafts.ts";
+import { type AskTerms, RemoteDrafts } from "./remote-drafts.ts";
 
 export interface SpeculatorOptions {
   settings: Generation["speculation"];
@@ -29,34 +30,38 @@ const ASK_TOKENS = 0.05;
 export class Speculator {
   readonly edge: RemoteDrafts | undefined;
   readonly #options: SpeculatorOptions;
-  readonly #calibrations: Record<Source, Calibrating>;
-  readonly #allowances: Record<Source, Allowing>;
+  readonly #calibration: Calibrating;
+  readonly #allowance: Allowing;
   readonly #lengthRule: ReturnType<Parts["lengthRule"]>;
+  #device: RemoteDrafts | undefined;
   /** The backend's own draft, as promised and as calibrated. */
   #own = { promised: emptyDraft(-1), calibrated: emptyDraft(-1) };
   /** The drafts behind the last candidates, as they were promised. */
-  #promised: [Source, Draft][] = [];
+  #promised: [Calibrating, Draft][] = [];
   #price = 0;
   #depth = 0;
   #isDrafting = true;
+  #awaitsDevice = false;
 
   constructor(options: SpeculatorOptions) {
-    const { parts, priors, output, edgeDrafts } = options;
+    const { parts, priors, edgeDrafts } = options;
+    const { records, earnings, edgeAdvantage } = priors;
     this.#options = options;
-    this.edge = edgeDrafts ? new RemoteDrafts(output, priors.edgeAdvantage.value) : undefined;
-    this.#calibrations = {
-      edge: parts.calibration(priors.records.edge),
-      backend: parts.calibration(priors.records.backend),
-    };
-    this.#allowances = {
-      edge: parts.allowance(priors.earnings.edge),
-      backend: parts.allowance(priors.earnings.backend),
-    };
+    if (edgeDrafts) this.edge = this.#remote(records.edge, earnings.edge, edgeAdvantage.value);
+    this.#calibration = parts.calibration(records.backend);
+    this.#allowance = parts.allowance(earnings.backend);
     this.#lengthRule = parts.lengthRule();
   }
 
   get mustWait(): boolean {
     return waitsForEdge(this.#options.settings);
+  }
+
+  /** Until when it stays out of steps. A device never holds up any sequence but its own. */
+  get blockedUntil(): number {
+    const device = this.#awaitsDevice ? this.#device : undefined;
+    if (!this.mustWait) return dueAt(device);
+    return Math.max(blockedUntil(this.edge), blockedUntil(device));
   }
 
   /** Whether its caller has overruled the controller. */
@@ -73,31 +78,29 @@ export class Speculator {
     return this.#options.own?.restartMs ?? 0;
   }
 
-  receive(draft: Draft, now: number): void {
-    const { output, settings } = this.#options;
-    if (!this.edge || draft.at > output.length) return;
-    const { chances } = this.#calibrations.edge.apply(draft);
-    const worth = worthOf(chances.slice(0, settings.maxNodes), this.#price);
-    this.#allowances.edge.earn(Math.max(0, this.edge.receive(draft, worth, now)));
+  get sampledDraft(): Draft | undefined {
+    const draft = this.#options.settings.isSampled ? this.edge?.current() : undefined;
+    return draft?.proposals && draft;
+  }
+
+  /** A device is trusted with nothing: its record starts blank, and teaches no other sequence. */
+  useDevice(isPresent: boolean): void {
+    const { maxNodes, drafter, isSampled } = this.#options.settings;
+    const isWanted = isPresent && maxNodes > 0 && drafter !== "ngram" && !isSampled;
+    this.#device = isWanted ? this.#remote(new TrackRecord(), new Earnings(), 0) : undefined;
+  }
+
+  receive(draft: SentDraft, now: number): void {
+    (draft.fromDevice ? this.#device : this.edge)?.receive(draft, now);
   }
 
   /** What to verify next, best first. */
   candidates(): Candidates {
     const { settings, output, maxTokens, vocabSize, isChain } = this.#options;
-    const drafts: [Source, Draft][] = [];
     this.#promised = [];
-    const remote = this.edge?.current();
-    if (remote?.tokens.length) {
-      this.#promised.push(["edge", remote]);
-      drafts.push(["edge", this.#calibrations.edge.apply(remote)]);
-    }
-    const { promised, calibrated } = this.#own;
-    if (promised.at === output.length) {
-      this.#promised.push(["backend", promised]);
-      // A fresh edge draft was made with all that ours was, and with the datastore too.
-      const edgeWorth = this.edge?.isFresh ? this.#worthOf(drafts[0]?.[1]) : 0;
-      if (2 * edgeWorth <= this.#worthOf(calibrated)) drafts.push(["backend", calibrated]);
-    }
+    const { sampledDraft } = this;
+    // The chances of a sampled draft were fixed before its tokens, and must stay so.
+    const drafts: [Source, Draft][] = sampledDraft ? [["edge", sampledDraft]] : this.#calibrated();
     if (drafts.length === 0) return NO_CANDIDATES;
     const depth = Math.min(this.#depth, maxTokens - output.length - 1);
     return mergeDrafts(drafts, { nodes: settings.maxNodes, depth, vocabSize, isChain });
@@ -107,30 +110,33 @@ export class Speculator {
   advance(verified: Candidates, tokens: readonly number[], hints: readonly Hint[][]): void {
     const { own, output } = this.#options;
     const at = output.length - tokens.length;
-    for (const [source, draft] of this.#promised) this.#calibrations[source].learn(draft, tokens);
+    for (const [calibration, draft] of this.#promised) calibration.learn(draft, tokens);
     if (at > 0) this.#lengthRule.update(tokens.length - 1, Math.max(-1, ...verified.depths) + 1);
     this.#promised = [];
     own?.commit(tokens, hints);
+    this.edge?.advance();
+    this.#device?.advance();
   }
 
-  /** Makes the backend's own draft for the next step, and says what the edge should add. */
-  prepare(market: Market, tokensPerStep: number, now: number): Want | undefined {
+  /** Makes the backend's own draft for the next step, and says what the others should add. */
+  prepare(market: Market, tokensPerStep: number, now: number): Wants {
     const { settings, own } = this.#options;
-    if (settings.maxNodes === 0) return undefined;
+    if (settings.maxNodes === 0) return {};
     this.#price = settings.minNodes > 0 ? 0 : market.price;
     this.#depth = this.isForced ? MAX_DRAFT_NODES : Math.max(market.depth, this.#lengthRule.length);
-    const mayRun = (source: Source, costTokens: number): boolean =>
-      this.isForced || (this.#depth > 0 && this.#allowances[source].takeTurn(costTokens));
-
-    const draftsItself =
-      own !== undefined && mayRun("backend", FIXED_NODES * market.draftNodeTokens);
+    const draftsItself = own && this.#mayRun(this.#allowance, FIXED_NODES * market.draftNodeTokens);
     const ownWorth = draftsItself ? this.#draftOwn(own, market) : 0;
-    const isAwaited = this.edge !== undefined && (this.mustWait || market.awaited.has(this.edge));
-    const asksEdge = this.edge && (mayRun("edge", ASK_TOKENS) || (isAwaited && this.#depth > 0));
-    this.#isDrafting = draftsItself || Boolean(asksEdge);
-    return asksEdge
-      ? this.#ask(this.edge!, { market, tokensPerStep, ownWorth, isAwaited, now })
-      : undefined;
+    const terms = { market, tokensPerStep, ownWorth, now, price: this.#price, depth: this.#depth };
+
+    const deviceWant = this.#askDevice(terms);
+    const isReplaced = this.#device && namesModel(settings) && !settings.edgeOnly;
+    const { edge } = this;
+    const want =
+      edge && !isReplaced
+        ? this.#ask(edge, terms, this.mustWait || market.awaited.has(edge))
+        : undefined;
+    this.#isDrafting = Boolean(draftsItself || want);
+    return { want, deviceWant };
   }
 
   close(): void {
@@ -139,53 +145,61 @@ export class Speculator {
     own?.close();
   }
 
+  #remote(record: TrackRecord, earnings: Earnings, advantage: number): RemoteDrafts {
+    const { parts, output, settings } = this.#options;
+    const [calibration, allowance] = [parts.calibration(record), parts.allowance(earnings)];
+    return new RemoteDrafts({ ...settings, output, calibration, allowance, advantage });
+  }
+
+  #calibrated(): [Source, Draft][] {
+    const drafts: [Source, Draft][] = [];
+    const take = (source: Source, remote: RemoteDrafts | undefined): Draft | undefined => {
+      const promised = remote?.current();
+      if (!remote || !promised?.tokens.length) return undefined;
+      this.#promised.push([remote.calibration, promised]);
+      drafts.push([source, remote.calibration.apply(promised)]);
+      return drafts.at(-1)![1];
+    };
+    const fromEdge = take("edge", this.edge);
+    take("device", this.#device);
+    const { promised, calibrated } = this.#own;
+    if (promised.at !== this.#options.output.length) return drafts;
+    this.#promised.push([this.#calibration, promised]);
+    // A fresh edge draft was made with all that ours was, and with the datastore too.
+    const edgeWorth = this.edge?.isFresh ? this.#worthOf(fromEdge) : 0;
+    if (2 * edgeWorth <= this.#worthOf(calibrated)) drafts.push(["backend", calibrated]);
+    return drafts;
+  }
+
+  #mayRun(allowance: Allowing, costTokens: number): boolean {
+    return this.isForced || (this.#depth > 0 && allowance.takeTurn(costTokens));
+  }
+
   /** A node must pay for its drafting as well as for its row. */
   #draftOwn(own: OwnDrafts, { draftNodeTokens }: Market): number {
     const { minNodes, maxNodes } = this.#options.settings;
     const promised = own.draft(maxNodes, minNodes > 0 ? 0 : this.#price + draftNodeTokens);
-    this.#own = { promised, calibrated: this.#calibrations.backend.apply(promised) };
+    this.#own = { promised, calibrated: this.#calibration.apply(promised) };
     const worth = this.#worthOf(this.#own.calibrated);
-    this.#allowances.backend.earn(worth - draftNodeTokens * promised.tokens.length);
+    this.#allowance.earn(worth - draftNodeTokens * promised.tokens.length);
     return worth;
   }
 
-  /** A draft that is not awaited must be deep enough that some will be left when it arrives. */
-  #ask(
-    remote: RemoteDrafts,
-    terms: {
-      market: Market;
-      tokensPerStep: number;
-      ownWorth: number;
-      isAwaited: boolean;
-      now: number;
-    },
-  ): Want {
-    const { market, tokensPerStep, ownWorth, isAwaited, now } = terms;
-    const price = this.#price;
-    // The first reply is always asked for, because it measures the link.
-    const isPromised = isAwaited || !remote.hasAsked;
-    const inHand = this.#worthOf(this.#calibrations.edge.apply(remote.current()));
-    const lagMs = Number.isFinite(remote.lagMs) ? remote.lagMs : 0;
-    const lagSteps = isAwaited ? 0 : lagMs / market.plainMs;
-    // A deep draft loses only its first levels by coming late.
-    const mostLost = tokensPerStep * Math.max(1, Math.ceil(lagMs / market.plainMs));
-    remote.asked({ sentAt: now, fallback: Math.max(ownWorth, inHand), mostLost, isPromised });
+  #ask(remote: RemoteDrafts, terms: AskTerms, isAwaited: boolean): Want | undefined {
+    if (remote.isFresh) return undefined;
+    const mayAsk = this.#mayRun(remote.allowance, ASK_TOKENS) || (isAwaited && this.#depth > 0);
+    return mayAsk ? remote.ask(terms, isAwaited) : undefined;
+  }
 
-    const bar = {
-      lagTokens: Math.ceil(Math.ceil(lagSteps) * tokensPerStep),
-      waitTokens: lagSteps * tokensPerStep,
-    };
-    return {
-      nodes: Math.min(MAX_DRAFT_NODES, this.#options.settings.maxNodes * (1 + Math.ceil(lagSteps))),
-      depth: this.#depth,
-      price,
-      minChance: price / (isAwaited ? 2 : 4),
-      ownWorth,
-      stepMs: market.plainMs,
-      lagMs,
-      limitMs: Number.isFinite(market.limitMs) ? market.limitMs : undefined,
-      bar: isPromised ? undefined : bar,
-    };
+  /** A device that has missed its time is not waited for until it has answered again. */
+  #askDevice(terms: AskTerms): Want | undefined {
+    const device = this.#device;
+    if (!device) return undefined;
+    const { parts, settings } = this.#options;
+    const tokensPerMs = (1 + terms.ownWorth) / terms.market.plainMs;
+    const isWorthIt = namesModel(settings) || parts.worthAwaiting([device], tokensPerMs).length > 0;
+    this.#awaitsDevice = isWorthIt && !device.isSilent;
+    return this.#ask(device, terms, isWorthIt);
   }
 
   #worthOf(draft: Draft | undefined): number {

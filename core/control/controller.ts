@@ -9,7 +9,6 @@ import { DraftingTime } from "../backend/own-drafts.ts";
 import type { Sequence } from "../backend/sequence.ts";
 import type { Clock } from "../clock.ts";
 import { MAX_DRAFT_NODES } from "../draft.ts";
-import type { Source } from "../link/frames.ts";
 import { Recent } from "../recent.ts";
 import { Earnings } from "./allowance.ts";
 import { TrackRecord } from "./calibration.ts";
@@ -19,7 +18,7 @@ import type { Parts } from "./parts.ts";
 import { type Prompt, prefillChunk } from "./prefill-chunk.ts";
 import type { StepCost, StepShape } from "./step-cost.ts";
 import { type Budget, NO_TERMS, type Terms } from "./token-budget.ts";
-import { blockedUntil, holdUntil, type Supply } from "./wait-or-step.ts";
+import { holdUntil, type Supply } from "./wait-or-step.ts";
 
 /** The terms on which the next drafts are made. */
 export interface Market extends Omit<Budget, "nodes"> {
@@ -32,8 +31,8 @@ export interface Market extends Omit<Budget, "nodes"> {
 
 /** What a new sequence starts from. Tenants do not share it, because it reflects their text. */
 export interface TenantPriors {
-  records: Record<Source, TrackRecord>;
-  earnings: Record<Source, Earnings>;
+  records: Record<"edge" | "backend", TrackRecord>;
+  earnings: Record<"edge" | "backend", Earnings>;
   edgeAdvantage: Average;
 }
 
@@ -81,8 +80,7 @@ export class Controller {
 
   /** Those that can take a step now. If there are none, `wakeAt` says when to ask again. */
   ready(able: Sequence[], hasPrompts: boolean, now: number): { ready: Sequence[]; wakeAt: number } {
-    const freeAt = ({ speculator }: Sequence): number =>
-      blockedUntil(speculator.mustWait ? speculator.edge : undefined);
+    const freeAt = ({ speculator }: Sequence): number => speculator.blockedUntil;
     const ready = able.filter((sequence) => freeAt(sequence) <= now);
     if (ready.length === 0) return { ready, wakeAt: Math.min(...able.map(freeAt)) };
     if (hasPrompts) return { ready, wakeAt: now };

@@ -35,7 +35,13 @@ export function worthAwaiting<S extends Supply>(supplies: readonly S[], tokensPe
 export function holdUntil(supplies: readonly Supply[], tokensPerMs: number): number {
   const promised = supplies.filter((one) => one.awaitedSince !== undefined);
   const awaited = worthAwaiting(promised, tokensPerMs);
-  return Math.max(...awaited.map((one) => one.awaitedSince! + 2 * one.lagMs + 2));
+  return Math.max(...awaited.map(dueAt));
+}
+
+/** When a promised draft is too late to be waited for. */
+export function dueAt(supply: Supply | undefined): number {
+  const since = supply?.awaitedSince;
+  return since === undefined ? Number.NEGATIVE_INFINITY : since + 2 * supply!.lagMs + 2;
 }
 
 /** Until when a sequence that must wait stays out of steps, whatever the others do. */

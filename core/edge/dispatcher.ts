@@ -14,7 +14,7 @@ import { DraftQueue } from "./draft-queue.ts";
 import { Drafters, type EDGE_PARTS, type Library } from "./drafters.ts";
 import { type Member, SILENCE_MS } from "./member.ts";
 import { Pool } from "./pool.ts";
-import { TaggedSequence } from "./tagged-sequence.ts";
+import { type Shared, TaggedSequence } from "./tagged-sequence.ts";
 
 export interface DispatcherOptions {
   connect: Connect;
@@ -47,7 +47,7 @@ export class Dispatcher {
   readonly pool: Pool;
   readonly queue: DraftQueue;
   readonly #options: DispatcherOptions;
-  readonly #drafters: Drafters;
+  readonly #shared: Shared;
   readonly #sequences = new Map<number, TaggedSequence>();
   readonly #tokenizations = new Map<number, Tokenization>();
   #nextTag = 0;
@@ -58,7 +58,9 @@ export class Dispatcher {
   constructor(options: DispatcherOptions) {
     this.#options = options;
     this.queue = new DraftQueue(options.spend, options.clock);
-    this.#drafters = new Drafters(options.library, options.parts);
+    const { library, parts } = options;
+    const drafters = new Drafters((error) => library.onGuessError?.(error), parts);
+    this.#shared = { library, drafters, queue: this.queue };
     this.pool = new Pool({
       ...options,
       onFrames: (member, frames) => {
@@ -86,8 +88,12 @@ export class Dispatcher {
     await this.pool.connect(need);
     try {
       const sequence = this.#place(job, this.pool.choose(need));
-      const cancel = (): void => this.#cancel(sequence);
-      return { events: sequence.events, ack: (position) => this.#ack(sequence, position), cancel };
+      return {
+        events: sequence.events,
+        ack: (position) => this.#ack(sequence, position),
+        tellOfDevice: (news) => this.#sequences.has(sequence.tag) && sequence.hearOfDevice(news),
+        cancel: () => this.#cancel(sequence),
+      };
     } catch (error) {
       return refusal(toFailure(error));
     }
@@ -115,19 +121,15 @@ export class Dispatcher {
 
   /** Past N_max a sequence is still answered, with the backend's own drafts alone. */
   #place(job: Job, member: Member): TaggedSequence {
-    const { clock } = this.#options;
+    const { clock, library } = this.#options;
     const { speculation } = job.generation;
     const drafted = [...this.#sequences.values()].filter((other) => other.edgeDrafts).length;
+    const canDraft =
+      speculation.maxNodes > 0 && (speculation.drafter !== "model" || library.guesserFor?.(job));
     const edgeDrafts =
-      speculation.maxNodes > 0 && (waitsForEdge(speculation) || drafted < this.queue.maxSequences);
-    const sequence = new TaggedSequence(
-      this.#nextTag++,
-      job,
-      member,
-      this.#drafters,
-      edgeDrafts,
-      clock.now(),
-    );
+      Boolean(canDraft) && (waitsForEdge(speculation) || drafted < this.queue.maxSequences);
+    const placement = { tag: this.#nextTag++, job, member, edgeDrafts, now: clock.now() };
+    const sequence = new TaggedSequence(placement, this.#shared);
     this.#sequences.set(sequence.tag, sequence);
     member.sequences++;
     member.send(sequence.openFrame);
@@ -147,6 +149,7 @@ export class Dispatcher {
     const sequence = this.#sequences.get(frame.tag);
     if (sequence?.member !== member) return;
     if (frame.type === "opened") sequence.opened(frame);
+    if (frame.type === "forecast") sequence.forecast(frame);
     if (frame.type === "commit") this.#commit(sequence, frame);
     if (frame.type === "error") this.#end(sequence, frame.failure);
   }
@@ -157,7 +160,6 @@ export class Dispatcher {
     if (outcome !== "taken") return;
     sequence.confirmedAt = this.#options.clock.now();
     if (frame.commit.finish) this.#end(sequence);
-    else if (frame.want) this.queue.add(sequence, frame.want.stepMs);
   }
 
   /** A status that lacks a sequence, or is ahead of it, confirms nothing: a frame was lost. */

@@ -14,8 +14,8 @@ export interface Turn {
 
 export interface Draftee {
   draft(): Promise<Turn | undefined>;
-  /** Uses spare time for one pass towards the next draft. Returns its work, if there was any. */
-  readAhead(): Promise<number | undefined>;
+  /** Uses spare time for a piece of work towards the next draft, if there is any. */
+  readAhead(): Promise<Turn | undefined>;
 }
 
 /** Past this share of its time, the drafter's queue would slow every sequence. */
@@ -56,6 +56,12 @@ export class DraftQueue {
     if (!this.#isServing) void this.#serve();
   }
 
+  /** It has something to do before the verdict, if nobody is waiting. */
+  addSpare(draftee: Draftee): void {
+    this.#spare.set(draftee, SPARE_SHARE * this.#stepMs.value);
+    if (!this.#isServing) void this.#serve();
+  }
+
   async #serve(): Promise<void> {
     this.#isServing = true;
     try {
@@ -77,16 +83,18 @@ export class DraftQueue {
     this.#serviceMs.add(turn.workMs - turn.modelMs);
     await this.#spend(turn.workMs);
     turn.send();
-    if (turn.modelMs > 0) this.#spare.set(draftee, SPARE_SHARE * this.#stepMs.value);
+    if (turn.modelMs > 0) this.addSpare(draftee);
   }
 
   async #readAhead(): Promise<void> {
     const [draftee, leftMs] = this.#spare.entries().next().value!;
     this.#spare.delete(draftee);
     await this.#pause();
-    const workMs = this.#queue.size === 0 ? await draftee.readAhead() : undefined;
-    if (workMs === undefined) return;
+    const turn = this.#queue.size === 0 ? await draftee.readAhead() : undefined;
+    if (!turn) return;
+    const { workMs } = turn;
     await this.#spend(workMs);
+    turn.send();
     if (leftMs > 2 * workMs) this.#spare.set(draftee, leftMs - workMs);
   }
 }

@@ -1,9 +1,10 @@
-/** What all of a Dispatcher's sequences share in drafting. */
+/** What all the sequences of a Dispatcher, or of a device, share in drafting. */
 import { RoutePriors, Router, type Routing } from "../control/router.ts";
 import type { Drafting, DraftSubject } from "../draft.ts";
 import { Acceptance } from "../guessing/acceptance.ts";
 import type { Guesser } from "../guessing/guesser.ts";
 import type { Plan } from "../guessing/model-drafting.ts";
+import { DrawRates } from "../guessing/sampled-drafting.ts";
 import { Recent } from "../recent.ts";
 import type { Job } from "./answer.ts";
 
@@ -28,18 +29,19 @@ export const EDGE_PARTS = {
 const REMEMBERED_TENANTS = 256;
 
 export class Drafters {
-  readonly library: Library;
   readonly parts: typeof EDGE_PARTS;
+  readonly onGuessError: Library["onGuessError"];
   /** What has been learnt of a tenant's text is for that tenant alone. */
   readonly priors = new Recent(REMEMBERED_TENANTS, () => ({
     routes: new RoutePriors(),
     acceptance: new Acceptance(),
+    drawRates: new DrawRates(),
   }));
   /** The sequences whose last draft came from a model. */
   readonly crowd = new Set<object>();
 
-  constructor(library: Library, parts = EDGE_PARTS) {
-    this.library = library;
+  constructor(onGuessError: Library["onGuessError"], parts = EDGE_PARTS) {
+    this.onGuessError = onGuessError;
     this.parts = parts;
   }
 }

@@ -38,7 +38,7 @@ export async function* follow(options: FollowOptions): AsyncGenerator<AnswerEven
         outage = undefined;
         yield event;
         if (event.finish) return;
-      } else if (!progress) {
+      } else if (event.type === "opened" && !progress) {
         progress = { fingerprint: event.fingerprint, prompt: event.prompt, output: [] };
         yield event;
       }

@@ -1,14 +1,35 @@
-/** One sequence's use of the Dispatcher's draft model: whether to, how deep, and how well it went. */
+/** One sequence's use of a draft model: whether to, how deep, and how well it went. */
 import { Average } from "../average.ts";
 import type { Route, Routing } from "../control/router.ts";
 import { LengthRule, passesInStep } from "../control/starting-depth.ts";
-import { acceptedPath, type Draft, type DraftSubject, firstNodes, ROOT } from "../draft.ts";
+import {
+  acceptedPath,
+  type Draft,
+  type DraftSubject,
+  type Forecast,
+  firstNodes,
+  ROOT,
+} from "../draft.ts";
+import { type Generation, namesModel } from "../generation.ts";
 import type { Guesser } from "../guessing/guesser.ts";
 import { freshTokens } from "../guessing/lookahead.ts";
-import { ModelDrafting } from "../guessing/model-drafting.ts";
+import {
+  type Guessed,
+  type Guesswork,
+  ModelDrafting,
+  type Plan,
+} from "../guessing/model-drafting.ts";
+import { SampledDrafting } from "../guessing/sampled-drafting.ts";
 import type { Want } from "../link/frames.ts";
-import type { Job } from "./answer.ts";
 import type { Drafters } from "./drafters.ts";
+
+export interface Seated {
+  tenant: string;
+  settings: Generation["speculation"];
+  subject: DraftSubject;
+  /** The answer so far, which grows. */
+  output: readonly number[];
+}
 
 /** Two drafts for one place, cut to the nodes that pay, until the answer shows what they were worth. */
 interface Wager {
@@ -22,33 +43,27 @@ interface Wager {
 /** A cache that has gone unused for this many turns makes room for another sequence's. */
 const IDLE_TURNS = 24;
 const MAX_PASSES = 12;
+const UNLIMITED = Number.POSITIVE_INFINITY;
 
 export class ModelSeat {
   readonly #drafters: Drafters;
-  readonly #job: Job;
   readonly #guesser: Guesser;
-  readonly #subject: DraftSubject;
-  readonly #output: readonly number[];
+  readonly #sequence: Seated;
   readonly #router: Routing;
   readonly #ownWorth = new Average(0.1);
   readonly #workMs = new Average(0.15);
-  #drafting: ModelDrafting | undefined;
+  #drafting: Guesswork | undefined;
   #lengthRule: LengthRule | undefined;
+  #plan: Plan | undefined;
   #wagers: Wager[] = [];
   #idleTurns = 0;
   #isClosed = false;
 
-  constructor(
-    drafters: Drafters,
-    guesser: Guesser,
-    sequence: { job: Job; subject: DraftSubject; output: readonly number[] },
-  ) {
+  constructor(drafters: Drafters, guesser: Guesser, sequence: Seated) {
     this.#drafters = drafters;
     this.#guesser = guesser;
-    this.#job = sequence.job;
-    this.#subject = sequence.subject;
-    this.#output = sequence.output;
-    this.#router = drafters.parts.router(drafters.priors.of(sequence.job.tenant).routes);
+    this.#sequence = sequence;
+    this.#router = drafters.parts.router(drafters.priors.of(sequence.tenant).routes);
   }
 
   /** `output` already holds the tokens. */
@@ -58,59 +73,43 @@ export class ModelSeat {
   }
 
   /** Returns nothing if the n-gram draft should go as it is. */
-  async draft(want: Want, ngram: Draft): Promise<{ draft: Draft; workMs: number } | undefined> {
-    const { crowd, parts } = this.#drafters;
-    const { price, stepMs, limitMs = Number.POSITIVE_INFINITY } = want;
-    const { drafter, minNodes } = this.#job.generation.speculation;
+  async draft(want: Want, ngram: Draft): Promise<Guessed | undefined> {
+    const { crowd } = this.#drafters;
+    const { settings } = this.#sequence;
     const sharers = crowd.size + Number(!crowd.has(this));
     const roundTripMs = Math.max(0, want.lagMs - this.#workMs.value);
-    const isForced = drafter === "model" || drafter === "both";
-    const route = isForced ? drafter : this.#choose(want, roundTripMs, sharers);
+    const route = namesModel(settings)
+      ? settings.drafter!
+      : this.#choose(want, roundTripMs, sharers);
     const drafting = route === "ngram" ? this.#rest() : this.#sit();
+    const catchUpMs = this.#catchUpMs();
+    this.#plan = drafting && this.#planFor(want, roundTripMs, sharers);
+    const guessed = await drafting?.draft({
+      ...this.#plan!,
+      ngram: route === "both" ? ngram : undefined,
+    });
+
+    const { price } = want;
     const paying = (draft: Draft): Draft =>
       firstNodes(draft, draft.chances.filter((chance) => chance > price).length);
-    if (!drafting) {
-      this.#workMs.add(0);
-      this.#wagers.push({
-        route: "ngram",
-        draft: paying(ngram),
-        ngram: paying(ngram),
-        price,
-        workMs: 0,
-      });
-      return undefined;
-    }
+    this.#workMs.add(guessed?.workMs ?? 0);
+    this.#wagers.push({
+      ...{ route: guessed ? route : "ngram", price, ngram: paying(ngram) },
+      draft: paying(guessed?.draft ?? ngram),
+      workMs: guessed ? Math.max(0, guessed.workMs - catchUpMs) : 0,
+    });
+    return guessed;
+  }
 
-    const passMs = this.#guesser.passMs(1, 1);
-    const first = Math.max(2, passesInStep(stepMs, roundTripMs, sharers * passMs));
-    this.#lengthRule ??= new LengthRule(2, Math.min(MAX_PASSES, first));
-    const catchUpMs = this.#catchUpMs();
-    const result = await drafting.draft(
-      parts.plan({
-        ...{ nodes: want.nodes, minChance: want.minChance, price },
-        passes:
-          minNodes > 0 ? MAX_PASSES : Math.min(MAX_PASSES, want.depth, this.#lengthRule.length),
-        roundMs: minNodes > 0 ? Number.POSITIVE_INFINITY : (stepMs + roundTripMs) / sharers,
-        limitMs: isForced ? Number.POSITIVE_INFINITY : limitMs - stepMs - roundTripMs,
-        ngram: route === "both" ? ngram : undefined,
-      }),
-    );
-    const workMs = Math.max(0, result.workMs - catchUpMs);
-    this.#workMs.add(result.workMs);
-    if (!isForced)
-      this.#wagers.push({
-        route,
-        draft: paying(result.draft),
-        ngram: paying(ngram),
-        price,
-        workMs,
-      });
-    return result;
+  /** These two use spare time, and only while the model is making the drafts. */
+  draftAfter(forecast: Forecast): Promise<Guessed | undefined> | undefined {
+    return this.#plan && this.#drafting?.draftAfter?.(forecast, this.#plan);
   }
 
   readAhead(): Promise<number | undefined> | undefined {
-    const { crowd, parts } = this.#drafters;
-    return parts.readsAhead && crowd.has(this) ? this.#drafting?.readAhead() : undefined;
+    return this.#plan && this.#drafters.parts.readsAhead
+      ? this.#drafting?.readAhead?.()
+      : undefined;
   }
 
   close(): void {
@@ -121,35 +120,48 @@ export class ModelSeat {
   #choose({ stepMs, ownWorth }: Want, roundTripMs: number, crowd: number): Route {
     this.#ownWorth.add(ownWorth);
     const [passMs, catchUpMs] = [this.#guesser.passMs(1, 1), this.#catchUpMs()];
-    return this.#router.choose({
-      stepMs,
-      roundTripMs,
-      crowd,
-      passMs,
-      catchUpMs,
-      ownWorth: this.#ownWorth.value,
+    const terms = { stepMs, roundTripMs, crowd, passMs, catchUpMs };
+    return this.#router.choose({ ...terms, ownWorth: this.#ownWorth.value });
+  }
+
+  /** With `min_nodes`, the model drafts deep whatever that costs. */
+  #planFor(want: Want, roundTripMs: number, sharers: number): Plan {
+    const { nodes, minChance, price, depth, stepMs, limitMs = UNLIMITED } = want;
+    const { settings } = this.#sequence;
+    const fitting = passesInStep(stepMs, roundTripMs, sharers * this.#guesser.passMs(1, 1));
+    this.#lengthRule ??= new LengthRule(2, Math.min(MAX_PASSES, Math.max(2, fitting)));
+    const isDeep = settings.minNodes > 0;
+    return this.#drafters.parts.plan({
+      ...{ nodes, minChance, price },
+      passes: isDeep ? MAX_PASSES : Math.min(MAX_PASSES, depth, this.#lengthRule.length),
+      roundMs: isDeep ? UNLIMITED : (stepMs + roundTripMs) / sharers,
+      limitMs: namesModel(settings) ? UNLIMITED : limitMs - stepMs - roundTripMs,
     });
   }
 
   #catchUpMs(): number {
     const guesser = this.#guesser;
-    const length = this.#subject.prompt.length + this.#output.length;
-    const behind = this.#drafting?.behind ?? Math.min(length, freshTokens(guesser.window));
-    return guesser.passMs(Math.max(1, behind), 1) - guesser.passMs(1, 1);
+    const { subject, output } = this.#sequence;
+    const fresh = Math.min(subject.prompt.length + output.length, freshTokens(guesser.window));
+    return guesser.passMs(Math.max(1, this.#drafting?.behind ?? fresh), 1) - guesser.passMs(1, 1);
   }
 
-  #sit(): ModelDrafting | undefined {
-    const { crowd, priors } = this.#drafters;
-    const guessing =
-      this.#drafting || this.#isClosed ? undefined : this.#guesser.open(this.#subject);
-    if (guessing) {
-      const start = { text: this.#subject.prompt.concat(this.#output), at: this.#output.length };
-      const { acceptance } = priors.of(this.#job.tenant);
-      this.#drafting = new ModelDrafting(this.#guesser, guessing, start, acceptance);
-    }
-    if (this.#drafting) crowd.add(this);
+  #sit(): Guesswork | undefined {
+    if (!this.#isClosed) this.#drafting ??= this.#open();
+    if (this.#drafting) this.#drafters.crowd.add(this);
     this.#idleTurns = 0;
     return this.#drafting;
+  }
+
+  #open(): Guesswork | undefined {
+    const { tenant, settings, subject, output } = this.#sequence;
+    const guessing = this.#guesser.open(subject, settings.isSampled);
+    if (!guessing) return undefined;
+    const start = { text: subject.prompt.concat(output), at: output.length };
+    const { acceptance, drawRates } = this.#drafters.priors.of(tenant);
+    return settings.isSampled
+      ? new SampledDrafting(this.#guesser, guessing, start, drawRates)
+      : new ModelDrafting(this.#guesser, guessing, start, acceptance);
   }
 
   #rest(): undefined {
@@ -165,14 +177,12 @@ export class ModelSeat {
 
   /** False while the answer is still on a path of either draft. */
   #settle({ route, draft, ngram, price, workMs }: Wager): boolean {
-    const [path, ngramPath] = [
-      acceptedPath(draft, this.#output),
-      acceptedPath(ngram, this.#output),
-    ];
-    if (draft.at + Math.max(path.length, ngramPath.length) >= this.#output.length) return false;
+    const { output, settings } = this.#sequence;
+    const [path, ngramPath] = [acceptedPath(draft, output), acceptedPath(ngram, output)];
+    if (draft.at + Math.max(path.length, ngramPath.length) >= output.length) return false;
     const tokens = path.length - price * draft.tokens.length;
     const ngramTokens = ngramPath.length - price * ngram.tokens.length;
-    this.#router.observe(route, { tokens, ngramTokens, workMs });
+    if (!namesModel(settings)) this.#router.observe(route, { tokens, ngramTokens, workMs });
     const isWhole = !draft.parents.includes(path.at(-1) ?? ROOT);
     if (route !== "ngram") this.#lengthRule?.update(path.length, path.length + Number(!isWhole));
     return true;

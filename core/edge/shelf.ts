@@ -11,24 +11,25 @@ export interface Shelved {
 const IDLE_MS = 300_000;
 
 export class Shelf {
-  readonly #budgetBytes: number;
+  /** A lower budget takes effect as copies are next refreshed. */
+  budgetBytes: number;
   /** What each was last allowed, which it may still be loading. */
   readonly #allowances = new Map<Shelved, number>();
 
   constructor(budgetBytes: number) {
-    this.#budgetBytes = budgetBytes;
+    this.budgetBytes = budgetBytes;
   }
 
   /** How many of the wanted bytes a copy may hold. Idle ones make way, least recently used first. */
   allow(copy: Shelved, wantedBytes: number): number {
     const others = (): Shelved[] => [...this.#allowances.keys()].filter((one) => one !== copy);
     const room = (): number =>
-      this.#budgetBytes - sum(others().map((one) => this.#allowances.get(one)!));
+      this.budgetBytes - sum(others().map((one) => this.#allowances.get(one)!));
     const idle = others().filter((one) => !one.isBusy && this.#allowances.get(one)! > 0);
     for (const other of idle.sort((a, b) => a.usedAt - b.usedAt)) {
       if (room() < wantedBytes) this.unload(other);
     }
-    const allowance = Math.min(wantedBytes, room());
+    const allowance = Math.max(0, Math.min(wantedBytes, room()));
     this.#allowances.set(copy, allowance);
     return allowance;
   }

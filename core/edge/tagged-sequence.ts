@@ -1,23 +1,30 @@
-/** One sequence as a Dispatcher holds it: under a tag, on one backend, with its own draft state. */
+/** One sequence as a Dispatcher holds it: under a tag, on one backend, with its drafter and its device. */
 import { Channel } from "../channel.ts";
-import { type Drafting, type DraftSubject, emptyDraft } from "../draft.ts";
+import type { DraftSubject } from "../draft.ts";
 import type { Failure } from "../errors.ts";
-import type { Frame, Want } from "../link/frames.ts";
+import type { DeviceNews, ToDevice } from "../link/device-frames.ts";
+import type { Frame } from "../link/frames.ts";
 import type { FeedEvent, Job } from "./answer.ts";
-import type { Draftee, Turn } from "./draft-queue.ts";
-import type { Drafters } from "./drafters.ts";
+import type { DraftQueue } from "./draft-queue.ts";
+import type { Drafters, Library } from "./drafters.ts";
 import type { Member } from "./member.ts";
-import { ModelSeat } from "./model-seat.ts";
-import { offerFor } from "./offer.ts";
+import { SequenceDrafter } from "./sequence-drafter.ts";
 
-/**
- * The work of one turn, from counts, because a deployed Worker's clock stands still while it
- * computes. The fixed part is handling the messages. docs/performance.md has the measurement.
- */
-const TURN_MS = 0.7;
-const NODE_MS = 0.02;
+export interface Placement {
+  tag: number;
+  job: Job;
+  member: Member;
+  edgeDrafts: boolean;
+  now: number;
+}
 
-export class TaggedSequence implements Draftee {
+export interface Shared {
+  library: Library;
+  drafters: Drafters;
+  queue: DraftQueue;
+}
+
+export class TaggedSequence {
   readonly tag: number;
   readonly job: Job;
   readonly member: Member;
@@ -27,20 +34,12 @@ export class TaggedSequence implements Draftee {
   read: number;
   /** When the backend last showed that it holds this sequence, at the length that we have. */
   confirmedAt: number;
-  readonly #drafters: Drafters;
+  readonly #shared: Shared;
   #subject: DraftSubject | undefined;
-  #drafting: Drafting | undefined;
-  #seat: ModelSeat | undefined;
-  #want: Want | undefined;
+  #drafter: SequenceDrafter | undefined;
+  #hasDevice = false;
 
-  constructor(
-    tag: number,
-    job: Job,
-    member: Member,
-    drafters: Drafters,
-    edgeDrafts: boolean,
-    now: number,
-  ) {
+  constructor({ tag, job, member, edgeDrafts, now }: Placement, shared: Shared) {
     this.tag = tag;
     this.job = job;
     this.member = member;
@@ -48,7 +47,7 @@ export class TaggedSequence implements Draftee {
     this.output = [...(job.progress?.output ?? [])];
     this.read = this.output.length;
     this.confirmedAt = now;
-    this.#drafters = drafters;
+    this.#shared = shared;
   }
 
   get openFrame(): Frame<"open"> {
@@ -67,82 +66,68 @@ export class TaggedSequence implements Draftee {
 
   opened({ prompt, prediction }: Frame<"opened">): void {
     if (this.#subject) return;
-    this.#subject = { prompt, prediction, ...this.job.generation.sampling };
-    this.events.push({ type: "opened", prompt, fingerprint: this.member.model!.fingerprint });
+    const { job, output, tag, member } = this;
+    const { library, drafters } = this.#shared;
+    const subject = { prompt, prediction, ...job.generation.sampling };
+    this.#subject = subject;
+    this.events.push({ type: "opened", prompt, fingerprint: member.model!.fingerprint });
+    if (this.#hasDevice) this.#announceDevice(subject);
     if (!this.edgeDrafts) return;
-    this.#drafting = this.#drafters.library.open(this.job, this.#subject);
-    this.#withDrafting((drafting) => drafting.commit(this.output));
-
-    const { job, output } = this;
-    const mayGuess = job.generation.speculation.drafter !== "ngram";
-    const guesser = mayGuess ? this.#drafters.library.guesserFor?.(job) : undefined;
-    if (guesser)
-      this.#seat = new ModelSeat(this.#drafters, guesser, { job, output, subject: this.#subject });
+    this.#drafter = new SequenceDrafter(drafters, {
+      ...{ tenant: job.tenant, settings: job.generation.speculation, subject, output },
+      ngram: library.open(job, subject),
+      guesser: library.guesserFor?.(job),
+      send: (draft) => member.send({ type: "draft", tag, ...draft }),
+    });
   }
 
   /** Frames name absolute positions: an old one is ignored, and a gap is noticed. */
-  commit({ commit, hints, want }: Frame<"commit">): "taken" | "stale" | "gap" {
+  commit({ commit, hints, want, deviceWant }: Frame<"commit">): "taken" | "stale" | "gap" {
     if (commit.at < this.output.length) return "stale";
     if (commit.at > this.output.length || !this.#subject) return "gap";
-    this.output.push(...commit.tokens);
-    this.#want = want;
-    this.#withDrafting((drafting) => drafting.commit(commit.tokens, hints, want !== undefined));
-    this.#seat?.commit(commit.tokens);
-    if (commit.finish && this.job.learn)
-      this.#drafters.library.learn(this.job, this.output, this.#drafting);
+    const { library, queue } = this.#shared;
+    const { tokens, finish } = commit;
+    this.output.push(...tokens);
+    this.#drafter?.commit(tokens, hints, want);
+    if (want && this.#drafter) queue.add(this.#drafter, want.stepMs);
+    if (finish && this.job.learn) library.learn(this.job, this.output, this.#drafter?.ngram);
+    this.#tellDevice({ type: "commit", tokens, want: deviceWant });
     this.events.push({ type: "commit", ...commit });
     return "taken";
   }
 
-  async draft(): Promise<Turn | undefined> {
-    const want = this.#want;
-    if (!want) return undefined;
-    // Without draft state the reply is empty, so that the backend does not wait for it.
-    const offer = this.#drafting
-      ? offerFor(want, this.#drafting, this.job.generation.speculation.maxNodes)
-      : { draft: emptyDraft(this.output.length), isWorthSending: !want.bar };
-    const guessed = await this.#withSeat((seat) => seat.draft(want, offer.draft));
-    const { draft, workMs: modelMs } = guessed ?? { draft: offer.draft, workMs: 0 };
-    return {
-      workMs: TURN_MS + NODE_MS * offer.draft.tokens.length + modelMs,
-      modelMs,
-      send: () => {
-        if ((guessed || offer.isWorthSending) && this.#want)
-          this.member.send({ type: "draft", tag: this.tag, ...draft });
-      },
-    };
+  forecast({ at, tokens, score }: Frame<"forecast">): void {
+    this.#tellDevice({ type: "forecast", at, tokens, score });
+    if (!this.#drafter) return;
+    this.#drafter.forecast({ at, tokens, score });
+    this.#shared.queue.addSpare(this.#drafter);
   }
 
-  readAhead(): Promise<number | undefined> {
-    return this.#withSeat((seat) => seat.readAhead());
+  hearOfDevice(news: DeviceNews): void {
+    if (news.type === "draft") {
+      this.member.send({ ...news, tag: this.tag, fromDevice: true });
+      return;
+    }
+    this.#hasDevice = news.isPresent && this.job.generation.speculation.maxNodes > 0;
+    if (this.#subject) this.#announceDevice(this.#subject);
   }
 
   close(failure?: Failure): void {
     if (failure) this.events.push({ type: "error", failure });
     this.events.close();
-    this.#drafting?.close();
-    this.#seat?.close();
-    this.#drafting = this.#seat = this.#want = undefined;
+    this.#drafter?.close();
+    this.#drafter = undefined;
   }
 
-  async #withSeat<T>(use: (seat: ModelSeat) => Promise<T> | undefined): Promise<T | undefined> {
-    try {
-      return this.#seat && (await use(this.#seat));
-    } catch (error) {
-      this.#drafters.library.onGuessError?.(error);
-      this.#seat?.close();
-      this.#seat = undefined;
-      return undefined;
-    }
+  /** A device is told of the request's own tokens, and never of what the datastore holds. */
+  #announceDevice({ prompt, seed, choice, temperature }: DraftSubject): void {
+    const { speculation } = this.job.generation;
+    const text = { prompt: [...prompt], output: [...this.output] };
+    this.#tellDevice({ type: "open", ...text, speculation, seed, choice, temperature });
+    this.member.send({ type: "device", tag: this.tag, isPresent: this.#hasDevice });
   }
 
-  /** Drafts only decide the speed, so a drafter that runs out of memory is simply let go. */
-  #withDrafting(use: (drafting: Drafting) => void): void {
-    try {
-      if (this.#drafting) use(this.#drafting);
-    } catch {
-      this.#drafting?.close();
-      this.#drafting = undefined;
-    }
+  #tellDevice(frame: ToDevice): void {
+    if (this.#hasDevice) this.events.push({ type: "device", frame });
   }
 }

@@ -3,10 +3,10 @@
  * confidence, margin, entropy and spread (WISP's features) with what the n-gram drafter says, in a
  * softmax that learns from every committed token.
  */
-import { Average } from "../average.ts";
+import { Average, sum } from "../average.ts";
 import type { Outlook } from "./guesser.ts";
 
-export interface Forecast {
+export interface Odds {
   tokens: number[];
   chances: number[];
   features: number[][];
@@ -29,23 +29,17 @@ export class Acceptance {
   }
 
   /** `ngram` has that drafter's chance for each of its tokens, given the text so far. */
-  forecast(outlook: Outlook, ngram: ReadonlyMap<number, number>): Forecast {
+  weigh(outlook: Outlook, ngram: ReadonlyMap<number, number>): Odds {
     const tokens = [...new Set([...outlook.tokens, ...ngram.keys()])];
     const features = tokens.map((token, rank) => featuresOf(outlook, rank, ngram.get(token)));
     // Against a score of zero for "none of these".
-    const odds = features.map((all) =>
-      Math.exp(
-        Math.min(
-          30,
-          all.reduce((score, x, i) => score + x * this.#weights[i]!, 0),
-        ),
-      ),
-    );
+    const scoreOf = (all: number[]): number => sum(all.map((x, i) => x * this.#weights[i]!));
+    const odds = features.map((all) => Math.exp(Math.min(30, scoreOf(all))));
     const total = odds.reduce((a, b) => a + b, 1);
     return { tokens, features, chances: odds.map((one) => one / total) };
   }
 
-  learn({ tokens, chances, features }: Forecast, token: number): void {
+  learn({ tokens, chances, features }: Odds, token: number): void {
     this.#confidence.add(Math.max(...chances));
     for (const i of this.#weights.keys()) {
       let slope = 0;

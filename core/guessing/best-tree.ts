@@ -37,8 +37,8 @@ export function bestTree(
     const given = (one: number): number => ngram.chances[one]! / (ngram.chances[echo!] ?? 1);
     const fromNgram = new Map([...known].map(([token, one]) => [token, given(one)]));
     // Where the model has looked, it overrules the n-gram drafter: that is how it screens.
-    twig.forecast = twig.outlook && acceptance.forecast(twig.outlook, fromNgram);
-    const { tokens, chances } = twig.forecast ?? {
+    twig.odds = twig.outlook && acceptance.weigh(twig.outlook, fromNgram);
+    const { tokens, chances } = twig.odds ?? {
       tokens: [...known.keys()],
       chances: [...fromNgram.values()],
     };

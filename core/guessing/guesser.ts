@@ -1,5 +1,5 @@
 /** What drafting asks of a draft model. `wasm/` provides one, and the simulator another. */
-import type { DraftSubject } from "../draft.ts";
+import type { DraftSubject, Proposal } from "../draft.ts";
 
 /** One token in a draft model's cache. It attends to itself and its ancestors. */
 export interface Cell {
@@ -19,6 +19,8 @@ export interface Outlook {
   /** Of its likeliest logits, without noise. */
   entropy: number;
   spread: number;
+  /** For a sampled draft: `tokens` are then draws from this, without replacement. */
+  proposal?: Proposal;
 }
 
 /** One sequence's cache. */
@@ -34,5 +36,5 @@ export interface Guesser {
   readonly window: number;
   passMs(cells: number, wanted: number): number;
   /** Returns nothing while there is no room for another sequence. */
-  open(subject: DraftSubject): Guessing | undefined;
+  open(subject: DraftSubject, isSampled?: boolean): Guessing | undefined;
 }

@@ -2,7 +2,7 @@
  * All that a draft model has read for one sequence: the end of the text, and a tree beyond it. A
  * commit keeps the branch that came true, so nothing that was worked out ahead is done twice.
  */
-import type { Forecast } from "./acceptance.ts";
+import type { Odds } from "./acceptance.ts";
 import type { Cell, Guessing, Outlook } from "./guesser.ts";
 
 export class Twig implements Cell {
@@ -14,7 +14,7 @@ export class Twig implements Cell {
   isRead = false;
   outlook: Outlook | undefined;
   /** What was last predicted of its children, to learn from. */
-  forecast: Forecast | undefined;
+  odds: Odds | undefined;
 
   constructor(token: number, parent: Twig | undefined, at: number) {
     this.token = token;
@@ -51,11 +51,16 @@ export class Lookahead {
     return this.#window - this.#held;
   }
 
+  /** The committed tokens that the model has yet to read. */
+  get behind(): number {
+    return this.cellsFor([this.root]).cells.length;
+  }
+
   commit(token: number): void {
     const next = this.root.child(token);
     for (const other of this.root.children.values()) if (other !== next) this.#forget(other);
     this.root.children.clear();
-    this.root.outlook = this.root.forecast = undefined;
+    this.root.outlook = this.root.odds = undefined;
     this.root = next;
     if (next.position >= (1 - TREE_SHARE) * this.#window) this.#startAfresh();
   }

@@ -3,7 +3,7 @@
  * stops when the next pass is not expected to pay (SpecServe), as when a rejection is predicted (WISP).
  */
 import { sum } from "../average.ts";
-import { type Draft, emptyDraft, firstNodes, worthOf } from "../draft.ts";
+import { type Draft, emptyDraft, type Forecast, firstNodes, worthOf } from "../draft.ts";
 import { Acceptance } from "./acceptance.ts";
 import { bestTree, type Grown, type TreeLimits } from "./best-tree.ts";
 import { type Bet, betsBeyond } from "./draft-ahead.ts";
@@ -21,69 +21,83 @@ export interface Plan extends TreeLimits {
   ngram?: Draft;
 }
 
+export interface Guessed {
+  draft: Draft;
+  workMs: number;
+}
+
+/** One sequence's drafts from a model. */
+export interface Guesswork {
+  /** The committed tokens that it has yet to read. */
+  readonly behind: number;
+  commit(tokens: readonly number[]): void;
+  draft(plan: Plan): Promise<Guessed>;
+  /** The draft that would follow if the forecast came true. Nothing, if the forecast is stale. */
+  draftAfter?(forecast: Forecast, plan: Plan): Promise<Guessed | undefined>;
+  /** One pass beyond the last draft. Returns its time, or nothing if there is no more worth reading. */
+  readAhead?(): Promise<number | undefined>;
+  close(): void;
+}
+
+export interface Start {
+  /** The prompt, and then `at` tokens of the answer. */
+  text: readonly number[];
+  at: number;
+}
+
 /** The most nodes that one pass extends, and the most n-gram nodes that the first screens. */
 const [WIDTH, SCREENED] = [4, 12];
 /** Reading ahead stops at bets that are less likely than this. */
 const LEAST_BET = 0.03;
 const NO_NGRAM = new Map<number, number>();
 
-export class ModelDrafting {
+export class ModelDrafting implements Guesswork {
+  readonly lookahead: Lookahead;
   readonly #guesser: Guesser;
   readonly #guessing: Guessing;
   readonly #acceptance: Acceptance;
-  readonly #lookahead: Lookahead;
   /** Commits may come in the middle of a pass, and are taken in between passes. */
   #pending: number[] = [];
   #sent: Grown | undefined;
 
-  constructor(
-    guesser: Guesser,
-    guessing: Guessing,
-    start: { text: readonly number[]; at: number },
-    acceptance = new Acceptance(),
-  ) {
+  constructor(guesser: Guesser, guessing: Guessing, start: Start, acceptance = new Acceptance()) {
     this.#guesser = guesser;
     this.#guessing = guessing;
     this.#acceptance = acceptance;
-    this.#lookahead = new Lookahead(guessing, guesser.window, start.text, start.at);
+    this.lookahead = new Lookahead(guessing, guesser.window, start.text, start.at);
   }
 
-  /** The committed tokens that it has yet to read. */
   get behind(): number {
-    return this.#lookahead.cellsFor([this.#lookahead.root]).cells.length + this.#pending.length;
+    return this.lookahead.behind + this.#pending.length;
   }
 
   commit(tokens: readonly number[]): void {
     this.#pending.push(...tokens);
   }
 
-  async draft(plan: Plan): Promise<{ draft: Draft; workMs: number }> {
+  async draft(plan: Plan): Promise<Guessed & Grown> {
     this.#takeCommits();
-    const lookahead = this.#lookahead;
-    if (lookahead.room < this.behind + SCREENED + WIDTH) lookahead.prune();
-    const ngram = plan.ngram ?? emptyDraft(0);
-    for (let [passes, workMs] = [0, 0]; ; passes++) {
-      const grown = bestTree(lookahead.root, ngram, this.#acceptance, plan);
-      const twigs = passes < plan.passes ? this.#frontier(grown, plan, workMs) : [];
-      const passMs = this.#passMs(twigs);
-      if (twigs.length === 0 || workMs + passMs >= plan.limitMs) {
-        const sold = grown.draft.chances.filter((chance) => chance > plan.price).length;
-        this.#sent = firstOf(grown, sold);
-        return { draft: grown.draft, workMs };
-      }
-      await lookahead.look(twigs);
-      workMs += passMs;
-    }
+    const grown = await this.#grow(this.lookahead.root, plan);
+    const sold = grown.draft.chances.filter((chance) => chance > plan.price).length;
+    this.#sent = firstOf(grown, sold);
+    return grown;
   }
 
-  /** One pass beyond the last draft. Returns its time, or nothing if there is no more worth reading. */
+  async draftAfter({ at, tokens }: Forecast, plan: Plan): Promise<Guessed | undefined> {
+    this.#takeCommits();
+    const { root } = this.lookahead;
+    if (root.at !== at) return undefined;
+    const end = tokens.reduce((twig, token) => twig.child(token), root);
+    return this.#grow(end, plan);
+  }
+
   async readAhead(): Promise<number | undefined> {
     if (!this.#sent || this.#pending.length > 0) return undefined;
-    const bets = betsBeyond(this.#lookahead.root, this.#sent, (twig) => this.#extend(twig));
+    const bets = betsBeyond(this.lookahead.root, this.#sent, (twig) => this.#extend(twig));
     const twigs = bets.filter(({ chance }) => chance > LEAST_BET).map(({ twig }) => twig);
     const passMs = this.#passMs(twigs);
     if (twigs.length === 0 || passMs === Number.POSITIVE_INFINITY) return undefined;
-    await this.#lookahead.look(twigs);
+    await this.lookahead.look(twigs);
     return passMs;
   }
 
@@ -91,18 +105,32 @@ export class ModelDrafting {
     this.#guessing.close();
   }
 
+  async #grow(root: Twig, plan: Plan): Promise<Guessed & Grown> {
+    const ngram = plan.ngram ?? emptyDraft(0);
+    for (let [passes, workMs] = [0, 0]; ; passes++) {
+      const grown = bestTree(root, ngram, this.#acceptance, plan);
+      const twigs = passes < plan.passes ? this.#frontier(root, grown, plan, workMs) : [];
+      const passMs = this.#passMs(twigs);
+      if (twigs.length === 0 || workMs + passMs >= plan.limitMs) return { ...grown, workMs };
+      await this.lookahead.look(twigs);
+      workMs += passMs;
+    }
+  }
+
   #takeCommits(): void {
+    if (this.#pending.length === 0) return;
     for (const token of this.#pending) {
-      const { forecast } = this.#lookahead.root;
-      if (forecast) this.#acceptance.learn(forecast, token);
-      this.#lookahead.commit(token);
+      const { odds } = this.lookahead.root;
+      if (odds) this.#acceptance.learn(odds, token);
+      this.lookahead.commit(token);
     }
     this.#pending = [];
+    this.#sent = undefined;
+    if (this.lookahead.room < this.behind + SCREENED + WIDTH) this.lookahead.prune();
   }
 
   /** What the next pass should read, if it pays. */
-  #frontier({ draft, twigs }: Grown, { price, roundMs }: Plan, workMs: number): Twig[] {
-    const { root } = this.#lookahead;
+  #frontier(root: Twig, { draft, twigs }: Grown, { price, roundMs }: Plan, workMs: number): Twig[] {
     const tokensPerMs = (1 + worthOf(draft.chances, price)) / (roundMs + workMs);
     const rowTokens = (this.#guesser.passMs(2, 2) - this.#guesser.passMs(1, 1)) * tokensPerMs;
     const gains = twigs
@@ -121,14 +149,14 @@ export class ModelDrafting {
 
   /** Without end, if they do not fit. */
   #passMs(twigs: readonly Twig[]): number {
-    const { cells, wanted } = this.#lookahead.cellsFor(twigs);
-    const fits = cells.length <= this.#lookahead.room;
+    const { cells, wanted } = this.lookahead.cellsFor(twigs);
+    const fits = cells.length <= this.lookahead.room;
     return fits ? this.#guesser.passMs(cells.length, wanted) : Number.POSITIVE_INFINITY;
   }
 
   #extend(twig: Twig): Bet[] {
     if (!twig.outlook) return [];
-    const { tokens, chances } = this.#acceptance.forecast(twig.outlook, NO_NGRAM);
+    const { tokens, chances } = this.#acceptance.weigh(twig.outlook, NO_NGRAM);
     return tokens.map((token, i) => ({ twig: twig.child(token), chance: chances[i]! }));
   }
 }

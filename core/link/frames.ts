@@ -1,6 +1,6 @@
 /** Everything said on a link. docs/link.md describes the protocol. */
 import { z } from "zod";
-import { MAX_DRAFT_NODES, ROOT } from "../draft.ts";
+import { type Draft, MAX_DRAFT_NODES, ROOT } from "../draft.ts";
 import { type ErrorCode, STATUS_BY_CODE } from "../errors.ts";
 import { generation, token, tokenList } from "../generation.ts";
 
@@ -30,26 +30,44 @@ const open = z.object({
   edgeDrafts: z.boolean(),
 });
 
+export const MAX_PROPOSED = 64;
+
+/** What every drafter sends. */
+export const draftFields = {
+  type: z.literal("draft"),
+  at: count,
+  tokens: z.array(token).max(MAX_DRAFT_NODES),
+  parents: z.array(z.int().min(ROOT)),
+  chances: z.array(chance),
+  /** For a draft that was made on a forecast: it holds only if these tokens come just before `at`. */
+  after: z
+    .array(token)
+    .max(MAX_DRAFT_NODES + 1)
+    .optional(),
+};
+
+export function checkTree({ tokens, parents, chances }: Draft, context: z.RefinementCtx): void {
+  const isWhole = parents.length === tokens.length && chances.length === tokens.length;
+  if (isWhole && parents.every((parent, node) => parent < node)) return;
+  context.addIssue("a draft must be a tree, with each parent before its children");
+}
+
 const draft = z
   .object({
-    type: z.literal("draft"),
+    ...draftFields,
     tag,
-    at: count,
-    tokens: z.array(token).max(MAX_DRAFT_NODES),
-    parents: z.array(z.int().min(ROOT)),
-    chances: z.array(chance),
+    fromDevice: z.boolean().optional(),
+    proposals: z
+      .array(z.array(z.tuple([token, z.number()])).max(MAX_PROPOSED))
+      .max(MAX_DRAFT_NODES + 1)
+      .optional(),
   })
-  .refine(
-    ({ tokens, parents, chances }) =>
-      parents.length === tokens.length &&
-      chances.length === tokens.length &&
-      parents.every((parent, node) => parent < node),
-    "a draft must be a tree, with each parent before its children",
-  );
+  .superRefine(checkTree);
 
 export const upFrame = z.discriminatedUnion("type", [
   open,
   draft,
+  z.object({ type: z.literal("device"), tag, isPresent: z.boolean() }),
   z.object({ type: z.literal("cancel"), tag }),
   z.object({ type: z.literal("renew"), read: positions }),
   z.object({ type: z.literal("tokenize"), tag, texts: z.array(z.string()) }),
@@ -60,6 +78,11 @@ const modelInfo = z.object({
   /** Of the weights, the precision and the tokenizer. Equal fingerprints give equal answers. */
   fingerprint: z.string(),
   contextLength: count,
+  /** The digests name folders of files that the backend serves. */
+  drafter: z
+    .object({ id: z.string(), digest: z.string(), downloadBytes: count, edgeBytes: count })
+    .optional(),
+  split: z.object({ digest: z.string(), downloadBytes: count }).optional(),
 });
 
 const scoredToken = z.object({ bytes: z.array(count), logprob: z.number() });
@@ -69,7 +92,7 @@ const tokenLogprob = scoredToken.extend({
   top: z.array(scoredToken),
 });
 
-const source = z.enum(["edge", "backend"]);
+const source = z.enum(["edge", "backend", "device"]);
 
 const commit = z.object({
   at: count,
@@ -81,7 +104,10 @@ const commit = z.object({
   /** Who drafted each token but the last, which is always the target's own. */
   acceptedFrom: z.array(source),
   /** How many nodes each source had verified, by depth. */
-  drafted: z.record(source, z.array(count)),
+  drafted: z.partialRecord(source, z.array(count)),
+  /** In a staged mode: the forecasts that were sent, or the tokens that the middle exit checked. */
+  forecasts: count.optional(),
+  screened: count.optional(),
   /** The prompt, for a request that asked for it, with the first commit. */
   echo: z.object({ text: z.string(), logprobs: z.array(tokenLogprob).optional() }).optional(),
   finish: z
@@ -95,7 +121,7 @@ const commit = z.object({
 });
 
 /** The draft that the backend would like next. */
-const want = z.object({
+export const want = z.object({
   nodes: count,
   depth: count,
   /** The chance at which a node pays for itself, and the least that is of any use. */
@@ -118,7 +144,14 @@ const want = z.object({
     .optional(),
 });
 
-const failure = z.object({
+export const forecastFields = {
+  type: z.literal("forecast"),
+  at: count,
+  tokens: tokenList,
+  score: chance,
+};
+
+export const failure = z.object({
   code: z.enum(Object.keys(STATUS_BY_CODE) as ErrorCode[]),
   message: z.string(),
   param: z.string().optional(),
@@ -144,7 +177,9 @@ export const downFrame = z.discriminatedUnion("type", [
     commit,
     hints: z.array(z.array(z.tuple([token, chance]))),
     want: want.optional(),
+    deviceWant: want.optional(),
   }),
+  z.object({ ...forecastFields, tag }),
   z.object({ type: z.literal("error"), tag, failure }),
   z.object({ type: z.literal("tokens"), tag, documents: z.array(tokenList) }),
   status,
@@ -161,3 +196,5 @@ export type TokenLogprob = z.infer<typeof tokenLogprob>;
 export type Source = z.infer<typeof source>;
 export type Commit = z.infer<typeof commit>;
 export type Want = z.infer<typeof want>;
+export type Wants = Pick<Frame<"commit">, "want" | "deviceWant">;
+export type SentDraft = Omit<Frame<"draft">, "type" | "tag">;

@@ -45,5 +45,6 @@ export class Outbox {
 
 /** An answer's first and last tokens are never held, nor is a request for a draft. */
 function canWait(frame: DownFrame): boolean {
-  return frame.type === "commit" && frame.commit.at > 0 && !frame.commit.finish && !frame.want;
+  if (frame.type !== "commit" || frame.want || frame.deviceWant) return false;
+  return frame.commit.at > 0 && !frame.commit.finish;
 }

@@ -2,6 +2,8 @@
 import type { DownFrame, UpFrame } from "./frames.ts";
 
 export const LINK_PATH = "/link";
+export const FILES_PATH = "/files";
+export const SPLIT_PATH = "/split";
 export const LINK_ID_HEADER = "outrider-link-id";
 export const LINK_VERSION_HEADER = "outrider-link-version";
 /** Under `outrider dev`, tells the HTTP/2 bridge which URL a request is for. */

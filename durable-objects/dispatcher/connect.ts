@@ -1,25 +1,16 @@
-import { LINK_VERSION } from "../../core/link/frames.ts";
 import { HttpLink, type HttpLinkOptions } from "../../core/link/http-link.ts";
 import { RequestGate } from "../../core/link/request-gate.ts";
-import {
-  BRIDGE_TARGET_HEADER,
-  type Connect,
-  LINK_VERSION_HEADER,
-} from "../../core/link/transport.ts";
-import { settingsOf } from "../../core/settings.ts";
+import { BRIDGE_TARGET_HEADER, type Connect } from "../../core/link/transport.ts";
+import { backendHeaders } from "../backend-fetch.ts";
 import type { Env } from "../env.ts";
 import { WebSocketLink } from "./websocket-link.ts";
 
 /** How one object makes its links. A URL's scheme chooses the transport. */
 export function connector(env: Env): Connect {
-  const token = settingsOf(env).OUTRIDER_BACKEND_TOKEN;
   const options: HttpLinkOptions = {
     fetch: (url, init) => fetch(url, init),
     gate: new RequestGate(),
-    headers: {
-      [LINK_VERSION_HEADER]: String(LINK_VERSION),
-      ...(token ? { authorization: `Bearer ${token}` } : {}),
-    },
+    headers: backendHeaders(env),
   };
   const bridged: HttpLinkOptions = {
     ...options,

@@ -3,17 +3,23 @@ import { DurableObject } from "cloudflare:workers";
 import { sleep, systemClock } from "../../core/clock.ts";
 import type { Job } from "../../core/edge/answer.ts";
 import { Dispatcher as Logic } from "../../core/edge/dispatcher.ts";
-import { type Outcome, outcomeOf } from "../../core/errors.ts";
+import type { Member } from "../../core/edge/member.ts";
+import { messageOf, type Outcome, outcomeOf } from "../../core/errors.ts";
+import { namesModel } from "../../core/generation.ts";
+import { whyNotAtEdge } from "../../core/guessing/drafter-files.ts";
 import type { ModelInfo } from "../../core/link/frames.ts";
 import { settingsOf } from "../../core/settings.ts";
 import { type Env, log } from "../env.ts";
 import { heap } from "../isolate-heap.ts";
 import { type RemoteFeed, sendFeed } from "../remote-feed.ts";
 import { connector } from "./connect.ts";
+import { edgeModel, loadEdgeModel } from "./edge-model.ts";
+import type { MirrorDrafting } from "./mirror.ts";
 import { Mirrors } from "./mirrors.ts";
 import { PoolList } from "./pool-list.ts";
 
 export interface BackendReport {
+  url: string;
   host: string;
   /** Known once the backend has been reached. */
   model: ModelInfo | undefined;
@@ -31,7 +37,12 @@ export class Dispatcher extends DurableObject<Env> {
   readonly #mirrors = new Mirrors(this.env, this.ctx.id.toString());
   readonly #logic = new Logic({
     connect: connector(this.env),
-    library: this.#mirrors,
+    library: {
+      open: (job, subject) => this.#mirrors.open(job, subject),
+      learn: (job, output, drafting: MirrorDrafting) => this.#mirrors.learn(job, output, drafting),
+      guesserFor: (job) => edgeModel(this.#drafterSource(job)),
+      onGuessError: (error) => log("warn", "draft_model_failed", { problem: messageOf(error) }),
+    },
     clock: systemClock,
     random: Math.random,
     spend: (workMs) => this.#spend(workMs),
@@ -45,10 +56,14 @@ export class Dispatcher extends DurableObject<Env> {
   #burstMs = 0;
 
   async open(job: Job): Promise<RemoteFeed> {
-    const { maxNodes, edgeOnly } = job.generation.speculation;
-    const loaded = maxNodes > 0 ? this.#mirrors.load(job) : undefined;
-    if (edgeOnly) await Promise.race([loaded, sleep(systemClock, LOAD_MS)]);
+    const { speculation } = job.generation;
+    const loaded = speculation.maxNodes > 0 ? this.#mirrors.load(job) : undefined;
+    if (speculation.edgeOnly) await Promise.race([loaded, sleep(systemClock, LOAD_MS)]);
     await this.#poolList.refresh();
+    // Unless a request asks for the model, its text streams while the model loads.
+    const loadsModel = speculation.maxNodes > 0 && speculation.drafter !== "ngram";
+    const modelLoaded = loadsModel ? this.#loadModel(job) : undefined;
+    if (namesModel(speculation)) await modelLoaded;
     return sendFeed(await this.#logic.open(job));
   }
 
@@ -65,6 +80,7 @@ export class Dispatcher extends DurableObject<Env> {
     this.#logic.wake();
     await this.#logic.pool.connect();
     return this.#logic.pool.members.map(({ url, model, isReady, status }) => ({
+      url,
       host: new URL(url).host,
       model,
       isReady,
@@ -79,6 +95,20 @@ export class Dispatcher extends DurableObject<Env> {
 
   storeChanged(tenant: string, epoch: string): boolean {
     return this.#mirrors.changed(tenant, epoch);
+  }
+
+  async #loadModel(job: Job): Promise<void> {
+    this.#logic.wake();
+    await this.#logic.pool.connect({ model: job.model });
+    const source = this.#drafterSource(job);
+    if (source) await loadEdgeModel(this.env, source);
+  }
+
+  /** A backend with a draft model for this job that fits here. */
+  #drafterSource(job: Job): Member | undefined {
+    return this.#logic.pool.members.find(
+      ({ isReady, model }) => isReady && model?.id === job.model && !whyNotAtEdge(model),
+    );
   }
 
   async #spend(workMs: number): Promise<void> {

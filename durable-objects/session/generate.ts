@@ -1,6 +1,6 @@
 /** One answer, from a Dispatcher: within the tenant's limit, carried over failures, and counted. */
 import { systemClock } from "../../core/clock.ts";
-import type { AnswerEvent, Job } from "../../core/edge/answer.ts";
+import type { AnswerEvent, Feed, Job } from "../../core/edge/answer.ts";
 import { follow } from "../../core/edge/follow.ts";
 import { toFailure } from "../../core/errors.ts";
 import { dispatcherFor } from "../directory.ts";
@@ -12,10 +12,12 @@ export async function* generate(
   env: Env,
   job: Job,
   signal: AbortSignal,
+  tap = (feed: Feed): Feed => feed,
 ): AsyncGenerator<AnswerEvent> {
   const account = await Account.open(env, job);
   const events = follow({
-    open: async (progress) => receiveFeed(await dispatcherFor(env, job).open({ ...job, progress })),
+    open: async (progress) =>
+      tap(receiveFeed(await dispatcherFor(env, job).open({ ...job, progress }))),
     progress: job.progress,
     clock: systemClock,
     signal,

@@ -3,9 +3,10 @@
  * nothing that a client has can be lost. Writes are batched, and no draft waits for one.
  */
 import { type Cancel, systemClock } from "../../core/clock.ts";
-import type { FeedEvent, Job, Progress } from "../../core/edge/answer.ts";
+import type { Job, OutcomeEvent, Progress } from "../../core/edge/answer.ts";
 import { toFailure } from "../../core/errors.ts";
 import type { Env } from "../env.ts";
+import type { DeviceSocket } from "./device-socket.ts";
 import { generate } from "./generate.ts";
 import { messagesOf, requestOf, type Transcript, type Turn } from "./transcript.ts";
 
@@ -14,14 +15,15 @@ const BATCH_MS = 100;
 export interface TurnOptions {
   env: Env;
   transcript: Transcript;
+  device: DeviceSocket;
   /** Aborted when the session is deleted, after which nothing may be written. */
   signal: AbortSignal;
   onStored(): void;
 }
 
 export async function runTurn(turn: Turn, options: TurnOptions): Promise<void> {
-  const { env, transcript, signal, onStored } = options;
-  const batch: FeedEvent[] = [];
+  const { env, transcript, device, signal, onStored } = options;
+  const batch: OutcomeEvent[] = [];
   let cancelTimer: Cancel | undefined;
   const store = (): void => {
     cancelTimer?.();
@@ -32,7 +34,8 @@ export async function runTurn(turn: Turn, options: TurnOptions): Promise<void> {
   };
 
   try {
-    for await (const event of generate(env, jobOf(turn, transcript), signal)) {
+    const job = jobOf(turn, transcript);
+    for await (const event of generate(env, job, signal, (feed) => device.tap(feed))) {
       batch.push(event);
       if (event.type === "opened" || event.at === 0) store();
       else cancelTimer ??= systemClock.after(BATCH_MS, store);

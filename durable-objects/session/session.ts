@@ -7,10 +7,12 @@ import type { AnswerEvent, Job } from "../../core/edge/answer.ts";
 import { relay } from "../../core/edge/relay.ts";
 import { type Outcome, OutriderError, outcomeOf } from "../../core/errors.ts";
 import type { Message } from "../../core/generation.ts";
+import { CLOSED } from "../../core/link/device-frames.ts";
 import { Signal } from "../../core/signal.ts";
 import type { Env } from "../env.ts";
 import { type RemoteFeed, sendFeed } from "../remote-feed.ts";
 import { storedVersion } from "../schema.ts";
+import { DeviceSocket } from "./device-socket.ts";
 import { generate } from "./generate.ts";
 import { runTurn } from "./run-turn.ts";
 import {
@@ -37,6 +39,7 @@ const WATCHDOG_MS = 10_000;
 
 export class Session extends DurableObject<Env> {
   readonly #stored = new Signal();
+  readonly #device = new DeviceSocket(this.ctx);
   #transcript: Transcript | undefined;
   #running: AbortController | undefined;
 
@@ -97,6 +100,20 @@ export class Session extends DurableObject<Env> {
     return sendFeed(relay(position, (signal) => this.#events(turn, position, signal)));
   }
 
+  /** A device's WebSocket, which cannot come by RPC. */
+  override fetch(): Response {
+    this.#open();
+    return this.#device.accept();
+  }
+
+  override webSocketMessage(socket: WebSocket, data: ArrayBuffer | string): void {
+    this.#device.receive(socket, data);
+  }
+
+  override webSocketClose(socket: WebSocket): void {
+    this.#device.close(1000, "", socket);
+  }
+
   override async alarm(): Promise<void> {
     const outcome = await outcomeOf(() => this.#open().lifetime.expiresAt);
     if ("value" in outcome)
@@ -130,7 +147,8 @@ export class Session extends DurableObject<Env> {
     };
     void this.ctx.storage.setAlarm(Date.now() + WATCHDOG_MS);
     // If storage fails, the next incarnation carries on from what it holds.
-    runTurn(turn, { env: this.env, transcript, signal, onStored }).catch(() => this.ctx.abort());
+    const options = { env: this.env, transcript, device: this.#device, signal, onStored };
+    runTurn(turn, options).catch(() => this.ctx.abort());
   }
 
   async *#events(turn: number, position: number, signal: AbortSignal): AsyncGenerator<AnswerEvent> {
@@ -168,6 +186,7 @@ export class Session extends DurableObject<Env> {
 
   #erase(): Promise<void> {
     this.#running?.abort();
+    this.#device.close(CLOSED.sessionEnded, "The session has ended.");
     this.#transcript = this.#running = undefined;
     return this.ctx.blockConcurrencyWhile(async () => {
       await this.ctx.storage.deleteAlarm();

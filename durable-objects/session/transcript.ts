@@ -1,5 +1,5 @@
 /** A session's rows: its turns, and the events of the latest few. */
-import type { FeedEvent, Job } from "../../core/edge/answer.ts";
+import type { Job, OutcomeEvent } from "../../core/edge/answer.ts";
 import type { Message } from "../../core/generation.ts";
 import { concat, encodeFrame, FrameDecoder } from "../../core/link/codec.ts";
 import { migrate, rowsOf } from "../schema.ts";
@@ -85,7 +85,7 @@ export class Transcript {
   }
 
   /** Nothing is awaited here, so a turn's last events and its state are one transaction. */
-  append(turn: number, events: readonly FeedEvent[]): void {
+  append(turn: number, events: readonly OutcomeEvent[]): void {
     for (const [, bytes] of rowsOf(concat(events.map(encodeFrame)))) {
       this.#sql.exec("INSERT INTO events (turn, bytes) VALUES (?, ?)", turn, bytes);
     }
@@ -100,10 +100,10 @@ export class Transcript {
   }
 
   /** Each call of the result gives the turn's events that no earlier call gave. */
-  reader(turn: number): () => Generator<FeedEvent> {
+  reader(turn: number): () => Generator<OutcomeEvent> {
     const sql = this.#sql;
     const query = "SELECT id, bytes FROM events WHERE id > ? AND turn = ? ORDER BY id LIMIT 1";
-    const decoder = new FrameDecoder<FeedEvent>();
+    const decoder = new FrameDecoder<OutcomeEvent>();
     let after = 0;
     return function* () {
       for (;;) {

@@ -1,9 +1,9 @@
 /** A GGUF file's own tokenizer, chat template and end-of-turn tokens. */
 import type { Input } from "../../core/generation.ts";
-import { ChatTemplate } from "../text/chat-template.ts";
-import { encodePrompt, type ModelTokenizer, type PromptRules } from "../text/prompt.ts";
-import { type Piece, SpecialTokens } from "../text/special-tokens.ts";
-import { tableOf, type VocabularyTable } from "../text/vocabulary.ts";
+import { ChatTemplate } from "../../core/text/chat-template.ts";
+import { encodePrompt, type ModelTokenizer, type PromptRules } from "../../core/text/prompt.ts";
+import { type Piece, SpecialTokens } from "../../core/text/special-tokens.ts";
+import { tableOf, type VocabularyTable } from "../../core/text/vocabulary.ts";
 import { Model, type TokenFacts, type VocabularyFacts } from "./ffi/model.ts";
 
 /**

@@ -1,6 +1,7 @@
 /** Reads safetensors files as float32, some rows at a time, so that no model need fit in memory. */
 import { closeSync, fstatSync, openSync, readSync } from "node:fs";
 import { z } from "zod";
+import { joined } from "../../core/rows.ts";
 
 /** A row-major matrix that is read on demand. A vector is a matrix of one row. */
 export interface Matrix {
@@ -27,6 +28,18 @@ const DTYPES = new Map<string, { bytes: number; widen(raw: ArrayBuffer): Float32
   ["BF16", { bytes: 2, widen: widenBfloat16 }],
 ]);
 
+export function matrixOf(values: Float32Array, columns: number): Matrix {
+  return {
+    rows: values.length / columns,
+    columns,
+    read: (first, count) => values.subarray(first * columns, (first + count) * columns),
+  };
+}
+
+export function pickRows(matrix: Matrix, rows: readonly number[]): Float32Array {
+  return joined(rows.map((row) => matrix.read(row, 1)));
+}
+
 export class Safetensors implements Disposable {
   readonly #tensors = new Map<string, Stored>();
   readonly #descriptors: number[] = [];
@@ -38,6 +51,10 @@ export class Safetensors implements Disposable {
       this[Symbol.dispose]();
       throw error;
     }
+  }
+
+  get shapes(): Map<string, number[]> {
+    return new Map([...this.#tensors].map(([name, { shape }]) => [name, shape]));
   }
 
   has(name: string): boolean {

@@ -1,52 +1,24 @@
 /**
- * Tree attention for a packed batch. The linear layers see all rows at once; only attention runs per
- * sequence, at its true length and with no padding (EMS-SD; BASS's SPLIT).
- *
- * The cache is a pool of slots, one per token, that the graph only reads. The graph returns the new
- * rows' keys and values, and the engine stores the accepted ones. Nothing is ever rolled back.
+ * What all our attention has in common. The graph only reads its cache. It returns the new rows' keys
+ * and values, and its caller stores the ones that it keeps. Nothing is ever rolled back.
  */
 import type { Architecture } from "../model/architecture.ts";
 import type { Graph, Value } from "./graph.ts";
 
-export const SPAN_SIZE = 12;
-
-/** One row of the `spans` input: the slice bounds of a sequence, worked out ahead of the graph. */
-export function spanOf(
-  [row, rowEnd]: [number, number],
-  [slot, slotEnd]: [number, number],
-  group: number,
-): number[] {
-  const queries = [row * group, rowEnd * group];
-  const maskCorners = [row * group, row, rowEnd * group, rowEnd];
-  return [row, rowEnd, slot, slotEnd, ...queries, ...maskCorners, slotEnd - slot, rowEnd - row];
-}
-
-export class TreeAttention {
-  readonly #graph: Graph;
-  readonly #shape: Architecture;
-  readonly #slots: Value;
-  readonly #spans: Value;
-  readonly #mask: Value;
-  readonly #cacheMask: Value;
-  readonly #sequenceCount: Value;
+export abstract class Attention {
+  protected readonly graph: Graph;
+  protected readonly shape: Architecture;
   readonly #newEntries: Value[] = [];
 
   constructor(graph: Graph, shape: Architecture) {
-    this.#graph = graph;
-    this.#shape = shape;
-    this.#slots = graph.input("slots", "int32", ["cached"]);
-    this.#spans = graph.input("spans", "int64", ["sequences", SPAN_SIZE]);
-    // Additive, and repeated for each query head of a group.
-    this.#mask = graph.input("mask", "float32", ["queries", "rows"]);
-    // The runtime cannot multiply by an empty batch, so an empty cache is one slot that this hides.
-    this.#cacheMask = graph.input("cache_mask", "float32", ["sequences"]);
-    this.#sequenceCount = graph.op("Squeeze", [graph.op("Shape", [this.#spans], { end: 1 })]);
+    this.graph = graph;
+    this.shape = shape;
   }
 
   /** Adds the next layer's attention. Takes and returns [rows, heads × headSize]. */
   attend(query: Value, key: Value, value: Value): Value {
-    const g = this.#graph;
-    const { heads, kvHeads, headSize } = this.#shape;
+    const g = this.graph;
+    const { heads, kvHeads, headSize } = this.shape;
     const group = heads / kvHeads;
     const perHead = (x: Value): Value => g.reshape(x, -1, kvHeads, headSize);
 
@@ -56,9 +28,7 @@ export class TreeAttention {
       const grouped = g.reshape(scaled, -1, kvHeads, group, headSize);
       scaled = g.op("Transpose", [grouped], { perm: [0, 2, 1, 3] });
     }
-    const body = this.#oneSequence(perHead(scaled), perHead(key), perHead(value));
-    const nothing = g.constant("float32", [kvHeads, 0, headSize], new Uint8Array());
-    const byHead = g.op("Loop", [this.#sequenceCount, "", nothing], { body: body.proto });
+    const byHead = this.mix(perHead(scaled), perHead(key), perHead(value));
     const byRow = g.op("Transpose", [g.reshape(byHead, kvHeads, -1, group * headSize)], {
       perm: [1, 0, 2],
     });
@@ -67,57 +37,17 @@ export class TreeAttention {
 
   /** Adds the output that holds every layer's new keys and values, in the order of the caches. */
   finish(): void {
-    const g = this.#graph;
-    const entries = g.op("Concat", this.#newEntries, { axis: 0 });
-    const { kvHeads, headSize } = this.#shape;
-    g.output("new_entries", "float32", ["entries", kvHeads, headSize], entries);
+    const entries = this.graph.op("Concat", this.#newEntries, { axis: 0 });
+    const { kvHeads, headSize } = this.shape;
+    this.graph.output("new_entries", "float32", ["entries", kvHeads, headSize], entries);
   }
 
-  #oneSequence(query: Value, key: Value, value: Value): Graph {
-    const { kvHeads, headSize } = this.#shape;
-    const [keyCache, valueCache] = [this.#cacheFor(key), this.#cacheFor(value)];
-    const g = this.#graph.subgraph();
-    const index = g.input(g.fresh(), "int64", []);
-    const going = g.input(g.fresh(), "bool", []);
-    const earlier = g.input(g.fresh(), "float32", [kvHeads, "done", headSize]);
+  /** Takes [rows, kvHeads, headSize] three times, and returns [kvHeads, queries, headSize]. */
+  protected abstract mix(query: Value, key: Value, value: Value): Value;
 
-    const span = g.op("Gather", [this.#spans, index]);
-    const [row, rowEnd, slot, slotEnd, queryRow, queryEnd, maskStart, maskEnd, lengths] = g.split(
-      span,
-      ...([1, 1, 1, 1, 1, 1, 2, 2, 2] as const),
-    );
-    const slots = g.op("Slice", [this.#slots, slot, slotEnd]);
-    const queries = g.op("Slice", [query, queryRow, queryEnd]);
-    const cached = (cache: Value): Value => g.op("Gather", [cache, slots]);
-    const fresh = (x: Value): Value => g.op("Slice", [x, row, rowEnd]);
-    // These read [rows, heads, size] operands head by head, without transposing them.
-    const score = (keys: Value): Value =>
-      g.op("com.microsoft.FusedMatMul", [queries, keys], {
-        transBatchA: 1,
-        transBatchB: 1,
-        transB: 1,
-      });
-    const mix = (weights: Value, values: Value): Value =>
-      g.op("com.microsoft.FusedMatMul", [weights, values], { transBatchB: 1 });
-
-    const mask = g.op("Slice", [this.#mask, maskStart, maskEnd]);
-    const scores = [
-      g.op("Add", [score(cached(keyCache)), g.op("Gather", [this.#cacheMask, index])]),
-      g.op("Add", [score(fresh(key)), mask]),
-    ];
-    const weights = g.op("Softmax", [g.op("Concat", scores, { axis: -1 })]);
-    const [onCached, onFresh] = g.opWithOutputs(2, "Split", [weights, lengths], { axis: -1 });
-    const mixed = g.op("Add", [mix(onCached!, cached(valueCache)), mix(onFresh!, fresh(value))]);
-
-    g.output(g.fresh(), "bool", [], going);
-    const joined = g.op("Concat", [earlier, mixed], { axis: 1 });
-    g.output(g.fresh(), "float32", [kvHeads, "more", headSize], joined);
-    return g;
-  }
-
-  #cacheFor(entries: Value): Value {
-    const { kvHeads, headSize } = this.#shape;
+  protected cacheFor(entries: Value): Value {
+    const { kvHeads, headSize } = this.shape;
     const name = `cache_${this.#newEntries.push(entries) - 1}`;
-    return this.#graph.input(name, "float32", ["capacity", kvHeads, headSize]);
+    return this.graph.input(name, "float32", ["capacity", kvHeads, headSize]);
   }
 }

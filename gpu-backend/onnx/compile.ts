@@ -1,54 +1,77 @@
-/** Builds a checkpoint's graph once, and keeps it on disk. A cache entry appears whole or not at all. */
+/** Builds graphs once, and keeps them on disk. A cache entry appears whole or not at all. */
 import * as fs from "node:fs";
 import { join } from "node:path";
 import { cachePath, sha256 } from "../model/cache.ts";
 import type { Checkpoint } from "../model/checkpoint.ts";
 import { Safetensors } from "../model/safetensors.ts";
 import { scratchPathFor } from "../model/scratch.ts";
-import { buildDecoder } from "./decoder.ts";
+import { buildDecoder, type Source } from "./decoder.ts";
 import type { Quant } from "./layers.ts";
 import { encodeModel } from "./protobuf.ts";
-import { WeightsFile } from "./weights-file.ts";
+import { type Weights, WeightsFile } from "./weights-file.ts";
 
-/** Raise this with any change to the graph or to the layout of its weights. */
-const GRAPH_VERSION = 2;
+/** Raise this with any change to a graph or to the layout of its weights. */
+const GRAPH_VERSION = 3;
 
-export interface CompiledModel {
-  graphPath: string;
+/** What to build. `files` writes the weights, and returns the other files by name. */
+export interface Recipe {
+  label: string;
+  checkpoint: Checkpoint;
+  /** Anything else that the result depends on. */
+  inputs?: unknown;
+  morePaths?: string[];
+  files(source: Source, weights: Weights): Record<string, Uint8Array | string>;
+}
+
+export interface Compiled {
+  folder: string;
   weightBytes: number;
-  /** Equal on any machine for equal weights, architecture and precision. */
+  /** Equal on any machine for equal files. */
   digest: string;
 }
 
-export function compile(checkpoint: Checkpoint, quant: Quant): CompiledModel {
-  const folder = cacheFolder(checkpoint, quant);
-  if (!fs.existsSync(folder)) build(checkpoint, quant, folder);
+export function wholeModel(checkpoint: Checkpoint, quant: Quant): Recipe {
   return {
-    graphPath: join(folder, "model.onnx"),
+    label: quant,
+    checkpoint,
+    files: (source, weights) => ({
+      "model.onnx": encodeModel(buildDecoder(source, weights, quant)),
+    }),
+  };
+}
+
+export function compile(recipe: Recipe): Compiled {
+  const folder = folderFor(recipe);
+  if (!fs.existsSync(folder)) build(recipe, folder);
+  return {
+    folder,
     weightBytes: fs.statSync(join(folder, "weights.bin")).size,
     digest: fs.readFileSync(join(folder, "digest"), "utf8"),
   };
 }
 
-export function isCompiled(checkpoint: Checkpoint, quant: Quant): boolean {
-  return fs.existsSync(cacheFolder(checkpoint, quant));
+export function isCompiled(recipe: Recipe): boolean {
+  return fs.existsSync(folderFor(recipe));
 }
 
-function cacheFolder({ id, architecture, weightFiles }: Checkpoint, quant: Quant): string {
-  return cachePath(`${id}-${quant}`, [GRAPH_VERSION, architecture], weightFiles);
+function folderFor({ label, checkpoint, inputs, morePaths = [] }: Recipe): string {
+  const { id, architecture, weightFiles } = checkpoint;
+  const paths = [...weightFiles, ...morePaths];
+  return cachePath(`${id}-${label}`, [GRAPH_VERSION, architecture, inputs], paths);
 }
 
-function build({ architecture, weightFiles }: Checkpoint, quant: Quant, folder: string): void {
+function build({ checkpoint, files }: Recipe, folder: string): void {
   const scratch = scratchPathFor(folder);
+  const write = (name: string, data: Uint8Array | string): void =>
+    fs.writeFileSync(join(scratch, name), data, { flush: true });
   fs.mkdirSync(scratch, { recursive: true });
   try {
-    using tensors = new Safetensors(weightFiles);
+    using tensors = new Safetensors(checkpoint.weightFiles);
     {
-      using file = new WeightsFile(join(scratch, "weights.bin"));
-      const graph = encodeModel(buildDecoder(architecture, tensors, file, quant));
-      fs.writeFileSync(join(scratch, "model.onnx"), graph, { flush: true });
-      const digest = sha256(file.finish() + sha256(graph));
-      fs.writeFileSync(join(scratch, "digest"), digest, { flush: true });
+      using weights = new WeightsFile(join(scratch, "weights.bin"));
+      const others = files({ shape: checkpoint.architecture, tensors }, weights);
+      for (const [name, data] of Object.entries(others)) write(name, data);
+      write("digest", sha256(weights.finish() + Object.values(others).map(sha256).join("")));
     }
     fs.renameSync(scratch, folder);
   } catch (error) {

@@ -1,57 +1,117 @@
+/** Builds a model's graph, or the graph of a run of its layers. */
 import type { Architecture } from "../model/architecture.ts";
-import type { Safetensors } from "../model/safetensors.ts";
-import { TreeAttention } from "./attention.ts";
-import { gpt2 } from "./gpt2.ts";
+import type { Matrix, Safetensors } from "../model/safetensors.ts";
+import type { Attention } from "./attention.ts";
+import { gpt2, gpt2Embedding } from "./gpt2.ts";
 import { Graph, type Value } from "./graph.ts";
 import { Layers, type Quant, type Stored } from "./layers.ts";
-import { llama } from "./llama.ts";
+import { llama, llamaEmbedding } from "./llama.ts";
 import type { GraphProto } from "./protobuf.ts";
-import type { WeightsFile } from "./weights-file.ts";
+import { TreeAttention } from "./tree-attention.ts";
+import type { Weights } from "./weights-file.ts";
 
 /** What a family of models builds with. */
 export interface Parts {
   graph: Graph;
   layers: Layers;
-  attention: TreeAttention;
   tensors: Safetensors;
   positions: Value;
 }
 
 /** What differs between families. Every state is [rows, width]. */
 export interface Family {
-  embedding: Stored;
-  embed(tokens: Value): Value;
-  block(state: Value, index: number): Value;
+  /** From the tokens' embeddings to the first state. */
+  start(embedded: Value): Value;
+  block(state: Value, index: number, attention: Attention): Value;
   finalNorm(state: Value): Value;
 }
 
+export interface Source {
+  shape: Architecture;
+  tensors: Safetensors;
+}
+
+type AttentionKind = new (graph: Graph, shape: Architecture) => Attention;
+
+export class Decoder {
+  readonly graph = new Graph("g");
+  readonly layers: Layers;
+  readonly source: Source;
+  readonly #family: Family;
+  readonly #logitRows: Value;
+  #embedding: Stored | undefined;
+
+  constructor(source: Source, layersOf: (graph: Graph) => Layers) {
+    const { graph } = this;
+    const { shape, tensors } = source;
+    const positions = graph.input("positions", "int32", ["rows"]);
+    this.source = source;
+    this.layers = layersOf(graph);
+    this.#logitRows = graph.input("logit_rows", "int32", ["wanted"]);
+    const parts = { graph, layers: this.layers, tensors, positions };
+    this.#family = shape.family === "gpt2" ? gpt2(shape, parts) : llama(shape, parts);
+  }
+
+  fromTokens(embedding = embeddingOf(this.source)): Value {
+    this.#embedding = this.layers.table(embedding);
+    const tokens = this.graph.input("tokens", "int32", ["rows"]);
+    return this.#family.start(this.layers.lookUp(this.#embedding, tokens));
+  }
+
+  fromStates(): Value {
+    return this.graph.input("states", "float32", ["rows", this.source.shape.width]);
+  }
+
+  /** Returns the state after each of these layers. */
+  blocks(input: Value, [from, to]: [number, number], Kind: AttentionKind = TreeAttention): Value[] {
+    const attention = new Kind(this.graph, this.source.shape);
+    const states: Value[] = [];
+    for (let index = from; index < to; index++)
+      states.push(this.#family.block(states.at(-1) ?? input, index, attention));
+    attention.finish();
+    return states;
+  }
+
+  /** What a head reads, for the rows whose logits are wanted. */
+  features(state: Value): Value {
+    return this.#family.finalNorm(this.graph.op("Gather", [state, this.#logitRows]));
+  }
+
+  head(state: Value): void {
+    const { layers, source } = this;
+    const { family, tiedEmbeddings, vocabSize } = source.shape;
+    const table = (tiedEmbeddings && this.#embedding) || layers.table(headOf(source));
+    const features = this.features(state);
+    // GPT-2's last state has a few huge values, beside which 8 bits leave little of the others.
+    const logits =
+      family === "gpt2" ? layers.preciseLinear(features, table) : layers.linear(features, table);
+    this.graph.output("logits", "float32", ["wanted", vocabSize], logits);
+  }
+
+  giveState(state: Value): void {
+    this.graph.output("state", "float32", ["rows", this.source.shape.width], state);
+  }
+}
+
+export function decoderAt(source: Source, file: Weights, quant: Quant): Decoder {
+  return new Decoder(source, (graph) => new Layers(graph, file, quant));
+}
+
 /** The whole graph: packed tokens with their positions in, logits for the chosen rows out. */
-export function buildDecoder(
-  shape: Architecture,
-  tensors: Safetensors,
-  file: WeightsFile,
-  quant: Quant,
-): GraphProto {
-  const graph = new Graph("g");
-  const tokens = graph.input("tokens", "int32", ["rows"]);
-  const positions = graph.input("positions", "int32", ["rows"]);
-  const logitRows = graph.input("logit_rows", "int32", ["wanted"]);
-  const layers = new Layers(graph, file, quant);
-  const attention = new TreeAttention(graph, shape);
-  const parts = { graph, layers, attention, tensors, positions };
-  const family = shape.family === "gpt2" ? gpt2(shape, parts) : llama(shape, parts);
+export function buildDecoder(source: Source, file: Weights, quant: Quant): GraphProto {
+  const decoder = decoderAt(source, file, quant);
+  decoder.head(decoder.blocks(decoder.fromTokens(), [0, source.shape.layers]).at(-1)!);
+  return decoder.graph.proto;
+}
 
-  let state = family.embed(tokens);
-  for (let index = 0; index < shape.layers; index++) state = family.block(state, index);
-  attention.finish();
+export function embeddingOf({ shape, tensors }: Source): Matrix {
+  const name = shape.family === "gpt2" ? gpt2Embedding(tensors) : llamaEmbedding;
+  return tensors.get(name, shape.vocabSize, shape.width);
+}
 
-  const head = shape.tiedEmbeddings
-    ? family.embedding
-    : layers.table(tensors.get("lm_head.weight", shape.vocabSize, shape.width));
-  const wanted = family.finalNorm(graph.op("Gather", [state, logitRows]));
-  // GPT-2's last state has a few huge values, beside which 8 bits leave little of the others.
-  const logits =
-    shape.family === "gpt2" ? layers.preciseLinear(wanted, head) : layers.linear(wanted, head);
-  graph.output("logits", "float32", ["wanted", shape.vocabSize], logits);
-  return graph.proto;
+export function headOf(source: Source): Matrix {
+  const { tiedEmbeddings, vocabSize, width } = source.shape;
+  return tiedEmbeddings
+    ? embeddingOf(source)
+    : source.tensors.get("lm_head.weight", vocabSize, width);
 }

@@ -1,14 +1,18 @@
 import type { Gpt2 } from "../model/architecture.ts";
-import type { Matrix } from "../model/safetensors.ts";
+import type { Matrix, Safetensors } from "../model/safetensors.ts";
 import type { Family, Parts } from "./decoder.ts";
 import type { Value } from "./graph.ts";
 
-export function gpt2(shape: Gpt2, { graph, layers, attention, tensors, positions }: Parts): Family {
+const prefixOf = (tensors: Safetensors): string =>
+  tensors.has("wte.weight") ? "" : "transformer.";
+
+export const gpt2Embedding = (tensors: Safetensors): string => `${prefixOf(tensors)}wte.weight`;
+
+export function gpt2(shape: Gpt2, { graph, layers, tensors, positions }: Parts): Family {
   const { width, innerWidth } = shape;
-  const prefix = tensors.has("wte.weight") ? "" : "transformer.";
+  const prefix = prefixOf(tensors);
   const vector = (name: string, size: number): Value =>
     layers.vector(tensors.get(prefix + name, size));
-  const table = (name: string, rows: number): Matrix => tensors.get(prefix + name, rows, width);
 
   const norm = (x: Value, name: string): Value =>
     graph.op(
@@ -21,15 +25,13 @@ export function gpt2(shape: Gpt2, { graph, layers, attention, tensors, positions
     return layers.linear(x, layers.weights(weights), vector(`${name}.bias`, outputs));
   };
 
-  const embedding = layers.table(table("wte.weight", shape.vocabSize));
   return {
-    embedding,
-    embed(tokens) {
-      const places = layers.vector(table("wpe.weight", shape.contextLength));
+    start(embedded) {
+      const places = layers.vector(tensors.get(`${prefix}wpe.weight`, shape.contextLength, width));
       const place = graph.op("Gather", [graph.reshape(places, -1, width), positions]);
-      return graph.op("Add", [layers.lookUp(embedding, tokens), place]);
+      return graph.op("Add", [embedded, place]);
     },
-    block(input, index) {
+    block(input, index, attention) {
       const at = `h.${index}`;
       const qkv = dense(norm(input, `${at}.ln_1`), `${at}.attn.c_attn`, width, 3 * width);
       const attended = attention.attend(...graph.split(qkv, width, width, width));

@@ -3,7 +3,7 @@ import type { Matrix } from "../model/safetensors.ts";
 import type { Graph, Value } from "./graph.ts";
 import type { Extent } from "./protobuf.ts";
 import { BLOCK_SIZE, blocksPerRow, quantize } from "./quantize.ts";
-import type { WeightsFile } from "./weights-file.ts";
+import type { Weights } from "./weights-file.ts";
 
 export const QUANTS = ["f32", "q8", "q4"] as const;
 export type Quant = (typeof QUANTS)[number];
@@ -17,20 +17,20 @@ export type Stored = { rows: number; columns: number; data: Extent } & (
 const ROWS_PER_PIECE = 1024;
 
 export class Layers {
-  readonly #graph: Graph;
-  readonly #file: WeightsFile;
+  protected readonly graph: Graph;
+  protected readonly file: Weights;
   readonly #quant: Quant;
 
-  constructor(graph: Graph, file: WeightsFile, quant: Quant) {
-    this.#graph = graph;
-    this.#file = file;
+  constructor(graph: Graph, file: Weights, quant: Quant) {
+    this.graph = graph;
+    this.file = file;
     this.#quant = quant;
   }
 
   /** Vectors laid end to end. */
   vector(...parts: Matrix[]): Value {
-    const extent = this.#file.append(piecesOf(parts));
-    return this.#graph.constant("float32", [extent.length / 4], extent);
+    const extent = this.file.append(piecesOf(parts));
+    return this.graph.constant("float32", [extent.length / 4], extent);
   }
 
   /** Stores the weights of a layer. Several are stacked, to be applied in one product. */
@@ -47,11 +47,11 @@ export class Layers {
     const { rows, columns, bits } = weights;
     const constants = this.#constants(weights);
     if (bits === 32) {
-      return this.#graph.op("Gemm", [x, ...constants, ...(bias ? [bias] : [])], { transB: 1 });
+      return this.graph.op("Gemm", [x, ...constants, ...(bias ? [bias] : [])], { transB: 1 });
     }
     const inputs = [x, ...constants, ...(bias ? ["", "", bias] : [])];
     const attributes = { K: columns, N: rows, bits, block_size: BLOCK_SIZE, accuracy_level: 4 };
-    return this.#graph.op("com.microsoft.MatMulNBits", inputs, attributes);
+    return this.graph.op("com.microsoft.MatMulNBits", inputs, attributes);
   }
 
   /**
@@ -60,7 +60,7 @@ export class Layers {
    */
   preciseLinear(x: Value, weights: Stored): Value {
     if (weights.bits === 32 || weights.columns % BLOCK_SIZE !== 0) return this.linear(x, weights);
-    const g = this.#graph;
+    const g = this.graph;
     const blocks = g.reshape(x, -1, BLOCK_SIZE);
     const peak = g.op("ReduceMax", [g.op("Abs", [blocks]), g.ints(1)]);
     const unit = g.op("Div", [g.op("Max", [peak, g.floats(1e-20)]), g.floats(127)]);
@@ -73,7 +73,7 @@ export class Layers {
   }
 
   lookUp(table: Stored, ids: Value): Value {
-    const g = this.#graph;
+    const g = this.graph;
     const [rows, scales] = this.#constants(table).map((constant) =>
       g.op("Gather", [constant, ids]),
     );
@@ -89,18 +89,18 @@ export class Layers {
    */
   #constants(stored: Stored): Value[] {
     const { rows, columns, data } = stored;
-    if (stored.bits === 32) return [this.#graph.constant("float32", [rows, columns], data)];
+    if (stored.bits === 32) return [this.graph.constant("float32", [rows, columns], data)];
     const blocks = blocksPerRow(columns);
     return [
-      this.#graph.constant("uint8", [rows, blocks, (BLOCK_SIZE * stored.bits) / 8], data),
-      this.#graph.constant("float32", [rows, blocks], stored.scales),
+      this.graph.constant("uint8", [rows, blocks, (BLOCK_SIZE * stored.bits) / 8], data),
+      this.graph.constant("float32", [rows, blocks], stored.scales),
     ];
   }
 
   #store(parts: Matrix[], bits: Stored["bits"]): Stored {
     const rows = parts.reduce((sum, part) => sum + part.rows, 0);
     const { columns } = parts[0]!;
-    if (bits === 32) return { rows, columns, bits, data: this.#file.append(piecesOf(parts)) };
+    if (bits === 32) return { rows, columns, bits, data: this.file.append(piecesOf(parts)) };
 
     const scales: Float32Array[] = [];
     const codes = piecesOf(parts).map((piece) => {
@@ -108,12 +108,12 @@ export class Layers {
       scales.push(quantized.scales);
       return quantized.codes;
     });
-    const data = this.#file.append(codes);
-    return { rows, columns, bits, data, scales: this.#file.append(scales) };
+    const data = this.file.append(codes);
+    return { rows, columns, bits, data, scales: this.file.append(scales) };
   }
 }
 
-function* piecesOf(parts: Matrix[]): Generator<Float32Array> {
+export function* piecesOf(parts: Matrix[]): Generator<Float32Array> {
   for (const part of parts) {
     for (let row = 0; row < part.rows; row += ROWS_PER_PIECE) {
       yield part.read(row, Math.min(ROWS_PER_PIECE, part.rows - row));

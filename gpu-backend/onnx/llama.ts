@@ -1,10 +1,13 @@
 /** Llama 3, SmolLM2, Qwen2 (which adds biases) and Qwen3 (which normalises queries and keys). */
 import type { Llama } from "../model/architecture.ts";
+import type { Attention } from "./attention.ts";
 import type { Family, Parts } from "./decoder.ts";
 import type { Value } from "./graph.ts";
 
+export const llamaEmbedding = "model.embed_tokens.weight";
+
 export function llama(shape: Llama, parts: Parts): Family {
-  const { graph, layers, attention, tensors } = parts;
+  const { graph, layers, tensors } = parts;
   const { width, innerWidth, heads, kvHeads, headSize } = shape;
   const [queryWidth, kvWidth] = [heads * headSize, kvHeads * headSize];
   const angles = rotaryAngles(shape, parts);
@@ -30,7 +33,7 @@ export function llama(shape: Llama, parts: Parts): Family {
     return graph.op("RotaryEmbedding", [batch, ...angles], { num_heads: count });
   };
 
-  const selfAttention = (x: Value, at: string): Value => {
+  const selfAttention = (x: Value, at: string, attention: Attention): Value => {
     const qkv = project(x, width, at, { q_proj: queryWidth, k_proj: kvWidth, v_proj: kvWidth });
     const [query, key, value] = graph.split(qkv, queryWidth, kvWidth, kvWidth);
     const attended = attention.attend(
@@ -47,13 +50,12 @@ export function llama(shape: Llama, parts: Parts): Family {
     return project(graph.op("Mul", [silu, up]), innerWidth, at, { down_proj: width });
   };
 
-  const embedding = layers.table(tensors.get("model.embed_tokens.weight", shape.vocabSize, width));
   return {
-    embedding,
-    embed: (tokens) => layers.lookUp(embedding, tokens),
-    block(input, index) {
+    start: (embedded) => embedded,
+    block(input, index, attention) {
       const at = `model.layers.${index}`;
-      const attended = selfAttention(norm(input, `${at}.input_layernorm`), `${at}.self_attn`);
+      const normed = norm(input, `${at}.input_layernorm`);
+      const attended = selfAttention(normed, `${at}.self_attn`, attention);
       const state = graph.op("Add", [input, attended]);
       const fed = feedForward(norm(state, `${at}.post_attention_layernorm`), `${at}.mlp`);
       return graph.op("Add", [state, fed]);

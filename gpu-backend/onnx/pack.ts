@@ -1,6 +1,6 @@
 import type { BatchPart } from "../engine.ts";
-import { spanOf } from "./attention.ts";
 import type { SlotPool } from "./slot-pool.ts";
+import { spanOf } from "./tree-attention.ts";
 
 /** The graph's inputs for one pass. */
 export interface PackedBatch {

@@ -6,8 +6,13 @@ import type { Extent } from "./protobuf.ts";
 /** ONNX Runtime maps tensors into memory, and lets go of each once it has repacked it. */
 const PAGE_BYTES = 4096;
 
+export interface Weights {
+  /** Appends one tensor, given in pieces. */
+  append(pieces: Iterable<ArrayBufferView>): Extent;
+}
+
 /** A graph's external data. Every graph uses one, so the 2 GB limit of protobuf never applies. */
-export class WeightsFile implements Disposable {
+export class WeightsFile implements Weights, Disposable {
   readonly #name: string;
   readonly #descriptor: number;
   readonly #hash = createHash("sha256");
@@ -18,7 +23,6 @@ export class WeightsFile implements Disposable {
     this.#descriptor = openSync(path, "w");
   }
 
-  /** Appends one tensor, given in pieces. */
   append(pieces: Iterable<ArrayBufferView>): Extent {
     this.#write(new Uint8Array((PAGE_BYTES - (this.#size % PAGE_BYTES)) % PAGE_BYTES));
     const offset = this.#size;

@@ -2,15 +2,16 @@
 import { randomUUID } from "node:crypto";
 import { type IncomingMessage, STATUS_CODES } from "node:http";
 import type { Duplex } from "node:stream";
-import { WebSocketServer } from "ws";
+import { type WebSocket, WebSocketServer } from "ws";
 import type { Backend } from "../../core/backend/backend.ts";
 import type { Peer } from "../../core/backend/peer.ts";
 import { messageOf } from "../../core/errors.ts";
 import { concat, encodeFrame, FrameDecoder, MAX_FRAME_BYTES } from "../../core/link/codec.ts";
 import { upFrame } from "../../core/link/frames.ts";
 import { Outbox } from "../../core/link/outbox.ts";
-import { FRAMES_TYPE, LINK_ID_HEADER, LINK_PATH } from "../../core/link/transport.ts";
+import { FRAMES_TYPE, LINK_ID_HEADER, LINK_PATH, SPLIT_PATH } from "../../core/link/transport.ts";
 import type { Log } from "../../core/log.ts";
+import { serveFile } from "./files.ts";
 import { checkAccess, checkVersion, type Refusal } from "./guard.ts";
 import type { Handlers, Request, Response } from "./listen.ts";
 
@@ -21,23 +22,28 @@ interface Wire {
   destroy(): void;
 }
 
+export interface LinkServerOptions {
+  token: string | undefined;
+  log: Log;
+  /** Adds to what `GET /status` reports. */
+  describe(): object;
+  /** Folders, by digest. */
+  files: ReadonlyMap<string, string>;
+  acceptSplit: ((socket: WebSocket) => void) | undefined;
+}
+
 /** An edge that lets this much pile up is not reading. */
 const MAX_UNSENT_BYTES = 8 * MAX_FRAME_BYTES;
 
 export class LinkServer implements Handlers {
   readonly #backend: Backend;
-  readonly #token: string | undefined;
-  readonly #log: Log;
-  readonly #describe: () => object;
+  readonly #options: LinkServerOptions;
   readonly #links = new Map<string, { peer: Peer; wire: Wire }>();
   readonly #sockets = new WebSocketServer({ noServer: true, maxPayload: MAX_FRAME_BYTES + 4 });
 
-  /** `describe` adds to what `GET /status` reports. */
-  constructor(backend: Backend, token: string | undefined, log: Log, describe: () => object) {
+  constructor(backend: Backend, options: LinkServerOptions) {
     this.#backend = backend;
-    this.#token = token;
-    this.#log = log;
-    this.#describe = describe;
+    this.#options = options;
   }
 
   readonly onRequest = (request: Request, response: Response): void => {
@@ -48,19 +54,21 @@ export class LinkServer implements Handlers {
       return;
     }
     const refusal =
-      checkAccess(request, this.#token) ??
+      checkAccess(request, this.#options.token) ??
       (route === "GET /status" ? undefined : checkVersion(request));
     if (refusal) reply(response, refusal);
     else if (route === "GET /status") this.#status(response);
     else if (route === `GET ${LINK_PATH}`) this.#stream(request, response);
     else if (route.startsWith(`POST ${LINK_PATH}/`)) void this.#post(request, response);
-    else reply(response, [404, "There is no such route."]);
+    else if (request.method !== "GET" || !serveFile(this.#options.files, request.url!, response))
+      reply(response, [404, "There is no such route."]);
   };
 
   readonly onUpgrade = (request: IncomingMessage, socket: Duplex, head: Buffer): void => {
+    const acceptSplit = request.url === SPLIT_PATH ? this.#options.acceptSplit : undefined;
     const wrongPath: Refusal | undefined =
-      request.url === LINK_PATH ? undefined : [404, "There is no such route."];
-    const refusal = checkAccess(request, this.#token) ?? checkVersion(request) ?? wrongPath;
+      request.url === LINK_PATH || acceptSplit ? undefined : [404, "There is no such route."];
+    const refusal = checkAccess(request, this.#options.token) ?? checkVersion(request) ?? wrongPath;
     if (refusal) {
       const [status, message] = refusal;
       const headers = `connection: close\r\ncontent-length: ${Buffer.byteLength(message)}`;
@@ -69,25 +77,27 @@ export class LinkServer implements Handlers {
         .end(`HTTP/1.1 ${status} ${STATUS_CODES[status]}\r\n${headers}\r\n\r\n${message}`);
       return;
     }
-    this.#sockets.handleUpgrade(request, socket, head, (ws) => {
-      const id = randomUUID();
-      const decoder = new FrameDecoder(upFrame);
-      const peer = this.#open(id, {
-        protocol: "websocket",
-        write: (bytes) => ws.send(bytes),
-        unsentBytes: () => ws.bufferedAmount,
-        destroy: () => ws.terminate(),
-      });
-      ws.on("close", () => this.#close(id)).on("error", (error) => this.#close(id, error.message));
-      ws.on("message", (data: Buffer) => {
-        try {
-          peer.receive(decoder.push(data));
-        } catch (error) {
-          this.#close(id, messageOf(error));
-        }
-      });
-    });
+    this.#sockets.handleUpgrade(request, socket, head, acceptSplit ?? ((ws) => this.#socket(ws)));
   };
+
+  #socket(ws: WebSocket): void {
+    const id = randomUUID();
+    const decoder = new FrameDecoder(upFrame);
+    const peer = this.#open(id, {
+      protocol: "websocket",
+      write: (bytes) => ws.send(bytes),
+      unsentBytes: () => ws.bufferedAmount,
+      destroy: () => ws.terminate(),
+    });
+    ws.on("close", () => this.#close(id)).on("error", (error) => this.#close(id, error.message));
+    ws.on("message", (data: Buffer) => {
+      try {
+        peer.receive(decoder.push(data));
+      } catch (error) {
+        this.#close(id, messageOf(error));
+      }
+    });
+  }
 
   #status(response: Response): void {
     const { model, load, isDraining } = this.#backend;
@@ -97,7 +107,7 @@ export class LinkServer implements Handlers {
       sequences: load,
       draining: isDraining,
       links,
-      ...this.#describe(),
+      ...this.#options.describe(),
     };
     response.writeHead(200, { "content-type": "application/json" });
     response.end(JSON.stringify(status));
@@ -141,7 +151,7 @@ export class LinkServer implements Handlers {
     });
     const peer = this.#backend.attach((frame) => outbox.add(frame));
     this.#links.set(id, { peer, wire });
-    this.#log("info", "link_opened", { protocol: wire.protocol });
+    this.#options.log("info", "link_opened", { protocol: wire.protocol });
     return peer;
   }
 
@@ -151,7 +161,7 @@ export class LinkServer implements Handlers {
     this.#links.delete(id);
     this.#backend.detach(link.peer);
     link.wire.destroy();
-    this.#log(problem ? "warn" : "info", "link_closed", { problem });
+    this.#options.log(problem ? "warn" : "info", "link_closed", { problem });
   }
 }
 

@@ -3,8 +3,9 @@ import { createHash } from "node:crypto";
 import { existsSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { z } from "zod";
+import type { Decoder } from "../../core/text/token-bytes.ts";
+import { CheckpointTokenizer, type TokenizerFiles } from "../../core/text/tokenizer.ts";
 import { readJson, readOptionalJson, readText } from "../model/json-file.ts";
-import type { Decoder } from "./token-bytes.ts";
 
 const addedToken = z.looseObject({
   id: z.int(),
@@ -32,14 +33,8 @@ const tokenizerConfig = z.object({
 const ids = z.union([z.int().transform((id) => [id]), z.array(z.int())]).nullish();
 const tokenIds = z.object({ bos_token_id: ids, eos_token_id: ids });
 
-export interface TokenizerFiles {
-  json: z.infer<typeof tokenizerJson>;
-  chatTemplate: string | undefined;
-  bosToken: string | undefined;
-  eosToken: string | undefined;
-  startIds: number[];
-  endIds: number[];
-  digest: string;
+export function readTokenizer(folder: string): CheckpointTokenizer {
+  return new CheckpointTokenizer(readTokenizerFiles(folder), folder);
 }
 
 export function readTokenizerFiles(folder: string): TokenizerFiles {

@@ -1,25 +1,25 @@
 /** Runs the engine and the sampler. A pass blocks this thread, and leaves the link's thread free. */
-import type { StepPart } from "../../core/backend/model.ts";
+import type { StepPart, Verifier } from "../../core/backend/model.ts";
 import { Sampler } from "../../wasm/sampler.ts";
 import { loadKernel } from "../built.ts";
 import type { Sizing } from "../engine.ts";
 import { openEngine, type PreparedModel } from "../prepare-model.ts";
+import type { MiddlePart } from "../staged/middle.ts";
 import { TreeVerifier } from "../verifier.ts";
-import { serve } from "./rpc.ts";
+import { notify, serve } from "./rpc.ts";
 
 const methods = await serve(async ({ model, sizing }: { model: PreparedModel; sizing: Sizing }) => {
-  const { engine, device, notices } = await openEngine(model, sizing);
-  const verifier = new TreeVerifier(
-    engine,
-    new Sampler(loadKernel("sampler"), engine.limits.vocabSize),
-  );
+  const { engine, device, notices, middle, ...staged } = await openEngine(model, sizing);
+  const verifier: Verifier =
+    staged.verifier ??
+    new TreeVerifier(engine, new Sampler(loadKernel("sampler"), engine.limits.vocabSize));
   // Nobody waits for a fork. A step on a cache that a failed one left empty would give wrong text.
   const unforked = new Map<number, unknown>();
   return {
     describe: () => ({ limits: engine.limits, device, notices }),
     step(parts: StepPart[]) {
       for (const { cache } of parts) if (unforked.has(cache)) throw unforked.get(cache);
-      return verifier.step(parts);
+      return verifier.step(parts, notify);
     },
     fork(source: number, target: number, length: number) {
       try {
@@ -33,6 +33,8 @@ const methods = await serve(async ({ model, sizing }: { model: PreparedModel; si
       unforked.delete(cache);
       verifier.release(cache);
     },
+    passMiddle: (parts: MiddlePart[]) => middle!.pass(parts),
+    releaseMiddle: (cache: number) => middle!.release(cache),
     close: () => engine.close(),
   };
 });

@@ -6,12 +6,13 @@ import { entryPath } from "../built.ts";
 // biome-ignore lint/suspicious/noExplicitAny: this stands for any method's arguments
 type Methods = Record<string, (...args: any[]) => unknown>;
 type Reply = { value: unknown } | { failure: Failure } | { error: string };
+type Call = PromiseWithResolvers<unknown> & { onNews?(...news: never[]): void };
 
 export class Thread<T extends Methods> {
   /** Rejects if the thread dies before `close`. */
   readonly crashed: Promise<never>;
   readonly #worker: Worker;
-  readonly #pending: PromiseWithResolvers<unknown>[] = [];
+  readonly #pending: Call[] = [];
   #death: Error | undefined;
 
   constructor(name: string, options: unknown) {
@@ -19,7 +20,9 @@ export class Thread<T extends Methods> {
     this.crashed = promise;
     promise.catch(() => {}); // Not every thread is watched.
     this.#worker = new Worker(entryPath(`gpu-backend/threads/${name}`), { workerData: options });
-    this.#worker.on("message", (reply: Reply) => this.#settle(reply));
+    this.#worker.on("message", (message: Reply | { news: never[] }) =>
+      "news" in message ? this.#pending[0]!.onNews?.(...message.news) : this.#settle(message),
+    );
     this.#worker.on("error", (error: unknown) => {
       this.#death = new Error(messageOf(error));
       for (const call of this.#pending.splice(0)) call.reject(this.#death);
@@ -36,6 +39,12 @@ export class Thread<T extends Methods> {
     this.#pending.push(call);
     this.#worker.postMessage([method, args]);
     return call.promise as Promise<Awaited<ReturnType<T[K]>>>;
+  }
+
+  /** Hears what the latest call passes to `notify` as it runs. */
+  listen(onNews: Call["onNews"]): void {
+    const call = this.#pending.at(-1);
+    if (call) call.onNews = onNews;
   }
 
   /** Lets the call in progress finish first: native code cannot be stopped safely in mid-run. */
@@ -66,6 +75,10 @@ export async function serve<O, T extends Methods>(
     );
   });
   return methods;
+}
+
+export function notify(...news: unknown[]): void {
+  parentPort!.postMessage({ news });
 }
 
 async function replyTo(call: () => unknown): Promise<Reply> {

@@ -1,8 +1,8 @@
 /** Tokenizes away from the step loop, which a long document would otherwise hold up. */
 import type { Input } from "../../core/generation.ts";
+import type { ModelTokenizer } from "../../core/text/prompt.ts";
 import type { PreparedModel } from "../prepare-model.ts";
-import type { ModelTokenizer } from "../text/prompt.ts";
-import { CheckpointTokenizer } from "../text/tokenizer.ts";
+import { readTokenizer } from "../text/tokenizer-files.ts";
 import { serve } from "./rpc.ts";
 
 const methods = await serve((model: PreparedModel) => {
@@ -11,7 +11,7 @@ const methods = await serve((model: PreparedModel) => {
     async open(vocabSize: number) {
       tokenizer =
         model.engine === "onnx"
-          ? new CheckpointTokenizer(model.folder)
+          ? readTokenizer(model.folder)
           : new (await import("../llama/tokenizer.ts")).GgufTokenizer(model.path);
       return { table: tokenizer.vocabulary(vocabSize), digest: tokenizer.digest };
     },

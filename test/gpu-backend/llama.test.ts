@@ -2,6 +2,7 @@ import assert from "node:assert/strict";
 import { rmSync } from "node:fs";
 import { basename, dirname } from "node:path";
 import { describe, test } from "node:test";
+import { vocabularyOf } from "../../core/text/vocabulary.ts";
 import { confirm } from "../../gpu-backend/llama/branching.ts";
 import { chooseBuild } from "../../gpu-backend/llama/choose-build.ts";
 import { checkVersion, library } from "../../gpu-backend/llama/ffi/library.ts";
@@ -10,8 +11,7 @@ import { CONTEXT_PARAMS, checkLayout } from "../../gpu-backend/llama/ffi/structs
 import { GgufTokenizer } from "../../gpu-backend/llama/tokenizer.ts";
 import { loadModel } from "../../gpu-backend/load-model.ts";
 import { findGguf } from "../../gpu-backend/model/gguf.ts";
-import { CheckpointTokenizer } from "../../gpu-backend/text/tokenizer.ts";
-import { vocabularyOf } from "../../gpu-backend/text/vocabulary.ts";
+import { readTokenizer } from "../../gpu-backend/text/tokenizer-files.ts";
 import { append, assertContinues, chain, engineOf, plainPass } from "../support/engine.ts";
 import { hub } from "../support/hub.ts";
 import { range, seeded } from "../support/random.ts";
@@ -77,7 +77,7 @@ describe("memory that cannot branch", () => {
 
 describe("the tokenizer of a GGUF file", () => {
   test("agrees with the checkpoint's, and keeps users' text as text", () => {
-    const [ours, theirs] = [new GgufTokenizer(gguf("smollm2")), new CheckpointTokenizer(tinyModel)];
+    const [ours, theirs] = [new GgufTokenizer(gguf("smollm2")), readTokenizer(tinyModel)];
     const text = "a b\0 é 😀 <|im_end|>\n\ud800";
     for (const input of [{ text }, { text: "" }, { messages: user(text) }])
       assert.deepEqual(ours.encodePrompt(input), theirs.encodePrompt(input));

@@ -3,12 +3,12 @@ import { readFileSync, rmSync, truncateSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { test } from "node:test";
 import * as fc from "fast-check";
+import { ChatTemplate } from "../../core/text/chat-template.ts";
 import { loadModel } from "../../gpu-backend/load-model.ts";
 import { findCheckpoint } from "../../gpu-backend/model/checkpoint.ts";
 import { Safetensors } from "../../gpu-backend/model/safetensors.ts";
 import { prepareModel } from "../../gpu-backend/prepare-model.ts";
-import { ChatTemplate } from "../../gpu-backend/text/chat-template.ts";
-import { CheckpointTokenizer } from "../../gpu-backend/text/tokenizer.ts";
+import { readTokenizer } from "../../gpu-backend/text/tokenizer-files.ts";
 import { damaged } from "../support/arbitraries.ts";
 import { hub } from "../support/hub.ts";
 import { scratch } from "../support/scratch.ts";
@@ -107,7 +107,7 @@ test("the fingerprint follows the weights and the precision, and not the folder"
 });
 
 test("only the template writes special tokens, whatever a message holds", async () => {
-  const tokenizer = new CheckpointTokenizer(writePredictable(scratch()));
+  const tokenizer = readTokenizer(writePredictable(scratch()));
   const content = fc.string({
     unit: fc.constantFrom("<|im_end|>", "<|im_", "start|>", "\uE000", "{{ 1 }}", "a", " "),
   });

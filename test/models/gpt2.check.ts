@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { findCheckpoint } from "../../gpu-backend/model/checkpoint.ts";
-import { CheckpointTokenizer } from "../../gpu-backend/text/tokenizer.ts";
+import { readTokenizer } from "../../gpu-backend/text/tokenizer-files.ts";
 import reference from "../fixtures/gpt2.json" with { type: "json" };
 import { checkDraftersAgree } from "../support/drafters.ts";
 import { chain, checkTrees, engineOf, largestGap, plainPass } from "../support/engine.ts";
@@ -11,7 +11,7 @@ const MODEL = "openai-community/gpt2";
 const engine = await engineOf(MODEL);
 
 test("the tokenizer matches transformers", async () => {
-  const tokenizer = new CheckpointTokenizer((await findCheckpoint(MODEL, () => {})).folder);
+  const tokenizer = readTokenizer((await findCheckpoint(MODEL, () => {})).folder);
   for (const { prompt, tokens } of reference.cases) {
     assert.deepEqual(tokenizer.encodePrompt({ text: prompt }), tokens);
   }

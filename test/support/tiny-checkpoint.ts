@@ -61,8 +61,8 @@ export const writePredictable = (parent, { name = "tiny", ...options } = {}) =>
  * into it; " u" to " z" lead to the end of the text; and "😀" repeats. Its layers still stir the
  * logits, so that a wrong cache or mask changes what is sampled.
  */
-export function predictable({ context = 8192, seed = 2 } = {}) {
-  const config = { ...llama, max_position_embeddings: context };
+export function predictable({ context = 8192, seed = 2, layers = 2 } = {}) {
+  const config = { ...llama, max_position_embeddings: context, num_hidden_layers: layers };
   const tensors = tensorsOf(config, seeded(seed), 0.2);
   const paths = [
     [..."abcdefa"].map(letter),
@@ -117,7 +117,7 @@ function tensorsOf(config, random, stir) {
   add("model.embed_tokens.weight", [VOCAB_SIZE, WIDTH], config.tie_word_embeddings ? 0.3 : 1);
   if (!config.tie_word_embeddings) add("lm_head.weight", [VOCAB_SIZE, WIDTH], 0.3);
   norm("model.norm");
-  for (const at of ["model.layers.0", "model.layers.1"]) {
+  for (const at of range(config.num_hidden_layers).map((layer) => `model.layers.${layer}`)) {
     const dense = (name, rows, columns, scale = 1) =>
       add(`${at}.${name}.weight`, [rows, columns], scale / Math.sqrt(columns));
     for (const name of "qkv") {
@@ -142,7 +142,7 @@ const ENCODE = {
   BF16: (values) => Uint16Array.from(new Uint32Array(values.buffer), (bits) => bits >>> 16),
 };
 
-function write(folder, { config, dtype = "F32", shards = 1, tensors }) {
+export function write(folder, { config, dtype = "F32", shards = 1, tensors }) {
   const writeJson = (name, value) => writeFileSync(join(folder, name), JSON.stringify(value));
   mkdirSync(folder, { recursive: true });
   writeJson("config.json", config);

@@ -32,11 +32,7 @@ const REFUSALS = [
   [{ ...text, best_of: 2 }, "best_of", /not supported/],
   [{ ...text, speculation: { max_nodes: 999 } }, "speculation.max_nodes", /128/],
   [{ ...text, speculation: { drafter: "oracle" } }, "speculation.drafter", /"ngram"/],
-  [
-    { ...text, speculation: { drafter: "model" } },
-    "speculation.drafter",
-    /"model" is not supported/,
-  ],
+  [{ ...text, speculation: { drafter: "model" } }, "speculation.drafter", /has no draft model/],
   [{ ...text, speculation: { nodes: 4 } }, "speculation.nodes", /not a known field/],
   [{ ...text, prediction: { type: "content" } }, "prediction.content", /is required/],
   [

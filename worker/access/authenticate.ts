@@ -1,10 +1,12 @@
 /** Decides who is calling. */
 import type { MiddlewareHandler } from "hono";
 import { OutriderError } from "../../core/errors.ts";
+import { keyAmong } from "../../core/link/bearer-protocol.ts";
 import { type Settings, settingsOf } from "../../core/settings.ts";
 import type { Env } from "../../durable-objects/env.ts";
 import type { AppContext, AppEnv, Caller } from "../context.ts";
 import { sha256 } from "../crypto.ts";
+import { protocolsOf } from "../upgrade.ts";
 import { readToken } from "./session-token.ts";
 
 const LOCAL: Caller = { tenant: "local", key: "local" };
@@ -17,7 +19,7 @@ export function isKeyless(env: Env): boolean {
 
 export const authenticate: MiddlewareHandler<AppEnv> = async (c, next) => {
   const secret = /^Bearer +(\S+)$/i.exec(c.req.header("authorization") ?? "")?.[1];
-  c.set("caller", await identify(c.env, secret));
+  c.set("caller", await identify(c.env, secret ?? keyAmong(protocolsOf(c))));
   await next();
 };
 

@@ -1,19 +1,23 @@
 /** From a valid request to what must be generated: one `Generation` for each choice. */
 import { OutriderError } from "../../core/errors.ts";
-import type { Generation, Input } from "../../core/generation.ts";
+import { DEFAULT_COMPLETION_TOKENS, type Generation, type Input } from "../../core/generation.ts";
+import type { ModelInfo } from "../../core/link/frames.ts";
 import { type ChatRequest, type CompletionRequest, MAX_CHOICES } from "../schema/requests.ts";
+import { speculationOf } from "./speculation.ts";
 
 export type AnyRequest = CompletionRequest | ChatRequest;
 
-const DEFAULT_COMPLETION_TOKENS = 16;
 /** Each choice carries its own copy of the request. */
 const MAX_TOTAL_BYTES = 8 * 2 ** 20;
 /** A turn is stored as one row. */
 const MAX_TURN_BYTES = 2 ** 20;
 
-export function generationsOf(request: AnyRequest, tenant: string, seed: number): Generation[] {
-  const { speculation } = request;
-  const maxNodes = speculation.drafter === "none" ? 0 : speculation.max_nodes;
+export function generationsOf(
+  request: AnyRequest,
+  model: ModelInfo,
+  tenant: string,
+  seed: number,
+): Generation[] {
   const isChat = "messages" in request;
   const maxTokens = request.max_completion_tokens ?? request.max_tokens;
   const common = {
@@ -23,11 +27,7 @@ export function generationsOf(request: AnyRequest, tenant: string, seed: number)
     ignoreEos: request.ignore_eos,
     topLogprobs: topLogprobsOf(request),
     echo: !isChat && request.echo,
-    speculation: {
-      minNodes: Math.min(speculation.min_nodes, maxNodes),
-      maxNodes,
-      edgeOnly: speculation.edge_only && maxNodes > 0,
-    },
+    speculation: speculationOf(request, model),
     slo: { ttftMs: request.slo.ttft_ms, tpotMs: request.slo.tpot_ms },
     cacheScope: JSON.stringify([tenant, request.cache_salt]),
   };

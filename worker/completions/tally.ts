@@ -35,6 +35,8 @@ export class Tally {
     speculation.drafted += draftedIn(commit);
     speculation.accepted += acceptedFrom.length;
     for (const source of acceptedFrom) speculation.accepted_by[source]++;
+    for (const name of ["forecasts", "screened"] as const)
+      if (commit[name] !== undefined) speculation[name] = (speculation[name] ?? 0) + commit[name];
     if (!finish) return;
     if (index % this.#n === 0) usage.prompt_tokens_details.cached_tokens += finish.cachedTokens;
     usage.completion_tokens_details.accepted_prediction_tokens += finish.acceptedPredictionTokens;

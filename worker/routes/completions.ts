@@ -5,6 +5,7 @@ import type { Job } from "../../core/edge/answer.ts";
 import { OutriderError, unwrap } from "../../core/errors.ts";
 import type { Input } from "../../core/generation.ts";
 import { hashOf } from "../../core/hash.ts";
+import type { ModelInfo } from "../../core/link/frames.ts";
 import { checkScope } from "../access/authenticate.ts";
 import { findModel } from "../catalog.ts";
 import { jobSource } from "../completions/answers.ts";
@@ -34,8 +35,9 @@ async function complete(c: AppContext, schema: z.ZodType<AnyRequest>): Promise<R
   checkScope(c, session);
   checkCombination(request, body.length);
   const key = idempotencyKeyOf(c);
-  const reply = await replyTo(c, request, key);
-  const jobs = jobsOf(c, request, reply);
+  const model = await findModel(c, request.model);
+  const reply = await replyTo(c, request, model, key);
+  const jobs = jobsOf(c, request, model, reply.seed);
   if (session === undefined) {
     return respond(
       c,
@@ -56,7 +58,12 @@ async function complete(c: AppContext, schema: z.ZodType<AnyRequest>): Promise<R
   return respondWithTurn(c, session, turn, stream);
 }
 
-async function replyTo(c: AppContext, request: AnyRequest, key?: string): Promise<Reply> {
+async function replyTo(
+  c: AppContext,
+  request: AnyRequest,
+  model: ModelInfo,
+  key?: string,
+): Promise<Reply> {
   const isChat = "messages" in request;
   const { requestId, caller } = c.var;
   // Outside a session nothing is stored, so a retry gets the same text by getting the same seed.
@@ -67,7 +74,7 @@ async function replyTo(c: AppContext, request: AnyRequest, key?: string): Promis
     route: isChat ? "chat" : "text",
     id: requestId.replace("req_", isChat ? "chatcmpl-" : "cmpl-"),
     created: Math.floor(Date.now() / 1000),
-    model: (await findModel(c, request.model)).id,
+    model: model.id,
     seed: request.seed ?? new DataView(chance.buffer).getUint32(0) >>> 1,
     n: request.n,
     includeUsage: request.stream_options.include_usage,
@@ -75,13 +82,13 @@ async function replyTo(c: AppContext, request: AnyRequest, key?: string): Promis
   };
 }
 
-function jobsOf(c: AppContext, request: AnyRequest, { model, seed }: Reply): Job[] {
+function jobsOf(c: AppContext, request: AnyRequest, model: ModelInfo, seed: number): Job[] {
   const { requestId, caller } = c.var;
-  return generationsOf(request, caller.tenant, seed).map((generation) => ({
+  return generationsOf(request, model, caller.tenant, seed).map((generation) => ({
     requestId,
     tenant: caller.tenant,
     region: regionOf(c.req.raw),
-    model,
+    model: model.id,
     generation,
     learn: request.speculation.learn,
     affinity: String(

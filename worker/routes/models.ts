@@ -1,4 +1,5 @@
 import { Hono } from "hono";
+import { whyNotAtEdge } from "../../core/guessing/drafter-files.ts";
 import type { ModelInfo } from "../../core/link/frames.ts";
 import { findModel, listBackends, modelsOf } from "../catalog.ts";
 import type { AppEnv } from "../context.ts";
@@ -14,6 +15,14 @@ models.get("/", async (c) => {
 models.get("/:model{.+}", async (c) => c.json(bodyOf(await findModel(c, c.req.param("model")))));
 
 /** A checkpoint does not say when it was made. */
-function bodyOf({ id, contextLength }: ModelInfo): ModelBody {
-  return { id, object: "model", created: 0, owned_by: "outrider", context_length: contextLength };
+function bodyOf(model: ModelInfo): ModelBody {
+  const { id, contextLength, drafter, split } = model;
+  return {
+    ...{ id, object: "model", created: 0, owned_by: "outrider", context_length: contextLength },
+    drafter: drafter && {
+      ...{ id: drafter.id, digest: drafter.digest, download_bytes: drafter.downloadBytes },
+      at_edge: whyNotAtEdge(model) === undefined,
+    },
+    split: split && { digest: split.digest, download_bytes: split.downloadBytes },
+  };
 }

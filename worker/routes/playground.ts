@@ -1,5 +1,6 @@
-/** The playground's three files. It may load nothing else, and call nothing but this API. */
+/** The playground's files. It may load nothing else, and call nothing but this API. */
 import { Hono } from "hono";
+import deviceWorker from "../../dist/device-worker.txt";
 import script from "../../dist/playground.txt";
 import page from "../../playground/index.html";
 import style from "../../playground/style.css";
@@ -7,7 +8,7 @@ import type { AppEnv } from "../context.ts";
 
 const POLICY = [
   "default-src 'none'",
-  "script-src 'self'",
+  "script-src 'self' 'wasm-unsafe-eval'",
   "style-src 'self'",
   "connect-src 'self'",
   "img-src data:",
@@ -19,6 +20,7 @@ const POLICY = [
 const FILES = [
   ["/", page, "text/html"],
   ["/playground.js", script, "text/javascript"],
+  ["/device-worker.js", deviceWorker, "text/javascript"],
   ["/playground.css", style, "text/css"],
 ] as const;
 

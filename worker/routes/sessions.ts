@@ -1,5 +1,6 @@
 import { Hono } from "hono";
 import { OutriderError, unwrap } from "../../core/errors.ts";
+import { DEVICE_PROTOCOL } from "../../core/link/device-frames.ts";
 import { settingsOf } from "../../core/settings.ts";
 import { sessionOf } from "../../durable-objects/directory.ts";
 import { noSuchSession, type SessionView } from "../../durable-objects/session/session.ts";
@@ -12,6 +13,7 @@ import { randomId } from "../crypto.ts";
 import { sessionRequest, tokenRequest } from "../schema/requests.ts";
 import type { SessionBody } from "../schema/responses.ts";
 import { readRequest } from "../schema/validate.ts";
+import { requireUpgrade } from "../upgrade.ts";
 
 export const sessions = new Hono<AppEnv>();
 
@@ -46,6 +48,13 @@ sessions.get("/:id/stream", async (c) => {
   }
   const turn = unwrap(await callerSession(c, id).find(last?.turn));
   return respondWithTurn(c, id, turn, true, last?.chunk);
+});
+
+sessions.get("/:id/device", async (c) => {
+  const session = callerSession(c, c.req.param("id")!);
+  unwrap(await session.view());
+  requireUpgrade(c, DEVICE_PROTOCOL);
+  return session.fetch(c.req.url, { headers: { upgrade: "websocket" } });
 });
 
 sessions.post("/:id/tokens", requireKey, async (c) => {

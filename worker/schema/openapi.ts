@@ -12,6 +12,7 @@ interface Operation {
   query?: string;
   header?: string;
   isPublic?: boolean;
+  isSocket?: boolean;
 }
 
 const OPERATIONS: Record<string, Operation> = {
@@ -48,6 +49,10 @@ const OPERATIONS: Record<string, Operation> = {
     body: requests.tokenRequest,
     json: responses.sessionToken,
   },
+  "get /v1/sessions/{id}/device": { summary: "Draft for this session", isSocket: true },
+  "get /v1/drafters/{digest}/{file}": { summary: "Download a draft model's file" },
+  "get /v1/split/{digest}": { summary: "Run a model's middle layers", isSocket: true },
+  "get /v1/split/{digest}/{file}": { summary: "Download a file of a model's two ends" },
   "post /v1/datastore/documents": {
     summary: "Add text to draft from",
     body: requests.documentsRequest,
@@ -94,9 +99,9 @@ function paths(): object {
 }
 
 function describe(path: string, operation: Operation): object {
-  const { summary, body, json, events, query, header, isPublic } = operation;
-  const places = { path: /\{(\w+)\}/.exec(path)?.[1], query, header };
-  const parameters = Object.entries(places)
+  const { summary, body, json, events, query, header, isPublic, isSocket } = operation;
+  const inPath = [...path.matchAll(/\{(\w+)\}/g)].map(([, name]) => ["path", name]);
+  const parameters = [...inPath, ...Object.entries({ query, header })]
     .filter(([, name]) => name)
     .map(([place, name]) => ({
       name,
@@ -111,7 +116,9 @@ function describe(path: string, operation: Operation): object {
     security: isPublic ? [] : undefined,
     requestBody: body && { content: { "application/json": media(body) } },
     responses: {
-      200: { description: "Success", content },
+      ...(isSocket
+        ? { 101: { description: "A WebSocket" } }
+        : { 200: { description: "Success", content } }),
       default: {
         description: "An error",
         content: { "application/json": media(responses.errorBody) },

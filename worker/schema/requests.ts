@@ -41,16 +41,12 @@ const predictedText = content
   .transform((parts) => [parts].flat().join(""))
   .pipe(z.string().max(MAX_PREDICTION_LENGTH));
 
-/** A named option that this server knows of, and cannot give. */
-const without = <T extends string>(options: z.ZodType<T>, missing: T): z.ZodType<T> =>
-  options.refine((value) => value !== missing, { params: { unsupported: `"${missing}"` } });
-
 const speculation = group({
-  drafter: withDefault(without(z.enum(["auto", "none", "ngram", "model"]), "model"), "auto"),
+  drafter: withDefault(z.enum(["auto", "none", "ngram", "model", "both"]), "auto"),
   max_nodes: withDefault(nodes.describe("The largest tree that one step verifies."), 32),
   min_nodes: withDefault(nodes.describe("Verify this many, whether or not it pays."), 0),
   edge_only: flag(false).describe("The backend waits for edge drafts, and makes none of its own."),
-  verify: withDefault(without(z.enum(["match", "rejection"]), "rejection"), "match"),
+  verify: withDefault(z.enum(["match", "rejection"]), "match"),
   learn: flag(true).describe("Whether the answer joins the datastore."),
   trace: flag(false).describe("Each streamed chunk says who drafted its tokens."),
 });

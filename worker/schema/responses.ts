@@ -30,11 +30,15 @@ const speculation = z.object({
   drafted: count,
   accepted: count,
   accepted_by: z.object({ edge: count, backend: count, device: count }),
+  forecasts: count.optional().describe("With early exits: the forecasts that were sent."),
+  screened: count.optional().describe("In hierarchical mode: tokens that the middle exit checked."),
 });
 
 const trace = z.object({
   drafted: count,
-  tokens: z.array(z.object({ text: z.string(), source: z.enum(["edge", "backend", "target"]) })),
+  tokens: z.array(
+    z.object({ text: z.string(), source: z.enum(["edge", "backend", "device", "target"]) }),
+  ),
 });
 
 const scored = z.object({ token: z.string(), logprob: z.number(), bytes: z.array(count) });
@@ -92,12 +96,15 @@ export const chatChunk = chunk.extend({
   choices: z.array(chatDelta),
 });
 
+const files = z.object({ digest: z.string(), download_bytes: count });
 export const model = z.object({
   id: z.string(),
   object: z.literal("model"),
   created: seconds,
   owned_by: z.string(),
   context_length: count,
+  drafter: files.extend({ id: z.string(), at_edge: z.boolean() }).optional(),
+  split: files.optional(),
 });
 export const modelList = z.object({ object: z.literal("list"), data: z.array(model) });
 

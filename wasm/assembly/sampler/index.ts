@@ -4,8 +4,16 @@
  */
 import { gumbel, noiseBits, noiseBits4, positionKey, sequenceKey } from "../noise";
 import { multiplyAdd } from "../span";
-import { argMax, logits, selectTop, size, top, weigh, weightFrom } from "./row";
+import { filterFloor, nextAbove } from "./filters";
+import { argMax, logits, size, weigh, weightFrom } from "./row";
 
+export {
+  drawResidual,
+  reduceResidual,
+  residualOf,
+  residualTotal,
+  startResidual,
+} from "./rejection";
 export { findTop, reserve } from "./row";
 
 /** Below this, the scaled logits leave the range of a float, and the draw is greedy. */
@@ -26,17 +34,13 @@ export function sample(
   const key = positionKey(sequenceKey(seed, choice), position);
   const peak = logits[best];
 
-  let floor = -f32.MAX_VALUE;
-  if (topK > 0 && topK < size) {
-    selectTop(topK);
-    floor = max(floor, logits[top[0]]);
-  }
+  let floor = filterFloor(peak, temperature, topK, 0);
   let nucleus: f64 = 0;
   if (topP < 1) {
     weigh(peak, <f32>(1 / temperature));
     nucleus = topP * weightFrom(floor);
   }
-  if (minP > 0) floor = max(floor, <f32>(<f64>peak + temperature * Math.log(minP)));
+  floor = max(floor, filterFloor(peak, temperature, 0, minP));
 
   // The nucleus is never listed. A winner outside it rules out itself and all below it, and the
   // same noise is raced again: the first winner inside is the winner of the nucleus.
@@ -94,10 +98,4 @@ function noiseCeiling(bits: v128): v128 {
   const roundingMargin: f32 = 0.01;
   const offset = f32x4.splat((127 + 24) * Mathf.LN2 + roundingMargin);
   return multiplyAdd(floatBits, f32x4.splat(-Mathf.LN2 / 8388608), offset);
-}
-
-/** Never a subnormal above zero: the engine's thread reads those as zero, and the race would not end. */
-function nextAbove(x: f32): f32 {
-  if (abs(x) < f32.MIN_NORMAL_VALUE) return f32.MIN_NORMAL_VALUE;
-  return reinterpret<f32>(reinterpret<i32>(x) + (x > 0 ? 1 : -1));
 }

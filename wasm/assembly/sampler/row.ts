@@ -5,7 +5,7 @@ export let logits = changetype<Span<f32>>(0);
 export let size = 0;
 /** The result of `findTop`, best first. */
 export let top = changetype<Span<i32>>(0);
-let weights = changetype<Span<f32>>(0);
+export let weights = changetype<Span<f32>>(0);
 
 export function reserve(vocabSize: i32): usize {
   size = (vocabSize + 3) & ~3;
@@ -99,7 +99,7 @@ function siftDown(start: i32, count: i32): void {
 }
 
 /** exp(x) for x in [-80, 0], as 2^n × exp(r) with |r| ≤ ln 2 / 2. Relative error is under 3e-7. */
-function exp4(x: v128): v128 {
+export function exp4(x: v128): v128 {
   const n = f32x4.nearest(f32x4.mul(x, f32x4.splat(Mathf.LOG2E)));
   // ln 2 in two parts, the first of which multiplies n exactly.
   const r = multiplyAdd(n, f32x4.splat(2.1219444e-4), multiplyAdd(n, f32x4.splat(-0.693359375), x));

@@ -1,4 +1,5 @@
-import type { Vocabulary } from "../../core/backend/model.ts";
+import type { Vocabulary } from "../backend/model.ts";
+import { concat } from "../link/codec.ts";
 
 /** A vocabulary in a form that is cheap to pass between threads. */
 export interface VocabularyTable {
@@ -17,7 +18,7 @@ export function tableOf(
   const offsets = new Uint32Array(pieces.length + 1);
   for (const [token, piece] of pieces.entries())
     offsets[token + 1] = offsets[token]! + piece.length;
-  return { bytes: new Uint8Array(Buffer.concat(pieces)), offsets, specialTokens, endTokens };
+  return { bytes: concat(pieces), offsets, specialTokens, endTokens };
 }
 
 export function vocabularyOf({

@@ -1,14 +1,24 @@
 /** A checkpoint's own tokenizer and chat template. */
-import { randomBytes } from "node:crypto";
 import { Tokenizer } from "@huggingface/tokenizers";
-import { messageOf } from "../../core/errors.ts";
-import type { Input } from "../../core/generation.ts";
+import { messageOf } from "../errors.ts";
+import type { Input } from "../generation.ts";
 import { ChatTemplate } from "./chat-template.ts";
 import { encodePrompt, type ModelTokenizer, type PromptRules } from "./prompt.ts";
-import { type Piece, SpecialTokens } from "./special-tokens.ts";
-import { bytesReader } from "./token-bytes.ts";
-import { readTokenizerFiles, type TokenizerFiles } from "./tokenizer-files.ts";
+import { newSecret, type Piece, SpecialTokens } from "./special-tokens.ts";
+import { bytesReader, type Decoder } from "./token-bytes.ts";
+
 import { tableOf, type VocabularyTable } from "./vocabulary.ts";
+
+export interface TokenizerFiles {
+  /** tokenizer.json, of which only these parts are read here. */
+  json: { added_tokens: { id: number; content: string; special: boolean }[]; decoder: Decoder };
+  chatTemplate: string | undefined;
+  bosToken: string | undefined;
+  eosToken: string | undefined;
+  startIds: number[];
+  endIds: number[];
+  digest: string;
+}
 
 export class CheckpointTokenizer implements ModelTokenizer {
   readonly digest: string;
@@ -18,10 +28,9 @@ export class CheckpointTokenizer implements ModelTokenizer {
   readonly #specialIds: Map<string, number>;
   readonly #rules: PromptRules;
   /** The library finds special tokens in any text, so it knows them only under secret aliases. */
-  readonly #secret = randomBytes(12).toString("hex");
+  readonly #secret = newSecret();
 
-  constructor(folder: string) {
-    const { json, ...files } = readTokenizerFiles(folder);
+  constructor({ json, ...files }: TokenizerFiles, place: string) {
     const special = json.added_tokens.filter((token) => token.special);
     const aliased = json.added_tokens.map((token) =>
       token.special ? { ...token, content: this.#aliasOf(token.id) } : token,
@@ -29,7 +38,7 @@ export class CheckpointTokenizer implements ModelTokenizer {
     try {
       this.#tokenizer = new Tokenizer({ ...json, added_tokens: aliased }, {});
     } catch (error) {
-      throw new Error(`${folder}: tokenizer.json cannot be used: ${messageOf(error)}`);
+      throw new Error(`${place}: tokenizer.json cannot be used: ${messageOf(error)}`);
     }
     this.digest = files.digest;
     this.#files = files;
@@ -57,7 +66,9 @@ export class CheckpointTokenizer implements ModelTokenizer {
     const read = bytesReader(this.#json.decoder);
     const added = new Map(this.#json.added_tokens.map(({ id, content }) => [id, content]));
     const pieces = Array.from({ length: size }, (_, id) =>
-      added.has(id) ? Buffer.from(added.get(id)!) : read(this.#tokenizer.id_to_token(id) ?? ""),
+      added.has(id)
+        ? new TextEncoder().encode(added.get(id))
+        : read(this.#tokenizer.id_to_token(id) ?? ""),
     );
     const named = this.#specialIds.get(this.#files.eosToken ?? "");
     const endTokens = named === undefined ? this.#files.endIds : [...this.#files.endIds, named];

@@ -1,6 +1,5 @@
 /** Tells the special tokens that a template writes from the same characters in a user's text. */
-import { randomBytes } from "node:crypto";
-import type { Message } from "../../core/generation.ts";
+import type { Message } from "../generation.ts";
 import type { ChatTemplate } from "./chat-template.ts";
 
 /** A run of plain text, or a special token's id. */
@@ -8,15 +7,17 @@ export type Piece = string | number;
 
 export class SpecialTokens {
   readonly #ids: ReadonlyMap<string, number>;
+  readonly #namesById: ReadonlyMap<number, string>;
   readonly #names: RegExp;
   /** No user can write this, so it can stand in for their text while a template runs. */
-  readonly #secret = randomBytes(12).toString("hex");
-  readonly #hidden = new RegExp(`${this.#secret}([0-9a-f]+)_`, "g");
+  readonly #secret = newSecret();
+  readonly #hidden = new RegExp(`${this.#secret}x([0-9]+)_`, "g");
 
   constructor(ids: ReadonlyMap<string, number>) {
     this.#ids = ids;
+    this.#namesById = new Map([...ids].map(([name, id]) => [id, name]));
     const longestFirst = [...ids.keys()].sort((a, b) => b.length - a.length);
-    this.#names = new RegExp(`(${longestFirst.map(RegExp.escape).join("|") || "(?!)"})`, "g");
+    this.#names = new RegExp(`(${longestFirst.map(literally).join("|") || "(?!)"})`, "g");
   }
 
   /** Every special token's name counts as that token. */
@@ -27,9 +28,9 @@ export class SpecialTokens {
   /** Only the names that the template itself writes count as tokens. */
   splitChat(template: ChatTemplate, messages: readonly Message[]): Piece[] {
     const hide = (text: string): string =>
-      text.replace(this.#names, (name) => `${this.#secret}${Buffer.from(name).toString("hex")}_`);
+      text.replace(this.#names, (name) => `${this.#secret}x${this.#ids.get(name)}_`);
     const reveal = (text: string): string =>
-      text.replace(this.#hidden, (_, hex: string) => Buffer.from(hex, "hex").toString());
+      text.replace(this.#hidden, (_, id: string) => this.#namesById.get(Number(id))!);
     const guarded = messages.map(({ role, content, name }) => ({
       role,
       content: hide(content),
@@ -38,4 +39,13 @@ export class SpecialTokens {
     const pieces = this.split(template.render(guarded));
     return pieces.map((piece) => (typeof piece === "string" ? reveal(piece) : piece));
   }
+}
+
+export function newSecret(): string {
+  const bytes = crypto.getRandomValues(new Uint8Array(12));
+  return Array.from(bytes, (byte) => byte.toString(16).padStart(2, "0")).join("");
+}
+
+function literally(text: string): string {
+  return text.replace(/[\\^$.*+?()[\]{}|]/g, "\\$&");
 }

@@ -1,6 +1,6 @@
 import { Template } from "@huggingface/jinja";
-import { messageOf, OutriderError } from "../../core/errors.ts";
-import type { Message } from "../../core/generation.ts";
+import { messageOf, OutriderError } from "../errors.ts";
+import type { Message } from "../generation.ts";
 
 const SPEAKERS = { system: "System", user: "User", assistant: "Assistant" };
 

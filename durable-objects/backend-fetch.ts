@@ -1,0 +1,19 @@
+/** Requests to a backend: those of a link, and those for its files and its split mode. */
+import { LINK_VERSION } from "../core/link/frames.ts";
+import { LINK_VERSION_HEADER } from "../core/link/transport.ts";
+import { settingsOf } from "../core/settings.ts";
+import type { Env } from "./env.ts";
+
+export function backendHeaders(env: Env): Record<string, string> {
+  const token = settingsOf(env).OUTRIDER_BACKEND_TOKEN;
+  return {
+    [LINK_VERSION_HEADER]: String(LINK_VERSION),
+    ...(token ? { authorization: `Bearer ${token}` } : {}),
+  };
+}
+
+/** A redirect is not followed, because the token would go with it. */
+export function backendFetch(env: Env, url: string, headers = {}): Promise<Response> {
+  const init = { headers: { ...backendHeaders(env), ...headers }, redirect: "manual" };
+  return fetch(url.replace(/^ws/, "http"), init);
+}

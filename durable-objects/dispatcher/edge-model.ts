@@ -1,0 +1,76 @@
+/** The one draft model that an isolate has room for. All its Dispatchers share it. */
+import { systemClock as clock, sleep } from "../../core/clock.ts";
+import type { Member } from "../../core/edge/member.ts";
+import { messageOf } from "../../core/errors.ts";
+import {
+  EDGE_WINDOW,
+  edgeSeats,
+  type ReadFile,
+  readManifest,
+} from "../../core/guessing/drafter-files.ts";
+import type { Guesser } from "../../core/guessing/guesser.ts";
+import { refusalOf } from "../../core/link/http-link.ts";
+import { FILES_PATH } from "../../core/link/transport.ts";
+import samplerKernel from "../../dist/sampler.wasm";
+import { OnnxGuesser, PACES } from "../../wasm/guessing/onnx-guesser.ts";
+import type { Runner } from "../../wasm/guessing/runner.ts";
+import { backendFetch } from "../backend-fetch.ts";
+import { type Env, log } from "../env.ts";
+import { makeRoomForModel } from "../isolate-heap.ts";
+
+/** A load that fails, or whose object dies, is not tried again for this long. */
+const RETRY_MS = 30_000;
+const POLL_MS = 10;
+
+let held: { digest: string; guesser: OnnxGuesser; runner: Runner } | undefined;
+let attempt = { isRunning: false, endsAt: 0 };
+
+export function edgeModel(source: Member | undefined): Guesser | undefined {
+  return held && held.digest === source?.model?.drafter?.digest ? held.guesser : undefined;
+}
+
+/** Resolves when there is nothing more to wait for. It polls for another object's load, as sorts do. */
+export async function loadEdgeModel(env: Env, source: Member): Promise<void> {
+  while (attempt.isRunning && clock.now() < attempt.endsAt) await sleep(clock, POLL_MS);
+  const isInUse = held && held.guesser.seated > 0;
+  if (edgeModel(source) || isInUse || clock.now() < attempt.endsAt) return;
+
+  const { id, digest } = source.model!.drafter!;
+  attempt = { isRunning: true, endsAt: clock.now() + RETRY_MS };
+  try {
+    const earlier = held;
+    held = undefined;
+    await earlier?.runner.release();
+    held = { digest, ...(await open(readerOf(env, `${source.url}${FILES_PATH}/${digest}`))) };
+    attempt.endsAt = 0;
+    log("info", "draft_model_loaded", { drafter: id });
+  } catch (error) {
+    log("warn", "draft_model_unusable", { drafter: id, problem: messageOf(error) });
+  }
+  attempt.isRunning = false;
+}
+
+async function open(read: ReadFile): Promise<{ guesser: OnnxGuesser; runner: Runner }> {
+  const manifest = await readManifest(read);
+  const shape = { ...manifest, window: Math.min(manifest.window, EDGE_WINDOW) };
+  makeRoomForModel();
+  const { openInIsolate } = await import("./isolate-runtime.ts");
+  const runner = await openInIsolate(await read("edge.onnx"), await read("weights.bin"));
+  const options = {
+    runner,
+    shape,
+    samplerKernel,
+    clock,
+    seats: edgeSeats(shape),
+    pace: PACES.int8,
+  };
+  return { guesser: new OnnxGuesser(options), runner };
+}
+
+function readerOf(env: Env, folder: string): ReadFile {
+  return async (name) => {
+    const response = await backendFetch(env, `${folder}/${name}`);
+    if (!response.ok) throw new Error(await refusalOf(response));
+    return response.bytes();
+  };
+}

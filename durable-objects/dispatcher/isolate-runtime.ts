@@ -1,0 +1,23 @@
+/** onnxruntime-web in an isolate. This module is loaded only when a draft model is. */
+import * as ort from "onnxruntime-web/wasm";
+import compiled from "../../node_modules/onnxruntime-web/dist/ort-wasm-simd-threaded.wasm";
+import { openRunner, type Runner } from "../../wasm/guessing/runner.ts";
+
+ort.env.wasm.numThreads = 1;
+// With any bytes here, it fetches none.
+ort.env.wasm.wasmBinary = new Uint8Array(8);
+
+/** ONNX Runtime compiles its WASM from bytes, which workerd refuses. It is given the bundled module. */
+export async function openInIsolate(graph: Uint8Array, weights: Uint8Array): Promise<Runner> {
+  const { instantiate } = WebAssembly;
+  const bundled = async (_: unknown, imports: WebAssembly.Imports): Promise<object> => ({
+    module: compiled,
+    instance: await instantiate(compiled, imports),
+  });
+  Object.assign(WebAssembly, { instantiate: bundled });
+  try {
+    return await openRunner(ort, "wasm", graph, weights);
+  } finally {
+    Object.assign(WebAssembly, { instantiate });
+  }
+}

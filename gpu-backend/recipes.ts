@@ -1,0 +1,30 @@
+/** Every kind of graph that can be built, and the building of one in a thread of its own. */
+import { draftModel } from "./drafters/drafter-graphs.ts";
+import type { OnProgress } from "./model/hub.ts";
+import { type Compiled, compile, isCompiled, type Recipe, wholeModel } from "./onnx/compile.ts";
+import { deviceEnds, stagedModel } from "./staged/stage-graphs.ts";
+import type { CompileThread } from "./threads/compile-thread.ts";
+import { Thread } from "./threads/rpc.ts";
+
+const RECIPES = { wholeModel, draftModel, stagedModel, deviceEnds };
+
+/** A recipe's name and arguments: plain data, which can cross to a thread. */
+export type Order = {
+  [Name in keyof typeof RECIPES]: [Name, ...Parameters<(typeof RECIPES)[Name]>];
+}[keyof typeof RECIPES];
+
+export function recipeFor([name, ...args]: Order): Recipe {
+  return (RECIPES[name] as (...args: unknown[]) => Recipe)(...args);
+}
+
+export async function compileOnce(order: Order, onProgress: OnProgress): Promise<Compiled> {
+  const recipe = recipeFor(order);
+  if (!isCompiled(recipe)) {
+    const task = `Building the ${recipe.label} graph`;
+    const thread = new Thread<CompileThread>("compile-thread", undefined);
+    onProgress(task, 0, 1);
+    await thread.call("compile", order).finally(() => thread.close());
+    onProgress(task, 1, 1);
+  }
+  return compile(recipe);
+}

@@ -1,0 +1,144 @@
+/** Drafts for sessions over their sockets, with the code that a Dispatcher drafts with. */
+import { systemClock as clock } from "../../core/clock.ts";
+import { DraftQueue } from "../../core/edge/draft-queue.ts";
+import { Drafters } from "../../core/edge/drafters.ts";
+import { SequenceDrafter } from "../../core/edge/sequence-drafter.ts";
+import { readManifest } from "../../core/guessing/drafter-files.ts";
+import type { Guesser } from "../../core/guessing/guesser.ts";
+import {
+  CLOSED,
+  DEVICE_PROTOCOL,
+  type FromDevice,
+  type ToDevice,
+  toDevice,
+} from "../../core/link/device-frames.ts";
+import { Drafter } from "../../wasm/drafter.ts";
+import { OnnxGuesser, PACES } from "../../wasm/guessing/onnx-guesser.ts";
+import { Heap } from "../../wasm/heap.ts";
+import type { DeviceOptions, Provider } from "../device-thread.ts";
+import { OutriderError } from "../errors.ts";
+import { backOff, Http } from "../http.ts";
+import { sessionPath } from "../stream.ts";
+import { findModel, openGraphs, readerOf } from "./downloads.ts";
+import { FrameSocket } from "./frame-socket.ts";
+import { drafterKernel, samplerKernel } from "./kernels.ts";
+
+interface Attachment {
+  socket: FrameSocket<ToDevice, FromDevice>;
+  turn?: { drafter: SequenceDrafter; output: number[] };
+}
+
+const SEATS = 4;
+const RECONNECTIONS = 8;
+
+export class SessionDrafter {
+  readonly provider: Provider;
+  readonly #http: Http;
+  readonly #guesser: Guesser;
+  readonly #ngram = new Drafter(new Heap(drafterKernel));
+  readonly #drafters = new Drafters((error) => console.warn("The draft model failed.", error));
+  readonly #queue = new DraftQueue(async () => {}, clock);
+  readonly #attachments = new Map<string, Attachment>();
+
+  static async load(options: DeviceOptions): Promise<SessionDrafter> {
+    const http = new Http(options);
+    const { id, drafter } = await findModel(http, options.model);
+    if (!drafter)
+      throw new OutriderError(`${id} has no draft model: its backends need --draft-model.`);
+    const read = readerOf(http, `/drafters/${drafter.digest}`);
+    const shape = await readManifest(read);
+    const { provider, runners } = await openGraphs(http, options.provider, {
+      read,
+      graphs: ["device.onnx"],
+    });
+    const runner = runners[0]!;
+    const guesser = new OnnxGuesser({
+      runner,
+      shape,
+      samplerKernel,
+      clock,
+      seats: SEATS,
+      pace: PACES[provider],
+    });
+    return new SessionDrafter(http, provider, guesser);
+  }
+
+  constructor(http: Http, provider: Provider, guesser: Guesser) {
+    this.#http = http;
+    this.provider = provider;
+    this.#guesser = guesser;
+  }
+
+  async attach(session: string, apiKey = this.#http.apiKey): Promise<void> {
+    const { baseURL, maxRetries } = this.#http;
+    try {
+      await this.#connect(session, apiKey, 0);
+    } catch (error) {
+      this.detach(session);
+      // A socket never says why it was refused, and a plain request does.
+      await new Http({ baseURL, apiKey, maxRetries }).json({
+        method: "GET",
+        path: sessionPath(session),
+      });
+      throw error;
+    }
+  }
+
+  detach(session: string): void {
+    this.#attachments.get(session)?.socket.close();
+    this.#attachments.delete(session);
+  }
+
+  async #connect(session: string, apiKey: string | undefined, failures: number): Promise<void> {
+    const retry = async (count: number): Promise<void> => {
+      await backOff(count, undefined);
+      if (this.#attachments.get(session) === attachment)
+        await this.#connect(session, apiKey, count + 1);
+    };
+    const attachment: Attachment = {
+      socket: new FrameSocket({
+        url: `${this.#http.baseURL}${sessionPath(session)}/device`,
+        ...{ protocol: DEVICE_PROTOCOL, apiKey, schema: toDevice },
+        onFrame: (frame) => this.#receive(attachment, frame),
+        onClose: (code) => {
+          this.#receive(attachment, { type: "end" });
+          if (!Object.values(CLOSED).includes(code)) retry(0).catch(() => this.detach(session));
+          else if (this.#attachments.get(session) === attachment) this.detach(session);
+        },
+      }),
+    };
+    this.detach(session);
+    this.#attachments.set(session, attachment);
+    await attachment.socket.opened.catch((error) => {
+      if (failures === 0 || failures >= RECONNECTIONS) throw error;
+      return retry(failures);
+    });
+  }
+
+  #receive(attachment: Attachment, frame: ToDevice): void {
+    const { turn } = attachment;
+    if (frame.type === "open" || frame.type === "end") {
+      turn?.drafter.close();
+      attachment.turn = frame.type === "open" ? this.#begin(attachment, frame) : undefined;
+    } else if (turn && frame.type === "commit") {
+      turn.output.push(...frame.tokens);
+      turn.drafter.commit(frame.tokens, [], frame.want);
+      if (frame.want) this.#queue.add(turn.drafter, frame.want.stepMs);
+    } else if (turn && frame.type === "forecast") {
+      turn.drafter.forecast(frame);
+      this.#queue.addSpare(turn.drafter);
+    }
+  }
+
+  #begin({ socket }: Attachment, frame: Extract<ToDevice, { type: "open" }>): Attachment["turn"] {
+    const { output, speculation: settings } = frame;
+    const subject = { ...frame, prediction: [] };
+    const drafter = new SequenceDrafter(this.#drafters, {
+      ...{ tenant: "", settings, subject, output },
+      ngram: this.#ngram.open(subject),
+      guesser: this.#guesser,
+      send: (draft) => socket.send({ type: "draft", ...draft }),
+    });
+    return { drafter, output };
+  }
+}

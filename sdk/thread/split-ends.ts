@@ -1,0 +1,97 @@
+/** What a device holds of a split model: its tokenizer, its first layers and its head. */
+import type { Vocabulary } from "../../core/backend/model.ts";
+import { systemClock as clock } from "../../core/clock.ts";
+import { Acceptance } from "../../core/guessing/acceptance.ts";
+import { type Manifest, readManifest } from "../../core/guessing/drafter-files.ts";
+import type { Cell, Guesser } from "../../core/guessing/guesser.ts";
+import { joined } from "../../core/rows.ts";
+import { CheckpointTokenizer, type TokenizerFiles } from "../../core/text/tokenizer.ts";
+import { vocabularyOf } from "../../core/text/vocabulary.ts";
+import { OnnxGuesser, PACES } from "../../wasm/guessing/onnx-guesser.ts";
+import type { Runner } from "../../wasm/guessing/runner.ts";
+import { Sampler } from "../../wasm/sampler.ts";
+import type { DeviceOptions, Provider } from "../device-thread.ts";
+import { OutriderError } from "../errors.ts";
+import { Http } from "../http.ts";
+import { findModel, openGraphs, readerOf } from "./downloads.ts";
+import { samplerKernel } from "./kernels.ts";
+
+interface Loaded {
+  http: Http;
+  path: string;
+  contextLength: number;
+  provider: Provider;
+  shape: Manifest;
+  text: TokenizerFiles & { vocabSize: number };
+  runners: Runner[];
+}
+
+export class Ends {
+  readonly http: Http;
+  readonly path: string;
+  readonly contextLength: number;
+  readonly provider: Provider;
+  readonly tokenizer: CheckpointTokenizer;
+  readonly vocabulary: Vocabulary;
+  readonly sampler: Sampler;
+  /** The first layers are the drafter too, through their exit. */
+  readonly guesser: Guesser;
+  readonly acceptance = new Acceptance();
+  readonly #width: number;
+  readonly #head: Runner;
+  readonly #states = new WeakMap<Cell, Float32Array>();
+
+  static async load(options: DeviceOptions): Promise<Ends> {
+    const http = new Http(options);
+    const { id, split, context_length: contextLength } = await findModel(http, options.model);
+    if (!split) throw new OutriderError(`${id} is not split: its backends need --staged split.`);
+    const path = `/split/${split.digest}`;
+    const read = readerOf(http, path);
+    const shape = await readManifest(read);
+    const text = JSON.parse(new TextDecoder().decode(await read("tokenizer.json")));
+    const opened = await openGraphs(http, options.provider, {
+      read,
+      graphs: ["front.onnx", "head.onnx"],
+    });
+    return new Ends({ http, path, contextLength, shape, text, ...opened });
+  }
+
+  constructor({ http, path, contextLength, provider, shape, text, runners }: Loaded) {
+    this.http = http;
+    this.path = path;
+    this.contextLength = contextLength;
+    this.provider = provider;
+    this.tokenizer = new CheckpointTokenizer(text, path);
+    this.vocabulary = vocabularyOf(this.tokenizer.vocabulary(text.vocabSize));
+    this.sampler = new Sampler(samplerKernel, text.vocabSize);
+    this.guesser = new OnnxGuesser({
+      ...{ runner: runners[0]!, shape, samplerKernel, clock, pace: PACES[provider] },
+      seats: Number.POSITIVE_INFINITY,
+      onState: (cell, state) => this.#states.set(cell, state),
+    });
+    this.#width = shape.width;
+    this.#head = runners[1]!;
+  }
+
+  /** What the first layers made of these cells. */
+  statesOf(cells: readonly Cell[]): Float32Array {
+    return joined(cells.map((cell) => this.#states.get(cell)!));
+  }
+
+  /** A first guess at the head's time. */
+  headMs(rows: number): number {
+    const [first, further] = PACES[this.provider];
+    return ((first + further * (rows - 1)) * this.#width * this.vocabulary.size) / 1e6;
+  }
+
+  async logitsOf(states: Float32Array): Promise<Float32Array> {
+    const { Tensor, run } = this.#head;
+    const rows = Int32Array.from({ length: states.length / this.#width }, (_, row) => row);
+    const { logits } = await run({
+      states: new Tensor(states, [rows.length, this.#width]),
+      positions: new Tensor(rows),
+      logit_rows: new Tensor(rows),
+    });
+    return logits!;
+  }
+}

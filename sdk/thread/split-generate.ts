@@ -1,0 +1,172 @@
+/**
+ * One answer in split mode (HAT). Each round drafts a tree with the first layers, sends its states
+ * through the backend's middle layers, and judges what comes back with the head.
+ */
+import { Committer } from "../../core/backend/commit.ts";
+import type { Verdict } from "../../core/backend/model.ts";
+import { answerRoom } from "../../core/backend/prepare.ts";
+import { systemClock as clock, sleep } from "../../core/clock.ts";
+import { EMPTY_STEP, StepCost, type StepShape, withPart } from "../../core/control/step-cost.ts";
+import { chooseBudget, NO_TERMS } from "../../core/control/token-budget.ts";
+import { chainOf, type Draft, firstNodes } from "../../core/draft.ts";
+import type { Twig } from "../../core/guessing/lookahead.ts";
+import { ModelDrafting } from "../../core/guessing/model-drafting.ts";
+import { MAX_IN_FLIGHT } from "../../core/link/split-frames.ts";
+import { judge, rowsOf } from "../../wasm/judge.ts";
+import { OutriderError } from "../errors.ts";
+import type { SplitChunk } from "../split.ts";
+import type { Ends } from "./split-ends.ts";
+import { SplitLink } from "./split-link.ts";
+import { readSplitRequest, type SplitRequest } from "./split-request.ts";
+
+const MAX_PASSES = 8;
+const UNLIMITED = Number.POSITIVE_INFINITY;
+
+export async function* generate(ends: Ends, params: unknown): AsyncGenerator<SplitChunk> {
+  const request = readSplitRequest(params);
+  const prompt = ends.tokenizer.encodePrompt(request.input);
+  const maxTokens = answerRoom(request, prompt, ends.contextLength);
+  const committer = new Committer(ends.vocabulary, { ...request, maxTokens });
+  const guessing = ends.guesser.open({ prompt, prediction: [], ...request.sampling })!;
+  const drafting = new ModelDrafting(
+    ends.guesser,
+    guessing,
+    { text: prompt, at: 0 },
+    ends.acceptance,
+  );
+  const link = new SplitLink(ends.http, ends.path);
+  try {
+    await link.open(prompt.length + maxTokens);
+    const rounds = new Rounds({ ends, link, drafting, request });
+    const chunks = await rounds.uploadPrompt();
+    const speculation = { steps: 0, drafted: 0, accepted: 0 };
+    while (!committer.finishReason) {
+      const { verdict, drafted } = await rounds.next(committer.output, maxTokens);
+      const { tokens, text } = committer.commit(verdict.sampled);
+      drafting.commit(tokens);
+      speculation.steps++;
+      speculation.drafted += drafted;
+      speculation.accepted += tokens.length - 1;
+      if (text) yield { text };
+    }
+    yield {
+      ...{
+        text: "",
+        finish_reason: committer.finishReason,
+        seed: request.sampling.seed,
+        speculation,
+      },
+      usage: { prompt_tokens: prompt.length, completion_tokens: committer.output.length },
+      link: {
+        sent_bytes: link.bytes.sent,
+        received_bytes: link.bytes.received,
+        prompt_chunks: chunks,
+      },
+    };
+  } finally {
+    link.close();
+    drafting.close();
+  }
+}
+
+interface Setting {
+  ends: Ends;
+  link: SplitLink;
+  drafting: ModelDrafting;
+  request: SplitRequest;
+}
+
+const shapeOf = (rows: number): StepShape => withPart(EMPTY_STEP, 0, rows, rows);
+
+class Rounds {
+  readonly #setting: Setting;
+  /** Of a whole round but its drafting: the link, the backend and the head. */
+  readonly #cost: StepCost;
+  /** The rows of the last frame that the backend should keep. */
+  #keep: number[] = [];
+  #price = 0.1;
+
+  constructor(setting: Setting) {
+    const { link, ends } = setting;
+    this.#setting = setting;
+    const guessMs = (rows: number): number =>
+      link.waitMs(rows) + ends.headMs(rows) + ends.guesser.passMs(rows, rows);
+    this.#cost = new StepCost([1, 4, 16].map((rows) => [shapeOf(rows), guessMs(rows)]));
+  }
+
+  /** All but the prompt's last token. A chunk travels while the next is computed. Returns their count. */
+  async uploadPrompt(): Promise<number> {
+    const {
+      ends,
+      link,
+      drafting: { lookahead },
+    } = this.#setting;
+    const cells = lookahead.cellsFor([lookahead.root]).cells.slice(0, -1);
+    let count = 0;
+    for (; cells.length > 0; count++) {
+      const chunk = cells.splice(0, link.chunkRows);
+      await lookahead.look(chunk);
+      const { parents } = chainOf(chunk.map(({ token }) => token));
+      link.send({ keep: this.#keep, parents, firstWanted: chunk.length }, ends.statesOf(chunk));
+      this.#keep = [...chunk.keys()];
+      await sleep(clock, 0);
+      await link.settle(MAX_IN_FLIGHT - 2);
+    }
+    return count;
+  }
+
+  async next(output: number[], maxTokens: number): Promise<{ verdict: Verdict; drafted: number }> {
+    const { ends, link, drafting, request } = this.#setting;
+    // The first token is not kept waiting for a draft.
+    const { tree, twigs } = await this.#draft(
+      output.length > 0 ? maxTokens - output.length - 1 : 0,
+    );
+    const startedAt = clock.now();
+    const cells = [drafting.lookahead.root, ...twigs];
+    if (cells.some(({ isRead }) => !isRead)) await drafting.lookahead.look(cells);
+    const parents = [-1, ...tree.parents.map((parent) => parent + 1)];
+    link.send({ keep: this.#keep, parents, firstWanted: 0 }, ends.statesOf(cells));
+    if (twigs.length > 0) await this.#draftWhileWaiting(link.waitMs(cells.length));
+
+    const logits = await ends.logitsOf(await link.settle());
+    const draw = { sampling: request.sampling, position: output.length, penalised: output };
+    const part = { tokens: [cells[0]!.token], tree, draw, following: [], hints: 0 };
+    const verdict = judge(ends.sampler, part, rowsOf(logits, ends.vocabulary.size, 0));
+    if (verdict.sampled.length === 0)
+      throw new OutriderError("The model's logits are not numbers.");
+    this.#keep = [0, ...verdict.path.map((node) => node + 1)];
+    if (output.length > 0) this.#cost.observe(shapeOf(cells.length), clock.now() - startedAt);
+    return { verdict, drafted: twigs.length };
+  }
+
+  /** A tree of no more than `room` nodes cannot pass the end of the answer. */
+  async #draft(room: number): Promise<{ tree: Draft; twigs: Twig[] }> {
+    const { minNodes, maxNodes } = this.#setting.request.speculation;
+    const [nodes, price] = [Math.min(room, maxNodes), minNodes > 0 ? 0 : this.#price];
+    const { draft, twigs } = await this.#setting.drafting.draft({
+      ...{
+        nodes,
+        price,
+        minChance: price / 2,
+        passes: nodes > 0 ? MAX_PASSES : 0,
+        limitMs: UNLIMITED,
+      },
+      roundMs: minNodes > 0 ? UNLIMITED : this.#cost.predictMs(shapeOf(1)),
+    });
+    const budget = chooseBudget(
+      [{ cached: 0, chances: draft.chances, minNodes }],
+      this.#cost,
+      NO_TERMS,
+    );
+    this.#price = budget.price;
+    return { tree: firstNodes(draft, budget.nodes[0]!), twigs: twigs.slice(0, budget.nodes[0]) };
+  }
+
+  /** HAT's λ: as many passes as end before the reply is due. */
+  async #draftWhileWaiting(waitMs: number): Promise<void> {
+    const { ends, link, drafting } = this.#setting;
+    const lastStartAt = clock.now() + waitMs - ends.guesser.passMs(2, 2);
+    do await sleep(clock, 0);
+    while (link.isWaiting && clock.now() < lastStartAt && (await drafting.readAhead()));
+  }
+}

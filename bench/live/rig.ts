@@ -2,8 +2,10 @@
 import { mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
+import { pathToFileURL } from "node:url";
 import { type Stack, type StackOptions, startStack } from "../../cli/dev/stack.ts";
 import type { EngineFlags } from "../../cli/options.ts";
+import { packagePath } from "../../gpu-backend/built.ts";
 import {
   type CompletionParams,
   Outrider,
@@ -18,7 +20,7 @@ export interface BenchFlags extends EngineFlags {
 export interface Timed {
   text: string;
   tokens: number;
-  speculation: Speculation;
+  speculation: Omit<Speculation, "accepted_by">;
   totalMs: number;
   /** From the first token to the last. */
   decodeMs: number;
@@ -31,6 +33,8 @@ export const MODES = {
   on: {},
   edge_only: { edge_only: true },
 } satisfies Record<string, SpeculationParams>;
+
+export const WORKER_URL = pathToFileURL(packagePath("sdk/dist/device-worker.js"));
 
 export interface Rig extends Stack, AsyncDisposable {
   client: Outrider;

@@ -1,5 +1,5 @@
 /** One stream: the speedup, what the edge costs, and the backend's memory. */
-import { defaultThreads } from "../../cli/default-threads.ts";
+import { withThreads } from "../../cli/default-threads.ts";
 import { sum } from "../../core/average.ts";
 import { GREEDY } from "../../core/generation.ts";
 import { loadKernel } from "../../gpu-backend/built.ts";
@@ -41,8 +41,7 @@ async function memoryOf({ backends }: Rig, when: string): Promise<Report["rows"]
 
 /** The bare loop is a pass and a sample, over and over, on this thread. */
 async function overhead(rig: Rig, flags: BenchFlags): Promise<Report["rows"][number]> {
-  const sizing = { ...flags, threads: flags.threads ?? defaultThreads(1) };
-  const { engine } = await openEngine(await prepareModel(flags, () => {}), sizing);
+  const { engine } = await openEngine(await prepareModel(flags, () => {}), withThreads(flags));
   const sampler = new Sampler(loadKernel("sampler"), engine.limits.vocabSize);
   const bare = async (token: number): Promise<number> => {
     const arrivals: number[] = [];

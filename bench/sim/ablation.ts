@@ -32,7 +32,7 @@ export async function ablation(world: World, { rate }: { rate?: number[] }): Pro
   const rows: Report["rows"] = [];
   const trials = [
     ...throughputTrials(world),
-    ...deadlineTrials(world, rate?.[0] ?? 3),
+    ...deadlineTrials(world, rate?.[0] ?? 2),
     ...modelTrials(world),
   ];
   for (const { workload, base, phases, figure, without } of trials) {

@@ -10,7 +10,7 @@ import type { Drafter } from "../../wasm/drafter.ts";
 import type { TraceRow } from "../replay/trace.ts";
 import type { Curve } from "./curves.ts";
 import { type GuesserOptions, simulatedGuesser } from "./simulated-guesser.ts";
-import { Script, simulatedModel } from "./simulated-model.ts";
+import { Script, type SimulatedOptions, simulatedModel } from "./simulated-model.ts";
 import { SimulatedPool } from "./simulated-pool.ts";
 
 export type Speculation = Generation["speculation"];
@@ -39,6 +39,7 @@ export interface Scenario {
   parts?: Partial<Parts>;
   edgeParts?: Partial<typeof EDGE_PARTS>;
   backend?: Partial<BackendOptions>;
+  verifierOf?: SimulatedOptions["verifierOf"];
 }
 
 export interface Served {
@@ -72,6 +73,7 @@ export async function simulate(
   const script = new Script(phases.flatMap(({ requests }) => requests.map(({ row }) => row)));
   const model = {
     script,
+    verifierOf: scenario.verifierOf,
     kvTokens: curve.kvTokens,
     stepMs: (_: number, shape: Parameters<Curve["stepMs"]>[0]) => curve.stepMs(shape),
   };

@@ -4,6 +4,7 @@
  * depend on the whole context, so a wrong cache shows.
  */
 import {
+  type OnForecast,
   type StepPart,
   type Tokenizing,
   UNLIMITED,
@@ -26,6 +27,8 @@ export interface SimulatedOptions {
   kvTokens?: number;
   /** How many words it uses. The fewer, the sooner an answer repeats itself. */
   words?: number;
+  /** For a staged mode. */
+  verifierOf?(options: SimulatedOptions): SimulatedVerifier;
 }
 
 const VOCAB_SIZE = MAX_TOKEN + 1;
@@ -74,8 +77,15 @@ export class SimulatedVerifier implements Verifier {
     this.#options = options;
   }
 
-  async step(parts: StepPart[]): Promise<Verdict[]> {
-    const { clock, stepMs, kvTokens = Number.POSITIVE_INFINITY } = this.#options;
+  async step(parts: StepPart[], _?: OnForecast): Promise<Verdict[]> {
+    const { verdicts, ms } = this.pass(parts);
+    await sleep(this.#options.clock, ms);
+    return verdicts;
+  }
+
+  /** A step's verdicts, and the time that it should take. */
+  protected pass(parts: StepPart[]): { verdicts: Verdict[]; ms: number } {
+    const { stepMs, kvTokens = Number.POSITIVE_INFINITY } = this.#options;
     const shape = parts.reduce((all, { cache, tokens, tree }) => {
       const nodes = tree.tokens.length;
       return withPart(all, this.caches.get(cache)?.length ?? 0, tokens.length + nodes, 1 + nodes);
@@ -83,8 +93,15 @@ export class SimulatedVerifier implements Verifier {
     const verdicts = parts.map((part) => this.#judge(part));
     const held = [...this.caches.values()].reduce((size, cache) => size + cache.length, 0);
     if (held > kvTokens) throw new Error(`The caches hold ${held} tokens, of ${kvTokens}.`);
-    await sleep(clock, stepMs(shape.rows, shape));
-    return verdicts;
+    return { verdicts, ms: stepMs(shape.rows, shape) };
+  }
+
+  /** The rest of a decoding sequence's recorded answer. */
+  protected upcoming({ cache, draw }: StepPart): number[] {
+    const promptHash = this.caches.get(cache)!.at(-draw!.position)!;
+    return this.#options
+      .script!.rowAt(promptHash, draw!.sampling.seed)!
+      .output.slice(draw!.position);
   }
 
   fork(source: number, target: number, length: number): void {
@@ -126,7 +143,7 @@ export function simulatedModel(
   const { kvTokens = 2 ** 20 } = options;
   return {
     info: { id: "simulated", fingerprint: "simulated", contextLength: kvTokens },
-    verifier: new SimulatedVerifier(options),
+    verifier: options.verifierOf?.(options) ?? new SimulatedVerifier(options),
     kvTokens,
     vocabulary,
     tokenizer,

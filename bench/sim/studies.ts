@@ -3,6 +3,7 @@ import { quantile, sum } from "../../core/average.ts";
 import { NO_SPECULATION } from "../../core/generation.ts";
 import type { Report } from "../report.ts";
 import { ablation } from "./ablation.ts";
+import { draftModels, stagedModes } from "./break-even.ts";
 import { fleetPlan } from "./fleet-plan.ts";
 import { FIRST_COME } from "./naive-parts.ts";
 import {
@@ -36,6 +37,8 @@ export const STUDIES = {
   deadlines,
   ablation,
   fleet: fleetPlan,
+  drafters: draftModels,
+  staged: stagedModes,
 } satisfies Record<string, Study>;
 
 export async function runStudy(flags: SimulateFlags): Promise<Report> {

@@ -21,9 +21,10 @@ interface TraceFlags {
   json?: boolean;
 }
 
-type Suite<Flags = BenchFlags> = (flags: Flags) => AsyncGenerator<Report>;
+type Suite<Flags = BenchFlags & { minutes: number }> = (flags: Flags) => AsyncGenerator<Report>;
 
 const pool = () => import("../../bench/live/pool.ts");
+const extremes = () => import("../../bench/live/extremes.ts");
 const edgeLimits = () => import("../../bench/live/edge-limits.ts");
 
 const SUITES: [name: string, description: string, load: () => Promise<Suite>][] = [
@@ -50,6 +51,28 @@ const SUITES: [name: string, description: string, load: () => Promise<Suite>][] 
     "memory and draft time at 4 million tokens",
     async () => (await edgeLimits()).datastore,
   ],
+  [
+    "cost",
+    "the cost model's error, and the controller's own time",
+    async () => (await import("../../bench/live/cost.ts")).cost,
+  ],
+  [
+    "drafters",
+    "a --draft-model against n-grams",
+    async () => (await import("../../bench/live/drafters.ts")).drafters,
+  ],
+  [
+    "staged",
+    "the staged modes, with a fitted --draft-model",
+    async () => (await import("../../bench/live/staged.ts")).staged,
+  ],
+  [
+    "soak",
+    "mixed requests, while backends and the edge restart",
+    async () => (await import("../../bench/live/soak.ts")).soak,
+  ],
+  ["overload", "ten times the clients that fit", async () => (await extremes()).overload],
+  ["sizes", "ten times the prompt, session and upload", async () => (await extremes()).sizes],
 ];
 
 export function benchCommand(): Command {
@@ -61,6 +84,9 @@ export function benchCommand(): Command {
       .option("--json", "print each table as one JSON object")
       .action(async (flags) => runSuite(await load(), flags));
   }
+  const suite = (name: string): Command => bench.commands.find((one) => one.name() === name)!;
+  suite("cost").option("--out <file>", "save the curve, for `bench simulate --cost`");
+  suite("soak").option("--minutes <n>", "how long it runs", whole(1, 60), 10);
 
   withPeerFlags(bench.command("versus"))
     .description("chat prompts, beside any OpenAI-compatible servers")

@@ -175,10 +175,10 @@ export class Speculator {
     return this.isForced || (this.#depth > 0 && allowance.takeTurn(costTokens));
   }
 
-  /** A node must pay for its drafting as well as for its row. */
+  /** A node must pay for its drafting as well as for its row. Calibration may yet double its chance. */
   #draftOwn(own: OwnDrafts, { draftNodeTokens }: Market): number {
     const { minNodes, maxNodes } = this.#options.settings;
-    const promised = own.draft(maxNodes, minNodes > 0 ? 0 : this.#price + draftNodeTokens);
+    const promised = own.draft(maxNodes, minNodes > 0 ? 0 : this.#price / 2 + draftNodeTokens);
     this.#own = { promised, calibrated: this.#calibration.apply(promised) };
     const worth = this.#worthOf(this.#own.calibrated);
     this.#allowance.earn(worth - draftNodeTokens * promised.tokens.length);

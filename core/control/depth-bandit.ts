@@ -78,11 +78,13 @@ export class DepthBandit implements Choosing {
     const plain = outcomes[0]!;
     bucket.steps++;
     bucket.plainMs = plain.ms;
+    const reached = outcomes[DEPTHS.indexOf(played)]!;
     for (const [index, arm] of bucket.arms.entries()) {
-      // An outcome that was cut short is a lower bound, and counts only as good news.
-      const isWhole = DEPTHS[index]! <= played;
-      if (isWhole || speedupOf(outcomes[index]!, plain) > Math.max(1, arm.speedup))
-        arm.add(outcomes[index]!, plain);
+      // Beyond the depth that was played, only a sequence with a length of its own can bring news.
+      const outcome = outcomes[index]!;
+      const isGoodNews =
+        outcome.tokens > reached.tokens && speedupOf(outcome, plain) > Math.max(1, arm.speedup);
+      if (DEPTHS[index]! <= played || isGoodNews) arm.add(outcome, plain);
     }
   }
 

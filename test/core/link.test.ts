@@ -4,9 +4,11 @@ import { setTimeout as sleep } from "node:timers/promises";
 import * as fc from "fast-check";
 import { unpack } from "msgpackr";
 import { plainGeneration } from "../../bench/plain-generation.ts";
+import { VirtualClock } from "../../bench/sim/virtual-clock.ts";
 import { concat, encodeFrame, FrameDecoder, FrameError } from "../../core/link/codec.ts";
 import { downFrame, upFrame } from "../../core/link/frames.ts";
 import { HttpLink } from "../../core/link/http-link.ts";
+import { Outbox } from "../../core/link/outbox.ts";
 import { RequestGate } from "../../core/link/request-gate.ts";
 import { cutAt, damaged, withOneValueChanged } from "../support/arbitraries.ts";
 import { range } from "../support/random.ts";
@@ -100,4 +102,24 @@ test("links keep to Cloudflare's six pending requests, and spend few on many fra
   await delivered;
   assert.equal(platform.mostPending, 6);
   assert.ok(platform.subrequests <= 16 * 21, `${platform.subrequests} subrequests`);
+});
+
+test("commits that nobody waits on leave together, and any other frame takes them along at once", async () => {
+  const [clock, writes] = [new VirtualClock(), []];
+  const outbox = new Outbox(clock, (frames) =>
+    writes.push([clock.now(), ...frames.map(({ commit }) => commit.at)]),
+  );
+  const send = async () => {
+    for (let at = 0; at < 10; at++) {
+      outbox.add({ type: "commit", commit: { at, finish: at === 9 }, want: at === 6 });
+      await new Promise((resolve) => clock.after(12, resolve));
+    }
+  };
+  await clock.run(send());
+  assert.deepEqual(writes, [
+    [0, 0],
+    [50, 1, 2, 3, 4],
+    [72, 5, 6],
+    [108, 7, 8, 9],
+  ]);
 });

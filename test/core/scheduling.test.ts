@@ -97,8 +97,8 @@ test("trees shrink as nodes get dearer", async () => {
   assert.ok(cheap > 2 * dear && dear > 1 && useless < 0.1, `${cheap}, ${dear}, ${useless}`);
 });
 
-test("in a batch, text that nothing predicts is seldom drafted for, and other text still gains", async () => {
-  const run = async (words) => {
+test("in a batch, text that nothing predicts wastes next to no time on drafts, and other text still gains", async () => {
+  const run = async (words, speculation = ON) => {
     const pool = poolOf({ words, stepMs: (rows) => 20 + rows });
     const open = pool.drafter.open.bind(pool.drafter);
     let drafts = 0;
@@ -108,15 +108,18 @@ test("in a batch, text that nothing predicts is seldom drafted for, and other te
       return Object.assign(drafting, { draft: (...args) => ++drafts && draft(...args) });
     };
     const answers = range(8).map((seed) =>
-      answer(pool, ON, { sampling: plainGeneration({ seed }).sampling }),
+      answer(pool, speculation, { sampling: plainGeneration({ seed }).sampling }),
     );
     const steps = sum(
       (await pool.clock.run(Promise.all(answers))).map(({ commits }) => commits.length),
     );
-    return { steps, drafts };
+    return { steps, drafts, ms: pool.clock.now() };
   };
   const [prose, repetitive] = [await run(40_000), await run(24)];
-  assert.ok(prose.drafts < prose.steps / 2, JSON.stringify(prose));
+  // Two drafters could each run at every step.
+  assert.ok(prose.drafts < (2 * prose.steps) / 3, JSON.stringify(prose));
+  const ratio = prose.ms / (await run(40_000, OFF)).ms;
+  assert.ok(ratio < 1.02, `${ratio}`);
   assert.ok(repetitive.steps < 0.7 * 8 * 200, JSON.stringify(repetitive));
 });
 

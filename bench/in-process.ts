@@ -1,0 +1,52 @@
+/** Runs generations on a backend in this process, with no edge, for benchmarks that look inside one. */
+import { Backend, type BackendOptions } from "../core/backend/backend.ts";
+import { systemClock as clock, every } from "../core/clock.ts";
+import { profile } from "../core/control/profile.ts";
+import { OutriderError } from "../core/errors.ts";
+import type { Generation } from "../core/generation.ts";
+import { type DownFrame, LEASE_MS } from "../core/link/frames.ts";
+import { loadKernel } from "../gpu-backend/built.ts";
+import type { LoadedModel } from "../gpu-backend/load-model.ts";
+import { Drafter } from "../wasm/drafter.ts";
+import { Heap } from "../wasm/heap.ts";
+
+export interface Run extends Partial<BackendOptions> {
+  maxRunning: number;
+  onStart?(backend: Backend): void;
+  /** A frame's tag is its generation's index. */
+  onFrame?(frame: DownFrame): void;
+}
+
+export async function runInProcess(
+  model: LoadedModel,
+  generations: Generation[],
+  run: Run,
+): Promise<void> {
+  const { promise, resolve, reject } = Promise.withResolvers<void>();
+  const drafter = new Drafter(new Heap(loadKernel("drafter")));
+  const backend = new Backend({
+    ...{ ...model, model: model.info, clock, maxWaiting: generations.length },
+    cost: run.cost ?? (await profile(model, clock)),
+    openDrafting: (subject) => drafter.open(subject),
+    onStepError: reject,
+    ...run,
+  });
+  run.onStart?.(backend);
+  let left = generations.length;
+  const peer = backend.attach((frame) => {
+    run.onFrame?.(frame);
+    if (frame.type === "error") reject(OutriderError.from(frame.failure));
+    if (frame.type === "commit" && frame.commit.finish && --left === 0) resolve();
+  });
+  const renew = (): void =>
+    peer.receive([
+      { type: "renew", read: generations.map(({ maxTokens }, tag) => [tag, maxTokens!]) },
+    ]);
+  const stopRenewing = every(clock, LEASE_MS / 4, renew);
+  for (const [tag, generation] of generations.entries())
+    peer.receive([{ type: "open", tag, tenant: "", generation, committed: [], edgeDrafts: false }]);
+  await promise.finally(() => {
+    stopRenewing();
+    backend.close();
+  });
+}

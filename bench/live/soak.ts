@@ -1,0 +1,132 @@
+/**
+ * Mixed requests for minutes on end, while a backend is killed every minute and the edge restarts
+ * once. Every answer is checked against the text that plain decoding gave beforehand.
+ */
+import { mkdtempDisposableSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
+import { type EdgeOptions, startEdge } from "../../cli/dev/edge.ts";
+import { startLocalBackend } from "../../cli/dev/local-backend.ts";
+import { APIError, type CompletionParams, ConnectionError, Outrider } from "../../sdk/index.ts";
+import type { Report } from "../report.ts";
+import { residentMb } from "./memory.ts";
+import { type BenchFlags, MODES, repeat } from "./rig.ts";
+import { COPIES, openEnded } from "./workloads.ts";
+
+type Case = CompletionParams & { expected?: string };
+
+const CLIENTS = 8;
+const MINUTE_MS = 60_000;
+/** A request that takes this long has hung. */
+const HUNG_MS = 120_000;
+const MANNERS = [
+  "whole",
+  "stream",
+  "session",
+  "slow reader",
+  "stream",
+  "cancelled",
+  "session",
+] as const;
+const SPECULATION = [
+  MODES.on,
+  { min_nodes: 6 },
+  MODES.off,
+  { min_nodes: 4, edge_only: true },
+  MODES.on,
+];
+
+export async function* soak(flags: BenchFlags & { minutes: number }): AsyncGenerator<Report> {
+  using state = mkdtempDisposableSync(join(tmpdir(), "outrider-soak-"));
+  const quiet = { ...flags, threads: 1, variables: {}, onLog(): void {} };
+  const steady = await startLocalBackend(quiet);
+  let victim = await startLocalBackend(quiet);
+  const variables = {
+    OUTRIDER_BACKENDS: `${steady.url},${victim.url.replace("http", "ws")}`,
+    OUTRIDER_REQUESTS_PER_MINUTE: "1000000",
+  };
+  const options: EdgeOptions = {
+    ...quiet,
+    variables,
+    host: "127.0.0.1",
+    port: 0,
+    http2: true,
+    stateDir: state.path,
+  };
+  let edge = await startEdge(options);
+  const portOf = ({ url }: { url: string }): number => Number(new URL(url).port);
+  const client = new Outrider({ baseURL: edge.url });
+
+  const cases: Case[] = [...COPIES, ...repeat(19, (i) => [openEnded(i, 16 + 6 * i)])];
+  for (const one of cases)
+    one.expected = (await client.completions.create({ ...one, speculation: MODES.off }))
+      .choices[0]!.text;
+
+  let outcomes: Record<string, number> = {};
+  let [next, isOver] = [0, false];
+  const keepAsking = async (): Promise<void> => {
+    while (!isOver) {
+      const i = next++;
+      const params = {
+        ...cases[i % cases.length]!,
+        speculation: SPECULATION[i % SPECULATION.length],
+      };
+      const outcome = await ask(client, params, MANNERS[i % MANNERS.length]!).catch(nameOfError);
+      outcomes[outcome] = (outcomes[outcome] ?? 0) + 1;
+    }
+  };
+  const clients = repeat(CLIENTS, () => [keepAsking()]);
+  const rows: Report["rows"] = [];
+  for (let minute = 1; minute <= flags.minutes; minute++) {
+    const ended = sleep(MINUTE_MS);
+    await sleep(MINUTE_MS / 3);
+    await victim.stop();
+    victim = await startLocalBackend(quiet, [`--port=${portOf(victim)}`]);
+    const restartsEdge = minute === Math.ceil(flags.minutes / 3);
+    if (restartsEdge)
+      edge = await edge.stop().then(() => startEdge({ ...options, port: portOf(edge) }));
+    await ended;
+    isOver = minute === flags.minutes;
+    if (isOver) await Promise.all(clients);
+    const memory = { edge_mb: residentMb(), backend_mb: residentMb(steady.process.pid) };
+    rows.push({
+      minute,
+      edge: restartsEdge ? "restarted" : "",
+      ...memory,
+      right: 0,
+      wrong: 0,
+      ...outcomes,
+    });
+    outcomes = {};
+  }
+  await Promise.all([edge.stop(), steady.stop(), victim.stop()]);
+  yield { title: `${CLIENTS} clients, with one of two backends killed every minute`, rows };
+}
+
+async function ask(
+  client: Outrider,
+  { expected, ...params }: Case,
+  manner: (typeof MANNERS)[number],
+): Promise<string> {
+  const options = { signal: AbortSignal.timeout(HUNG_MS) };
+  if (manner === "whole")
+    return (await client.completions.create(params, options)).choices[0]!.text === expected
+      ? "right"
+      : "wrong";
+  const session =
+    manner === "session" ? await client.sessions.create({ ttl_seconds: 30 }) : undefined;
+  let text = "";
+  for await (const { choices } of (session ?? client).completions.stream(params, options)) {
+    text += choices[0]?.text ?? "";
+    if (!expected!.startsWith(text)) return "wrong";
+    if (manner === "cancelled" && text.length > expected!.length / 3) return "cancelled";
+    if (manner === "slow reader") await sleep(30);
+  }
+  return text === expected ? "right" : "wrong";
+}
+
+function nameOfError(error: unknown): string {
+  if (error instanceof APIError) return `error_${error.code}`;
+  return error instanceof ConnectionError ? "connection_lost" : `unclear_${Object(error).name}`;
+}

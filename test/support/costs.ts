@@ -1,0 +1,5 @@
+import { EMPTY_STEP, withPart } from "../../core/control/step-cost.ts";
+
+/** A cost model that is exactly this function of a step's shape. */
+export const exactCost = (predictMs) => ({ predictMs, observe() {} });
+export const rowsStep = (rows, cached = 0) => withPart(EMPTY_STEP, cached, rows, rows);

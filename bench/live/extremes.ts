@@ -12,8 +12,7 @@ const WINDOW_MS = 8000;
 const RETRY_AFTER_MS = 1000;
 
 export async function* overload(flags: BenchFlags): AsyncGenerator<Report> {
-  const variables = { OUTRIDER_REQUESTS_PER_MINUTE: "1000000" };
-  await using rig = await startRig({ ...flags, maxRunning: CAPACITY, maxWaiting: 0, variables });
+  await using rig = await startRig({ ...flags, maxRunning: CAPACITY, maxWaiting: 0 });
   await offer(rig, CAPACITY); // Warms up.
   const runs = [];
   for (const clients of repeat(flags.rounds, () => [CAPACITY, 10 * CAPACITY]))

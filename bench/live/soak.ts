@@ -44,7 +44,6 @@ export async function* soak(flags: BenchFlags & { minutes: number }): AsyncGener
   let victim = await startLocalBackend(quiet);
   const variables = {
     OUTRIDER_BACKENDS: `${steady.url},${victim.url.replace("http", "ws")}`,
-    OUTRIDER_REQUESTS_PER_MINUTE: "1000000",
   };
   const options: EdgeOptions = {
     ...quiet,

@@ -16,6 +16,7 @@ export type OnProgress = (task: string, done: number, total: number) => void;
 /** How long the hub may stay silent, before or during a download. */
 const SILENCE_MS = 120_000;
 
+const FIRST_BYTE = { range: "bytes=0-0" };
 const COMMIT = /^[0-9a-f]{40}$/;
 const listing = z.object({
   sha: z.string().regex(COMMIT),
@@ -89,20 +90,32 @@ export class HubRepository {
   }
 
   async #describe(name: string): Promise<RemoteFile | undefined> {
-    const head = { method: "HEAD", signal: AbortSignal.timeout(SILENCE_MS) };
+    // Some mirrors of the hub do not answer HEAD for every file that they hold.
+    const headersOf = async (redirect: RequestInit["redirect"]): Promise<Response> => {
+      const reply = await this.#request(
+        name,
+        { redirect, signal: AbortSignal.timeout(SILENCE_MS) },
+        FIRST_BYTE,
+      );
+      await reply.body?.cancel();
+      return reply;
+    };
     // The commit and the checksum are on the hub's own reply, not on that of the CDN it redirects to.
-    const first = await this.#request(name, { ...head, redirect: "manual" });
+    const first = await headersOf("manual");
     const redirected = first.status >= 300 && first.status < 400;
     const linked = first.headers.has("x-linked-size");
-    const reply = redirected && !linked ? await this.#request(name, head) : first;
+    const reply = redirected && !linked ? await headersOf("follow") : first;
     if (reply.status === 404) return undefined;
-    if (reply.status >= 400) throw this.#refusal(name, reply.status);
+    const isEmpty = reply.status === 416;
+    if (reply.status >= 400 && !isEmpty) throw this.#refusal(name, reply.status);
 
     const header = (key: string): string | null => first.headers.get(key) ?? reply.headers.get(key);
     const etag = header("x-linked-etag") ?? (redirected ? null : header("etag"));
+    const length =
+      reply.headers.get("content-range")?.split("/")[1] ?? reply.headers.get("content-length");
     return {
       commit: header("x-repo-commit")?.match(COMMIT)?.[0] ?? "main",
-      size: Number(header("x-linked-size") ?? reply.headers.get("content-length") ?? Number.NaN),
+      size: Number(header("x-linked-size") ?? length ?? Number.NaN),
       sha256: etag?.match(/^"?([0-9a-f]{64})"?$/)?.[1],
     };
   }

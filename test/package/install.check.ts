@@ -3,6 +3,7 @@ import { globSync, writeFileSync } from "node:fs";
 import { delimiter, join } from "node:path";
 import { test } from "node:test";
 import { run, serve } from "../support/command.ts";
+import { fitted } from "../support/fitted.ts";
 import { scratch } from "../support/scratch.ts";
 import { caller, eventually, R, stack, textOf, tinyModel } from "../support/stack.ts";
 
@@ -51,8 +52,11 @@ test("the packed command serves a completion outside the checkout, with no CUDA 
 test("the SDK packs on its own, with types and no dependency", async (t) => {
   const cwd = await installPacked("sdk");
   assert.deepEqual(globSync("node_modules/*", { cwd }), ["node_modules/outrider-sdk"]);
-  assert.equal(globSync("node_modules/outrider-sdk/dist/index.d.ts", { cwd }).length, 1);
-  const api = await stack();
+  assert.equal(
+    globSync("node_modules/outrider-sdk/dist/{index,device,split}.d.ts", { cwd }).length,
+    3,
+  );
+  const api = await stack({ ...(await fitted()), staged: "split" });
   t.after(api.stop);
   const program = `
     import { Outrider } from "outrider-sdk";
@@ -61,5 +65,15 @@ test("the SDK packs on its own, with types and no dependency", async (t) => {
   assert.equal(
     await succeed(["node", "--input-type=module", "--eval", program], cwd),
     " v w x y z",
+  );
+  const onDevice = `
+    import { DeviceDrafter } from "outrider-sdk/device";
+    import { SplitModel } from "outrider-sdk/split";
+    const [device, model] = [DeviceDrafter, SplitModel].map((Kind) => new Kind({ baseURL: "${api.url}" }));
+    console.log((await device.ready).provider + (await model.create({ prompt: " u", temperature: 0 })).text);
+    for (const one of [device, model]) one.close();`;
+  assert.equal(
+    await succeed([process.execPath, "--input-type=module", "--eval", onDevice], cwd),
+    "wasm v w x y z\n",
   );
 });

@@ -11,7 +11,7 @@ import { encodeModel } from "./protobuf.ts";
 import { type Weights, WeightsFile } from "./weights-file.ts";
 
 /** Raise this with any change to a graph or to the layout of its weights. */
-const GRAPH_VERSION = 3;
+const GRAPH_VERSION = 5;
 
 /** What to build. `files` writes the weights, and returns the other files by name. */
 export interface Recipe {

@@ -53,20 +53,21 @@ export class Stage {
   /** A stage that starts after the first layer takes each row's state in place of its token. */
   async run(parts: readonly BatchPart[], states?: Float32Array): Promise<Pass> {
     const { Tensor } = this.#ort;
-    const { heads, kvHeads, width, contextLength } = this.#shape;
-    const batch = pack(parts, this.pool, heads / kvHeads, contextLength);
+    const batch = pack(parts, this.pool, this.#shape);
     const rows = batch.tokens.length;
     const results = await this.session.run({
       ...this.#cacheFeeds,
       ...(states
-        ? { states: new Tensor(states, [rows, width]) }
+        ? { states: new Tensor(states, [rows, this.#shape.width]) }
         : { tokens: new Tensor(batch.tokens) }),
       positions: new Tensor(batch.positions),
       logit_rows: new Tensor(batch.logitRows),
+      queries: new Tensor(batch.queries),
+      rows: new Tensor(batch.rows),
       slots: new Tensor(batch.slots),
-      spans: new Tensor(batch.spans, [parts.length, SPAN_SIZE]),
-      cache_mask: new Tensor(batch.cacheMask),
-      mask: new Tensor(batch.mask, [(rows * heads) / kvHeads, rows]),
+      mask: new Tensor(batch.mask),
+      spans: new Tensor(batch.spans, [batch.spans.length / SPAN_SIZE, SPAN_SIZE]),
+      places: new Tensor(batch.places),
     });
     const outputs = Object.fromEntries(
       Object.entries(results).map(([name, { data }]) => [name, data as Float32Array]),

@@ -1,89 +1,98 @@
 /**
- * Tree attention for a packed batch. The linear layers see all rows at once; only attention runs per
- * sequence, at its true length and with no padding (EMS-SD; BASS's SPLIT).
+ * Tree attention for a packed batch. The linear layers see all rows at once, with no padding (EMS-SD).
+ * Attention runs in blocks of like sequences, each padded within itself (BASS's PAD and SPLIT).
  * The cache is a pool of slots, one per token, which sequences name in their own order.
  */
+import { sum } from "../../core/average.ts";
 import type { Architecture } from "../model/architecture.ts";
 import { Attention } from "./attention.ts";
 import type { Graph, Value } from "./graph.ts";
 
-export const SPAN_SIZE = 12;
+/** What a block is given, by rank. A query is one head of one row. */
+export const BLOCK_INPUTS = {
+  /** [sequences, key heads, queries]. The heads that share a key head count as further rows. */
+  queries: 3,
+  /** [rows, sequences] */
+  rows: 2,
+  /** [cached, sequences] */
+  slots: 2,
+  /** [sequences, 1, queries, cached + rows], to be added to the scores */
+  mask: 4,
+};
+export type BlockInput = keyof typeof BLOCK_INPUTS;
 
-/** One row of the `spans` input: the slice bounds of a sequence, worked out ahead of the graph. */
-export function spanOf(
-  [row, rowEnd]: [number, number],
-  [slot, slotEnd]: [number, number],
-  group: number,
-): number[] {
-  const queries = [row * group, rowEnd * group];
-  const maskCorners = [row * group, row, rowEnd * group, rowEnd];
-  return [row, rowEnd, slot, slotEnd, ...queries, ...maskCorners, slotEnd - slot, rowEnd - row];
-}
+/** A block's span has each input's start, end and shape, and last its cached tokens and its rows. */
+const SPAN_PARTS = [...Object.values(BLOCK_INPUTS).flatMap((rank) => [1, 1, rank]), 2];
+export const SPAN_SIZE = sum(SPAN_PARTS);
+
+type Block = Record<BlockInput | "lengths", Value>;
 
 export class TreeAttention extends Attention {
-  readonly #slots: Value;
-  readonly #spans: Value;
-  readonly #mask: Value;
-  readonly #cacheMask: Value;
-  readonly #sequenceCount: Value;
+  /** Each holds every block's share, end to end. */
+  readonly #inputs: [BlockInput, Value][];
+  /** Where each of the batch's queries is among the blocks' results. */
+  readonly #places: Value;
+  readonly #firstBlock: Block;
+  readonly #laterSpans: Value;
+  readonly #laterCount: Value;
 
   constructor(graph: Graph, shape: Architecture) {
     super(graph, shape);
-    this.#slots = graph.input("slots", "int32", ["cached"]);
-    this.#spans = graph.input("spans", "int64", ["sequences", SPAN_SIZE]);
-    // Additive, and repeated for each query head of a group.
-    this.#mask = graph.input("mask", "float32", ["queries", "rows"]);
-    // The runtime cannot multiply by an empty batch, so an empty cache is one slot that this hides.
-    this.#cacheMask = graph.input("cache_mask", "float32", ["sequences"]);
-    this.#sequenceCount = graph.op("Squeeze", [graph.op("Shape", [this.#spans], { end: 1 })]);
+    this.#inputs = (Object.keys(BLOCK_INPUTS) as BlockInput[]).map((name) => [
+      name,
+      graph.input(name, name === "mask" ? "float32" : "int32", [`all_${name}`]),
+    ]);
+    this.#places = graph.input("places", "int32", ["heads_of_rows"]);
+    const spans = graph.input("spans", "int64", ["blocks", SPAN_SIZE]);
+    // Most steps are one block, which is cut out here once for all layers.
+    this.#firstBlock = this.#cut(graph, graph.reshape(graph.op("Gather", [spans, graph.ints(0)]), -1));
+    this.#laterSpans = graph.op("Slice", [spans, graph.ints(1), graph.ints(2 ** 31)]);
+    this.#laterCount = graph.op("Squeeze", [graph.op("Shape", [this.#laterSpans], { end: 1 })]);
   }
 
-  protected mix(query: Value, key: Value, value: Value): Value {
-    const { graph: g, shape } = this;
-    const body = this.#oneSequence(query, key, value);
-    const nothing = g.constant("float32", [shape.kvHeads, 0, shape.headSize], new Uint8Array());
-    return g.op("Loop", [this.#sequenceCount, "", nothing], { body: body.proto });
+  attend(query: Value, key: Value, value: Value): Value {
+    const { graph } = this;
+    const { heads, headSize } = this.shape;
+    const within = this.#attendingTo(graph.reshape(query, -1, headSize), this.perHead(key), this.perHead(value));
+
+    const body = graph.subgraph();
+    const index = body.input(body.fresh(), "int64", []);
+    const going = body.input(body.fresh(), "bool", []);
+    const earlier = body.input(body.fresh(), "float32", ["done", headSize]);
+    const block = this.#cut(body, body.op("Gather", [this.#laterSpans, index]));
+    body.output(body.fresh(), "bool", [], going);
+    const joined = body.op("Concat", [earlier, within(body, block)], { axis: 0 });
+    body.output(body.fresh(), "float32", ["more", headSize], joined);
+
+    const first = within(graph, this.#firstBlock);
+    const padded = graph.op("Loop", [this.#laterCount, "", first], { body: body.proto });
+    return graph.reshape(graph.op("Gather", [padded, this.#places]), -1, heads * headSize);
   }
 
-  #oneSequence(query: Value, key: Value, value: Value): Graph {
-    const { kvHeads, headSize } = this.shape;
+  /** Cached and new tokens are scored apart, since joining them would copy the cache once more. */
+  #attendingTo(query: Value, key: Value, value: Value): (g: Graph, block: Block) => Value {
+    const { headSize } = this.shape;
     const [keyCache, valueCache] = [this.cacheFor(key), this.cacheFor(value)];
-    const g = this.graph.subgraph();
-    const index = g.input(g.fresh(), "int64", []);
-    const going = g.input(g.fresh(), "bool", []);
-    const earlier = g.input(g.fresh(), "float32", [kvHeads, "done", headSize]);
+    return (g, { queries, rows, slots, mask, lengths }) => {
+      // This reads [tokens, sequences, heads, size] head by head, without transposing it.
+      const times = (x: Value, from: Value, indices: Value, more = {}): Value =>
+        g.op("com.microsoft.FusedMatMul", [x, g.op("Gather", [from, indices])], { transBatchB: 1, ...more });
+      const own = g.op("Gather", [query, queries]);
+      const scoring = { transB: 1, alpha: { float: headSize ** -0.5 } };
+      const scores = [times(own, keyCache, slots, scoring), times(own, key, rows, scoring)];
+      const weights = g.op("Softmax", [g.op("Add", [g.op("Concat", scores, { axis: -1 }), mask])]);
+      const [onCached, onNew] = g.opWithOutputs(2, "Split", [weights, lengths], { axis: -1 });
+      const mixed = g.op("Add", [times(onCached!, valueCache, slots), times(onNew!, value, rows)]);
+      return g.reshape(mixed, -1, headSize);
+    };
+  }
 
-    const span = g.op("Gather", [this.#spans, index]);
-    const [row, rowEnd, slot, slotEnd, queryRow, queryEnd, maskStart, maskEnd, lengths] = g.split(
-      span,
-      ...([1, 1, 1, 1, 1, 1, 2, 2, 2] as const),
-    );
-    const slots = g.op("Slice", [this.#slots, slot, slotEnd]);
-    const queries = g.op("Slice", [query, queryRow, queryEnd]);
-    const cached = (cache: Value): Value => g.op("Gather", [cache, slots]);
-    const fresh = (x: Value): Value => g.op("Slice", [x, row, rowEnd]);
-    // These read [rows, heads, size] operands head by head, without transposing them.
-    const score = (keys: Value): Value =>
-      g.op("com.microsoft.FusedMatMul", [queries, keys], {
-        transBatchA: 1,
-        transBatchB: 1,
-        transB: 1,
-      });
-    const mix = (weights: Value, values: Value): Value =>
-      g.op("com.microsoft.FusedMatMul", [weights, values], { transBatchB: 1 });
-
-    const mask = g.op("Slice", [this.#mask, maskStart, maskEnd]);
-    const scores = [
-      g.op("Add", [score(cached(keyCache)), g.op("Gather", [this.#cacheMask, index])]),
-      g.op("Add", [score(fresh(key)), mask]),
-    ];
-    const weights = g.op("Softmax", [g.op("Concat", scores, { axis: -1 })]);
-    const [onCached, onFresh] = g.opWithOutputs(2, "Split", [weights, lengths], { axis: -1 });
-    const mixed = g.op("Add", [mix(onCached!, cached(valueCache)), mix(onFresh!, fresh(value))]);
-
-    g.output(g.fresh(), "bool", [], going);
-    const joined = g.op("Concat", [earlier, mixed], { axis: 1 });
-    g.output(g.fresh(), "float32", [kvHeads, "more", headSize], joined);
-    return g;
+  #cut(g: Graph, span: Value): Block {
+    const parts = g.split(span, ...SPAN_PARTS);
+    const shares = this.#inputs.map(([name, all], i) => {
+      const [start, end, dims] = parts.slice(3 * i) as [Value, Value, Value];
+      return [name, g.op("Reshape", [g.op("Slice", [all, start, end]), dims])];
+    });
+    return { ...Object.fromEntries(shares), lengths: parts.at(-1) };
   }
 }

@@ -22,6 +22,8 @@ export interface LoadedModel {
   weightBytes: number;
   /** For the operator: what runs the model, where, and what it cannot do. */
   runtime: { engine: string; device: string; notices: string[] };
+  /** The time that passes through the whole model have taken so far, without sampling. */
+  engineMs?(): number;
   verifier: Verifier;
   tokenizer: Tokenizing;
   vocabulary: Vocabulary;
@@ -43,7 +45,8 @@ export async function loadModel(
 
   disableTelemetry();
   const text = new Thread<TokenizerThread>("tokenizer-thread", model);
-  const engine = new Thread<EngineThread>("engine-thread", { model, sizing });
+  const busyMs = new Float64Array(new SharedArrayBuffer(Float64Array.BYTES_PER_ELEMENT));
+  const engine = new Thread<EngineThread>("engine-thread", { model, sizing, busyMs });
   const close = async (): Promise<void> => {
     await Promise.allSettled([text.call("close"), engine.call("close")]);
     await Promise.all([text.close(), engine.close()]);
@@ -89,6 +92,7 @@ export async function loadModel(
     cacheLimits,
     weightBytes: model.weightBytes,
     runtime: { engine: model.engine, ...runtime },
+    engineMs: () => busyMs[0]!,
     vocabulary,
     verifier: {
       step(parts, onForecast) {

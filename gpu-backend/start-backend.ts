@@ -58,6 +58,8 @@ export async function startBackend(
     weight_bytes: model.weightBytes,
     kv_tokens: model.kvTokens,
     resident_bytes: process.memoryUsage.rss(),
+    peak_resident_bytes: 1024 * process.resourceUsage().maxRSS,
+    engine_ms: model.engineMs?.(),
   });
   const split = model.split && new SplitServer(model.split, cost, options.maxRunning);
   const server = new LinkServer(backend, {

@@ -38,6 +38,10 @@ export const WORKER_URL = pathToFileURL(packagePath("sdk/dist/device-worker.js")
 
 export interface Rig extends Stack, AsyncDisposable {
   client: Outrider;
+  /** Of the first backend. */
+  status(): Promise<
+    Record<"weight_bytes" | "resident_bytes" | "peak_resident_bytes" | "engine_ms", number>
+  >;
   time(
     params: CompletionParams,
     mode: SpeculationParams,
@@ -56,6 +60,8 @@ export async function startRig(options: EngineFlags & Partial<StackOptions>): Pr
   return {
     ...stack,
     client,
+    status: async () =>
+      (await fetch(`${stack.backends[0]!.url}/status`)).json() as ReturnType<Rig["status"]>,
     time: (...args) => time(client, ...args),
     async [Symbol.asyncDispose]() {
       await stack.stop();

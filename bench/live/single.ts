@@ -33,9 +33,8 @@ export async function* single(flags: BenchFlags): AsyncGenerator<Report> {
   yield { title: "Plain decoding, against the bare engine", rows: [await overhead(rig, flags)] };
 }
 
-async function memoryOf({ backends }: Rig, when: string): Promise<Report["rows"][number]> {
-  const response = await fetch(`${backends[0]!.url}/status`);
-  const status = (await response.json()) as { weight_bytes: number; resident_bytes: number };
+async function memoryOf(rig: Rig, when: string): Promise<Report["rows"][number]> {
+  const status = await rig.status();
   return { when, weights_mb: status.weight_bytes / MB, resident_mb: status.resident_bytes / MB };
 }
 

@@ -5,7 +5,7 @@ import { MODES, startRig } from "../live/rig.ts";
 import { readPrompts } from "../prompts.ts";
 import type { Report } from "../report.ts";
 import { ask, type Server } from "./chat-client.ts";
-import type { VersusFlags } from "./versus.ts";
+import type { PeerFlags } from "./versus.ts";
 
 interface Choice {
   token: string;
@@ -19,7 +19,7 @@ interface Completion {
 
 type Position = Choice & { top_logprobs: Choice[] };
 
-export async function* parity(flags: VersusFlags): AsyncGenerator<Report> {
+export async function* parity(flags: PeerFlags): AsyncGenerator<Report> {
   const [peer] = flags.peer;
   if (!peer) throw new Error("Give the address of llama-server with --peer.");
   await using rig = await startRig(flags);
@@ -27,7 +27,7 @@ export async function* parity(flags: VersusFlags): AsyncGenerator<Report> {
   const total = { prompts: 0, same_prompt_tokens: 0, same_text: 0 };
   const partings: Report["rows"] = [];
 
-  for (const { prompt } of readPrompts(flags.prompts).slice(0, flags.count)) {
+  for (const { prompt } of flags.prompts.flatMap(readPrompts).slice(0, flags.count)) {
     const messages = [{ role: "user" as const, content: prompt }];
     const body = {
       messages,

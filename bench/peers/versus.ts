@@ -1,23 +1,30 @@
 /** Outrider, with and without speculation, beside other servers. They take turns on each prompt. */
+
+import { basename } from "node:path";
+import type { EngineFlags } from "../../cli/options.ts";
 import { median, quantile, sum } from "../../core/average.ts";
-import { type BenchFlags, interleave, MODES, repeat, startRig } from "../live/rig.ts";
+import { residentMb } from "../live/memory.ts";
+import { interleave, MODES, type Rig, repeat, startRig } from "../live/rig.ts";
 import { isLooping } from "../live/workloads.ts";
 import { type Prompt, readPrompts } from "../prompts.ts";
 import type { Report } from "../report.ts";
 import { type Answer, firstModel, type Server, timeChat } from "./chat-client.ts";
 
-export interface VersusFlags extends Omit<BenchFlags, "rounds"> {
+export interface PeerFlags extends EngineFlags {
   peer: Server[];
-  prompts: string;
+  prompts: string[];
   count: number;
-  warm: number;
-  streams: number;
-  temperature: number;
   maxTokens: number;
 }
 
-type Numbered = Prompt & { seed: number };
-type Contender = (burst: Numbered[]) => Promise<Answer[]>;
+export interface VersusFlags extends PeerFlags {
+  warm: number;
+  streams: number[];
+  temperature: number[];
+}
+
+type Asked = Prompt & { seed: number; temperature: number };
+type Contender = (burst: Asked[]) => Promise<Answer[]>;
 /** Each contender's answers to one burst. */
 type Round = Record<string, Answer[]>;
 
@@ -25,12 +32,11 @@ const [PLAIN, SPECULATIVE] = ["outrider, plain", "outrider"];
 const WARM_STREAMS = 8;
 /** Shorter answers say little about speed. */
 const MIN_TOKENS = 8;
+const MB = 2 ** 20;
+const GOLDEN_RATIO = (1 + Math.sqrt(5)) / 2;
 
 export async function* versus(flags: VersusFlags): AsyncGenerator<Report> {
-  const { count, warm, streams, temperature } = flags;
-  const prompts = readPrompts(flags.prompts).map((prompt, seed) => ({ ...prompt, seed }));
-  if (count + warm > prompts.length)
-    throw new Error(`--count and --warm come to more than the ${prompts.length} prompts.`);
+  const plans = flags.prompts.map((path) => planFor(path, flags));
   const peers: Record<string, Contender> = {};
   for (const server of flags.peer) peers[server.name] = await contender(server, flags, () => ({}));
 
@@ -41,38 +47,112 @@ export async function* versus(flags: VersusFlags): AsyncGenerator<Report> {
       ...{ speculation: { ...MODES[mode], learn }, cache_salt: mode },
       prediction: prediction && { type: "content", content: prediction },
     }));
-
   const warming = { ...peers, [SPECULATIVE]: await ours("on", true) };
-  await interleave(burstsOf(prompts.slice(count, count + warm), WARM_STREAMS), warming);
+  const meter = new EngineMeter(rig);
   const all = {
     [PLAIN]: await ours("off", false),
-    [SPECULATIVE]: await ours("on", false),
+    [SPECULATIVE]: meter.around(await ours("on", false)),
     ...peers,
   };
-  await interleave([[{ prompt: "Say hello.", seed: 0 }]], all);
-  const rounds = await interleave(burstsOf(prompts.slice(0, count), streams), all);
+  await interleave([[{ prompt: "Say hello.", seed: 0, temperature: 0 }]], all);
+
+  for (const { name, warm, tables } of plans) {
+    await interleave(burstsOf(warm, WARM_STREAMS), warming);
+    for (const { streams, temperature, prompts } of tables) {
+      meter.reset();
+      const rounds = await interleave(burstsOf(prompts, streams), all);
+      const own = { outside_engine_percent: meter.percentOutside };
+      yield {
+        title: `${name}: ${prompts.length} prompts, ${streams} at a time, at temperature ${temperature}, after ${warm.length} others`,
+        rows: Object.keys(all).map((who) => ({
+          ...summary(who, rounds),
+          ...(who === SPECULATIVE && own),
+        })),
+      };
+    }
+  }
+  const { peak_resident_bytes } = await rig.status();
   yield {
-    title: `${count} prompts, ${streams} at a time, at temperature ${temperature}, after ${warm} others`,
-    rows: Object.keys(all).map((name) => summary(name, rounds)),
+    title: "Outrider's memory",
+    rows: [{ backend_peak_mb: peak_resident_bytes / MB, edge_mb: residentMb() }],
   };
+}
+
+interface Plan {
+  name: string;
+  warm: Asked[];
+  tables: { streams: number; temperature: number; prompts: Asked[] }[];
+}
+
+/** No prompt is used twice, so no server can gain from having seen the answer that is scored. */
+function planFor(path: string, { count, warm, streams, temperature }: VersusFlags): Plan {
+  const all = readPrompts(path).map((prompt, seed) => ({ ...prompt, seed }));
+  const settings = streams.flatMap((streams) =>
+    temperature.map((temperature) => ({ streams, temperature })),
+  );
+  const scored = count * settings.length;
+  if (scored + warm > all.length)
+    throw new Error(`${path} has ${all.length} prompts, and these flags need ${scored + warm}.`);
+  // Files are often sorted by topic, so each use takes prompts from all over.
+  all.sort((a, b) => ((a.seed * GOLDEN_RATIO) % 1) - ((b.seed * GOLDEN_RATIO) % 1));
+  return {
+    name: basename(path),
+    warm: all
+      .slice(scored, scored + warm)
+      .map((prompt, i) => ({ ...prompt, temperature: temperature[i % temperature.length]! })),
+    tables: settings.map((setting, i) => ({
+      ...setting,
+      prompts: all
+        .slice(i * count, (i + 1) * count)
+        .map((prompt) => ({ ...prompt, temperature: setting.temperature })),
+    })),
+  };
+}
+
+/** How much of some requests' time the backend's engine stood idle: for the edge, the link, drafting and sampling. */
+class EngineMeter {
+  readonly #rig: Rig;
+  #ms = { engine: 0, wall: 0 };
+
+  constructor(rig: Rig) {
+    this.#rig = rig;
+  }
+
+  get percentOutside(): number {
+    return 100 * (1 - this.#ms.engine / this.#ms.wall);
+  }
+
+  reset(): void {
+    this.#ms = { engine: 0, wall: 0 };
+  }
+
+  around(contender: Contender): Contender {
+    return async (burst) => {
+      const before = await this.#rig.status();
+      const answers = await contender(burst);
+      this.#ms.engine += (await this.#rig.status()).engine_ms - before.engine_ms;
+      this.#ms.wall += Math.max(...answers.map((answer) => answer.totalMs));
+      return answers;
+    };
+  }
 }
 
 async function contender(
   server: Server,
-  { temperature, maxTokens }: VersusFlags,
+  { maxTokens }: VersusFlags,
   extra: (prompt: Prompt) => object,
 ): Promise<Contender> {
   const model = await firstModel(server);
   // Some servers filter by default, which would make their text easier to draft.
-  const sampling = { temperature, top_p: 1, top_k: 0, min_p: 0, max_tokens: maxTokens };
-  const one = (numbered: Numbered): Promise<Answer> => {
-    const messages = [{ role: "user", content: numbered.prompt }];
+  const shared = { model, top_p: 1, top_k: 0, min_p: 0, max_tokens: maxTokens };
+  const one = (asked: Asked): Promise<Answer> => {
+    const { prompt: content, seed, temperature } = asked;
     return timeChat(server, {
-      model,
-      messages,
-      seed: numbered.seed,
-      ...sampling,
-      ...extra(numbered),
+      ...shared,
+      messages: [{ role: "user", content }],
+      seed,
+      temperature,
+      ...extra(asked),
     });
   };
   return (burst) => Promise.all(burst.map(one));
@@ -96,13 +176,13 @@ function summary(name: string, rounds: Round[]): Report["rows"][number] {
   const [answers, plain] = [answersOf(name), answersOf(PLAIN)];
   const speeds = rounds.flatMap((round) => speedOf(round[name]!) ?? []);
   const ratios = rounds.flatMap((round) => {
-    const [own, base] = [speedOf(round[name]!), speedOf(round[PLAIN]!)];
+    const [own, base] = [speedOf(round[SPECULATIVE]!), speedOf(round[name]!)];
     return own && base ? own / base : [];
   });
   return {
     server: name,
     tokens_per_s: median(speeds),
-    over_plain: median(ratios),
+    outrider_over_it: median(ratios),
     lower_quartile: quantile(ratios, 0.25),
     upper_quartile: quantile(ratios, 0.75),
     pairs: ratios.length,

@@ -91,8 +91,13 @@ export function benchCommand(): Command {
   withPeerFlags(bench.command("versus"))
     .description("chat prompts, beside any OpenAI-compatible servers")
     .option("--warm <n>", "other prompts that every server answers first", whole(0), 0)
-    .option("--streams <n>", "requests at once", whole(1, 1024), 1)
-    .option("--temperature <t>", "sampling temperature", temperature, 0)
+    .option("--streams <list>", "requests at once, such as 1,8", listOf(whole(1, 1024)), [1])
+    .option(
+      "--temperature <list>",
+      "sampling temperatures, such as 0,0.8",
+      listOf(temperature),
+      [0],
+    )
     .action(async (flags) => runSuite((await import("../../bench/peers/versus.ts")).versus, flags));
   withPeerFlags(bench.command("parity"))
     .description("compare prompt tokens and greedy text with llama-server's, on a GGUF file")
@@ -120,8 +125,8 @@ export function benchCommand(): Command {
 function withPeerFlags(command: Command): Command {
   return withEngineFlags(command)
     .option("--peer <name=url>", "a running server with the same model (repeatable)", addPeer, [])
-    .requiredOption("--prompts <file>", 'JSON Lines, each with a "prompt"')
-    .option("--count <n>", "how many prompts to score", whole(1), 20)
+    .requiredOption("--prompts <file...>", 'JSON Lines, each with a "prompt"')
+    .option("--count <n>", "prompts to score, for each table", whole(1), 20)
     .option("--max-tokens <n>", "the longest answer", whole(1), 128)
     .option("--json", "print each table as one JSON object");
 }
@@ -170,4 +175,8 @@ async function runRecord(flags: RecordFlags & { out: string }): Promise<void> {
 function temperature(text: string): number {
   if (text.trim() && Number(text) >= 0 && Number(text) <= 2) return Number(text);
   throw new InvalidArgumentError("Expected a number from 0 to 2.");
+}
+
+function listOf<T>(parse: (text: string) => T): (text: string) => T[] {
+  return (text) => text.split(",").map(parse);
 }

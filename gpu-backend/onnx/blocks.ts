@@ -25,11 +25,16 @@ export function inBlocks<M extends Extent>(members: readonly M[], shape: Archite
 
   const blocks: Block<M>[] = [];
   for (const member of members.toSorted((a, b) => b.cached - a.cached)) {
-    const grown = ({ rows, cached }: Extent): Extent => ({ rows: Math.max(rows, member.rows), cached });
+    const grown = ({ rows, cached }: Extent): Extent => ({
+      rows: Math.max(rows, member.rows),
+      cached,
+    });
     const block = blocks.find((one) => {
       const count = one.members.length;
       const padding = workOf(grown(one), count + 1) - workOf(one, count) - workOf(member, 1);
-      return padding < CALL_WORK && (count + 1) * one.cached * kvHeads * headSize <= MAX_GATHERED_FLOATS;
+      return (
+        padding < CALL_WORK && (count + 1) * one.cached * kvHeads * headSize <= MAX_GATHERED_FLOATS
+      );
     });
     if (block) Object.assign(block, grown(block)).members.push(member);
     else blocks.push({ rows: member.rows, cached: member.cached, members: [member] });

@@ -28,7 +28,11 @@ interface Member extends Extent {
 }
 
 /** Lays the parts end to end. */
-export function pack(parts: readonly BatchPart[], pool: SlotPool, shape: Architecture): PackedBatch {
+export function pack(
+  parts: readonly BatchPart[],
+  pool: SlotPool,
+  shape: Architecture,
+): PackedBatch {
   const positions: number[] = [];
   const logitRows: number[] = [];
   const firstRows = new Map<number, number>();
@@ -54,7 +58,11 @@ export function pack(parts: readonly BatchPart[], pool: SlotPool, shape: Archite
 }
 
 /** Padding repeats a sequence's own first row and slot. Rows go last to first, so that the real one has the place. */
-function attentionInputs(blocks: Block<Member>[], rowCount: number, { heads, kvHeads }: Architecture): AttentionInputs {
+function attentionInputs(
+  blocks: Block<Member>[],
+  rowCount: number,
+  { heads, kvHeads }: Architecture,
+): AttentionInputs {
   const group = heads / kvHeads;
   const total = (size: (block: Extent) => number): number =>
     sum(blocks.map((block) => block.members.length * size(block)));

@@ -45,7 +45,10 @@ export class TreeAttention extends Attention {
     this.#places = graph.input("places", "int32", ["heads_of_rows"]);
     const spans = graph.input("spans", "int64", ["blocks", SPAN_SIZE]);
     // Most steps are one block, which is cut out here once for all layers.
-    this.#firstBlock = this.#cut(graph, graph.reshape(graph.op("Gather", [spans, graph.ints(0)]), -1));
+    this.#firstBlock = this.#cut(
+      graph,
+      graph.reshape(graph.op("Gather", [spans, graph.ints(0)]), -1),
+    );
     this.#laterSpans = graph.op("Slice", [spans, graph.ints(1), graph.ints(2 ** 31)]);
     this.#laterCount = graph.op("Squeeze", [graph.op("Shape", [this.#laterSpans], { end: 1 })]);
   }
@@ -53,7 +56,11 @@ export class TreeAttention extends Attention {
   attend(query: Value, key: Value, value: Value): Value {
     const { graph } = this;
     const { heads, headSize } = this.shape;
-    const within = this.#attendingTo(graph.reshape(query, -1, headSize), this.perHead(key), this.perHead(value));
+    const within = this.#attendingTo(
+      graph.reshape(query, -1, headSize),
+      this.perHead(key),
+      this.perHead(value),
+    );
 
     const body = graph.subgraph();
     const index = body.input(body.fresh(), "int64", []);
@@ -76,7 +83,10 @@ export class TreeAttention extends Attention {
     return (g, { queries, rows, slots, mask, lengths }) => {
       // This reads [tokens, sequences, heads, size] head by head, without transposing it.
       const times = (x: Value, from: Value, indices: Value, more = {}): Value =>
-        g.op("com.microsoft.FusedMatMul", [x, g.op("Gather", [from, indices])], { transBatchB: 1, ...more });
+        g.op("com.microsoft.FusedMatMul", [x, g.op("Gather", [from, indices])], {
+          transBatchB: 1,
+          ...more,
+        });
       const own = g.op("Gather", [query, queries]);
       const scoring = { transB: 1, alpha: { float: headSize ** -0.5 } };
       const scores = [times(own, keyCache, slots, scoring), times(own, key, rows, scoring)];

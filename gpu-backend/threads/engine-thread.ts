@@ -8,8 +8,22 @@ import type { MiddlePart } from "../staged/middle.ts";
 import { TreeVerifier } from "../verifier.ts";
 import { notify, serve } from "./rpc.ts";
 
-const methods = await serve(async ({ model, sizing }: { model: PreparedModel; sizing: Sizing }) => {
+interface Options {
+  model: PreparedModel;
+  sizing: Sizing;
+  /** Shared memory, in which the time spent in passes adds up. */
+  busyMs: Float64Array;
+}
+
+const methods = await serve(async ({ model, sizing, busyMs }: Options) => {
   const { engine, device, notices, middle, ...staged } = await openEngine(model, sizing);
+  const forward = engine.forward.bind(engine);
+  engine.forward = (...args) => {
+    const startedAt = performance.now();
+    return forward(...args).finally(() => {
+      busyMs[0]! += performance.now() - startedAt;
+    });
+  };
   const verifier: Verifier =
     staged.verifier ??
     new TreeVerifier(engine, new Sampler(loadKernel("sampler"), engine.limits.vocabSize));

@@ -13,6 +13,10 @@ export interface EngineFlags extends ModelSource, Omit<Sizing, "threads"> {
   prefillChunk?: number;
 }
 
+export interface LinkFlag {
+  link?: "http" | "ws";
+}
+
 export const DEFAULT_MODEL = "openai-community/gpt2";
 
 const ENGINE_FLAGS = [
@@ -84,6 +88,12 @@ export function withEngineFlags(command: Command): Command {
         Object.keys(KV_TYPES),
       ),
     );
+}
+
+export function linkOption(): Option {
+  return new Option("--link <transport>", "how the edge reaches backends that are started here")
+    .choices(["http", "ws"])
+    .default("http");
 }
 
 function shares(text: string): number[] {

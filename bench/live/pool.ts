@@ -62,7 +62,11 @@ export async function* delay(flags: BenchFlags): AsyncGenerator<Report> {
   await using near = await startRig(flags);
   const rows: Report["rows"] = [];
   for (const linkDelayMs of [0, 20, 80, 200]) {
-    await using rig = await startRig({ ...flags, linkDelayMs, backend: [near.backends[0]!.url] });
+    await using rig = await startRig({
+      ...flags,
+      linkDelayMs,
+      backend: [near.backends[0]!.url.replace("http", flags.link ?? "http")],
+    });
     await rig.time(COPIES[0]!, MODES.on); // Warms up.
     const prose = repeat(4 * flags.rounds, (index) => [openEnded(index, ANSWER_TOKENS)]);
     for (const [text, requests, modes] of [

@@ -4,7 +4,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { pathToFileURL } from "node:url";
 import { type Stack, type StackOptions, startStack } from "../../cli/dev/stack.ts";
-import type { EngineFlags } from "../../cli/options.ts";
+import type { EngineFlags, LinkFlag } from "../../cli/options.ts";
 import { packagePath } from "../../gpu-backend/built.ts";
 import {
   type CompletionParams,
@@ -13,7 +13,7 @@ import {
   type SpeculationParams,
 } from "../../sdk/index.ts";
 
-export interface BenchFlags extends EngineFlags {
+export interface BenchFlags extends EngineFlags, LinkFlag {
   rounds: number;
 }
 

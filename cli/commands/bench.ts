@@ -11,7 +11,7 @@ import { readTrace } from "../../bench/replay/trace.ts";
 import { print, type Report, toMarkdown } from "../../bench/report.ts";
 import { MAX_DRAFT_NODES } from "../../core/draft.ts";
 import { withSnakeCaseKeys } from "../../core/link/codec.ts";
-import { httpUrl, whole, withEngineFlags } from "../options.ts";
+import { httpUrl, linkOption, whole, withEngineFlags } from "../options.ts";
 import { progressBar } from "../progress.ts";
 import { simulateCommand } from "./simulate.ts";
 
@@ -80,6 +80,7 @@ export function benchCommand(): Command {
   for (const [name, description, load] of SUITES) {
     withEngineFlags(bench.command(name, { isDefault: name === "single" }))
       .description(description)
+      .addOption(linkOption())
       .option("--rounds <n>", "more rounds give steadier figures", whole(1, 1000), 2)
       .option("--json", "print each table as one JSON object")
       .action(async (flags) => runSuite(await load(), flags));
@@ -124,6 +125,7 @@ export function benchCommand(): Command {
 
 function withPeerFlags(command: Command): Command {
   return withEngineFlags(command)
+    .addOption(linkOption())
     .option("--peer <name=url>", "a running server with the same model (repeatable)", addPeer, [])
     .requiredOption("--prompts <file...>", 'JSON Lines, each with a "prompt"')
     .option("--count <n>", "prompts to score, for each table", whole(1), 20)

@@ -1,7 +1,7 @@
 import { Command, InvalidArgumentError, Option } from "commander";
 import { backendUrl, settingsOf } from "../../core/settings.ts";
 import type { Stack, StackOptions } from "../dev/stack.ts";
-import { whole, withEngineFlags } from "../options.ts";
+import { linkOption, whole, withEngineFlags } from "../options.ts";
 import { stopSignal } from "../stop-signal.ts";
 
 type Flags = Omit<StackOptions, "variables" | "onLog">;
@@ -15,6 +15,7 @@ export function devCommand(): Command {
     .option("--state-dir <dir>", "where sessions and datastores are kept", ".outrider")
     .option("--backends <n>", "how many backends to start (default: 1)", whole(0, 64))
     .addOption(running.argParser(addUrl))
+    .addOption(linkOption())
     .option("--link-delay-ms <n>", "round trip added between edge and backend", whole(0, 2000), 0)
     .option("--no-http2", "reach http and https backends over HTTP/1.1")
     .action(runDev);

@@ -3,13 +3,13 @@ import { isLoopback } from "../../core/loopback.ts";
 import { settingsOf } from "../../core/settings.ts";
 import { prepareModel } from "../../gpu-backend/prepare-model.ts";
 import { defaultThreads } from "../default-threads.ts";
-import type { EngineFlags } from "../options.ts";
+import type { EngineFlags, LinkFlag } from "../options.ts";
 import { progressBar } from "../progress.ts";
 import { checkPort, type Edge, type EdgeOptions, startEdge } from "./edge.ts";
 import { type LocalBackend, startLocalBackend } from "./local-backend.ts";
 import { startRelay } from "./relay.ts";
 
-export interface StackOptions extends EngineFlags, EdgeOptions {
+export interface StackOptions extends EngineFlags, EdgeOptions, LinkFlag {
   /** How many to start. */
   backends?: number;
   /** Those that are running already. */
@@ -44,8 +44,9 @@ export async function startStack(options: StackOptions): Promise<Stack> {
   while (backends.length < count)
     backends.push(keep(await startLocalBackend({ ...options, threads })));
 
+  const own = backends.map(({ url }) => url.replace("http", options.link ?? "http"));
   const urls: string[] = [];
-  for (const url of [...running, ...backends.map((backend) => backend.url)]) {
+  for (const url of [...running, ...own]) {
     urls.push(
       linkDelayMs > 0 ? keep(await startRelay(url, { roundTripMs: linkDelayMs })).url : url,
     );

@@ -34,18 +34,22 @@ interface Request {
   /** The most that not waiting for it can cost. */
   mostLost: number;
   isPromised: boolean;
+  isAwaited: boolean;
 }
 
 /** Replies that are later than this many steps teach nothing more. */
 const REMEMBERED = 64;
 const MAX_AHEAD = 4;
 const RATE = 0.1;
+/** A reply that nobody waited for says little about a wait, except that it would have been no longer. */
+const WAIT_RATES = { awaited: 0.15, shorter: 0.7, longer: 0.02 };
 
 export class RemoteDrafts implements Supply {
   /** Drafts that add nothing are withheld, so a request counts as a zero until its reply comes. */
   advantage: number;
   /** Whether a reply was promised, and nothing has come since. */
   isSilent = false;
+  waitMs = Number.POSITIVE_INFINITY;
   readonly calibration: Calibrating;
   readonly allowance: Allowing;
   readonly #options: RemoteOptions;
@@ -102,7 +106,14 @@ export class RemoteDrafts implements Supply {
     const fallback = Math.max(ownWorth, this.#worthOf(this.current(), price));
     // A deep draft loses only its first levels by coming late.
     const mostLost = tokensPerStep * Math.max(1, Math.ceil(lagMs / market.plainMs));
-    this.#requests.set(output.length, { sentAt: now, price, fallback, mostLost, isPromised });
+    this.#requests.set(output.length, {
+      sentAt: now,
+      price,
+      fallback,
+      mostLost,
+      isPromised,
+      isAwaited,
+    });
     if (this.#requests.size > REMEMBERED)
       this.#requests.delete(this.#requests.keys().next().value!);
     this.#hasAsked = true;
@@ -111,7 +122,7 @@ export class RemoteDrafts implements Supply {
 
     const bar = {
       lagTokens: Math.ceil(Math.ceil(lagSteps) * tokensPerStep),
-      waitTokens: lagSteps * tokensPerStep,
+      waitTokens: (Math.min(lagMs, this.waitMs) / market.plainMs) * tokensPerStep,
     };
     return {
       ...{ depth, price, ownWorth, lagMs },
@@ -132,7 +143,7 @@ export class RemoteDrafts implements Supply {
     const request = this.#requests.get(draft.at);
     if (!request) return;
     this.#requests.delete(draft.at);
-    this.#lagMs.add(Math.max(1e-3, now - request.sentAt));
+    this.#time(Math.max(1e-3, now - request.sentAt), request.isAwaited);
     // What it adds to the drafts that were in hand, had it been awaited.
     const gain = this.#worthOf(draft, request.price) - request.fallback;
     this.advantage += RATE * Math.min(request.mostLost, gain);
@@ -142,6 +153,14 @@ export class RemoteDrafts implements Supply {
   /** A step goes ahead although it was held for this draft. Waiting must prove itself again. */
   stopWaiting(): void {
     if (this.awaitedSince !== undefined) this.advantage = 0;
+  }
+
+  #time(ms: number, wasAwaited: boolean): void {
+    const { awaited, shorter, longer } = WAIT_RATES;
+    const unawaited = ms < this.waitMs ? shorter : longer;
+    const rate = wasAwaited ? awaited : unawaited;
+    this.waitMs = Number.isFinite(this.waitMs) ? this.waitMs + rate * (ms - this.waitMs) : ms;
+    this.#lagMs.add(ms);
   }
 
   #holds({ at, after = [] }: SentDraft): boolean {

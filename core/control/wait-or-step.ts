@@ -10,6 +10,8 @@ export interface Supply {
   readonly advantage: number;
   /** From a commit to the arrival of the draft that follows from it. */
   readonly lagMs: number;
+  /** The same while a step is held. It can be far less, where a running step takes the drafter's cores. */
+  readonly waitMs: number;
   /** When the draft for the next step was asked for, if it was promised and has not come. */
   readonly awaitedSince: number | undefined;
 }
@@ -21,11 +23,11 @@ const PATIENCE_MS = 2000;
 
 /** Those whose wait pays best together: the nearest few, or none. */
 export function worthAwaiting<S extends Supply>(supplies: readonly S[], tokensPerMs: number): S[] {
-  const useful = supplies.filter((one) => one.advantage > 0).sort((a, b) => a.lagMs - b.lagMs);
+  const useful = supplies.filter((one) => one.advantage > 0).sort((a, b) => a.waitMs - b.waitMs);
   let [gain, best] = [0, { count: 0, profit: 0 }];
-  for (const [i, { advantage, lagMs }] of useful.entries()) {
+  for (const [i, { advantage, waitMs }] of useful.entries()) {
     gain += advantage;
-    const profit = gain - MARGIN * lagMs * tokensPerMs;
+    const profit = gain - MARGIN * waitMs * tokensPerMs;
     if (profit > best.profit) best = { count: i + 1, profit };
   }
   return useful.slice(0, best.count);

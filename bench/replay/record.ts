@@ -1,6 +1,7 @@
 /** Records a model's answers as a trace, with all that a Dispatcher would have known of them. */
 import { withThreads } from "../../cli/default-threads.ts";
 import type { EngineFlags } from "../../cli/options.ts";
+import type { Generation } from "../../core/generation.ts";
 import type { DownFrame } from "../../core/link/frames.ts";
 import { loadModel } from "../../gpu-backend/load-model.ts";
 import type { OnProgress } from "../../gpu-backend/model/hub.ts";
@@ -22,10 +23,25 @@ const TEST_PERIOD = 4;
 /** Looping answers are left out. */
 export async function record(flags: RecordFlags, onProgress: OnProgress): Promise<Trace> {
   const { temperature, maxTokens } = flags;
-  const prompts = readPrompts(flags.prompts);
+  const generations = readPrompts(flags.prompts).map(({ prompt: content }, seed) => ({
+    ...{ ...plainGeneration({ seed, temperature }), maxTokens },
+    input: { messages: [{ role: "user" as const, content }] },
+  }));
+  const kept = (await recordAnswers(flags, generations, onProgress)).filter(
+    (row) => !isLooping(row.output),
+  );
+  const isTest = (row: TraceRow): boolean => row.seed % TEST_PERIOD === 0;
+  return { warm: kept.filter((row) => !isTest(row)), test: kept.filter(isTest) };
+}
+
+export async function recordAnswers(
+  flags: EngineFlags,
+  generations: Generation[],
+  onProgress: OnProgress,
+): Promise<TraceRow[]> {
   const model = await loadModel(withThreads(flags), onProgress);
-  const rows = prompts.map(
-    (_, seed): TraceRow => ({
+  const rows = generations.map(
+    ({ sampling: { seed, temperature } }): TraceRow => ({
       prompt: [],
       output: [],
       prediction: [],
@@ -42,15 +58,13 @@ export async function record(flags: RecordFlags, onProgress: OnProgress): Promis
     rows[frame.tag]!.hints.push(...frame.hints);
     if (frame.commit.finish) onProgress("Recording answers", ++finished, rows.length);
   };
-  const generations = prompts.map(({ prompt: content }, seed) => ({
-    ...{ ...plainGeneration({ seed, temperature }), maxTokens },
-    input: { messages: [{ role: "user" as const, content }] },
-    // Nothing is drafted, but only a sequence that speculates, and never rests, is sent every hint.
-    speculation: { minNodes: 1, maxNodes: 1, edgeOnly: false },
-  }));
+  // Nothing is drafted, but only a sequence that speculates, and never rests, is sent every hint.
+  const speculation = { minNodes: 1, maxNodes: 1, edgeOnly: false };
   const run = { maxRunning: flags.maxRunning, openDrafting: () => undefined, onFrame };
-  await runInProcess(model, generations, run).finally(model.close);
-  const kept = rows.filter((row) => !isLooping(row.output));
-  const isTest = (row: TraceRow): boolean => row.seed % TEST_PERIOD === 0;
-  return { warm: kept.filter((row) => !isTest(row)), test: kept.filter(isTest) };
+  await runInProcess(
+    model,
+    generations.map((one) => ({ ...one, speculation })),
+    run,
+  ).finally(model.close);
+  return rows;
 }

@@ -57,6 +57,11 @@ const SUITES: [name: string, description: string, load: () => Promise<Suite>][] 
     async () => (await import("../../bench/live/cost.ts")).cost,
   ],
   [
+    "phases",
+    "the controller against fixed tree sizes, as conditions change",
+    async () => (await import("../../bench/live/phases.ts")).phases,
+  ],
+  [
     "drafters",
     "a --draft-model against n-grams",
     async () => (await import("../../bench/live/drafters.ts")).drafters,
@@ -87,6 +92,7 @@ export function benchCommand(): Command {
   }
   const suite = (name: string): Command => bench.commands.find((one) => one.name() === name)!;
   suite("cost").option("--out <file>", "save the curve, for `bench simulate --cost`");
+  suite("phases").option("--cost <file>", "a curve from `bench cost`, to check the simulator");
   suite("soak").option("--minutes <n>", "how long it runs", whole(1, 60), 10);
 
   withPeerFlags(bench.command("versus"))

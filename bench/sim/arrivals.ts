@@ -14,7 +14,9 @@ export function readArrivals(path: string): Arrival[] {
   const cellsOf = (line: string): string[] =>
     line.split(/[,;\t]/).map((cell) => cell.trim().replace(/^"(.*)"$/, "$1"));
   const first = lines.findIndex((line) => line.trim());
-  const heading = cellsOf(lines[first] ?? "").map((name) => name.toLowerCase());
+  const heading = cellsOf(lines[first] ?? "").map((name) =>
+    name.toLowerCase().replace(/[ _-]/g, ""),
+  );
   const [timeColumn, promptColumn] = ["timestamp", "contexttokens"].map((name) =>
     heading.indexOf(name),
   );
@@ -28,9 +30,11 @@ export function readArrivals(path: string): Arrival[] {
     const [, day, time, zone = "Z"] = TIME.exec(cells[timeColumn!]!) ?? [];
     const atMs = Date.parse(`${day}T${time}${zone}`);
     if (Number.isNaN(atMs)) throw fault("a time such as 2024-05-31 18:15:46.68");
-    const length = cells[promptColumn!];
-    if (length !== undefined && !/^\d{1,6}$/.test(length)) throw fault("a number of tokens");
-    return [{ atMs, promptTokens: length === undefined ? undefined : Number(length) }];
+    if (promptColumn! < 0) return [{ atMs }];
+    const promptTokens = Number(cells[promptColumn!] || Number.NaN);
+    if (Number.isInteger(promptTokens) && promptTokens >= 0 && promptTokens < 1e6)
+      return [{ atMs, promptTokens }];
+    throw fault("a number of tokens");
   });
   arrivals.sort((a, b) => a.atMs - b.atMs);
   if (arrivals.at(-1)?.atMs === arrivals[0]?.atMs)

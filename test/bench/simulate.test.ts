@@ -98,7 +98,7 @@ test("the command gives the same figures each time, and labels them as simulated
 });
 
 test("arrivals are read in order of time, and a bad line is named", () => {
-  const lines = ["TIMESTAMP,ContextTokens", "2024-05-31 18:15:47.5,7", "2024-05-31 18:15:46,9"];
+  const lines = ["TIMESTAMP,Context Tokens", "2024-05-31 18:15:47.5,7", "2024-05-31 18:15:46,9.0"];
   const [first, second] = readArrivals(file("a.csv", lines.join("\r\n")));
   assert.deepEqual([first.promptTokens, second.atMs - first.atMs], [9, 1500]);
   assert.throws(

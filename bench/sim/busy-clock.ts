@@ -2,7 +2,7 @@
 import type { Cancel, Clock } from "../../core/clock.ts";
 import type { Drafting, DraftSubject } from "../../core/draft.ts";
 
-/** Measured on one EPYC core, on chat text. docs/controller.md has the method. */
+/** Measured on one EPYC core, by timing the calls of the drafter on chat text. */
 const [INDEX_MS, LEARN_MS, DRAFT_MS, NODE_MS] = [0.003, 0.02, 0.02, 0.011];
 
 /** One backend's time, which runs ahead of everyone else's while it computes. */

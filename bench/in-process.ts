@@ -1,5 +1,6 @@
 /** Runs generations on a backend in this process, with no edge, for benchmarks that look inside one. */
 import { Backend, type BackendOptions } from "../core/backend/backend.ts";
+import type { Verifier } from "../core/backend/model.ts";
 import { systemClock as clock, every } from "../core/clock.ts";
 import { profile } from "../core/control/profile.ts";
 import { OutriderError } from "../core/errors.ts";
@@ -24,8 +25,17 @@ export async function runInProcess(
 ): Promise<void> {
   const { promise, resolve, reject } = Promise.withResolvers<void>();
   const drafter = new Drafter(new Heap(loadKernel("drafter")));
+  const caches = new Set<number>();
+  const verifier: Verifier = {
+    step(parts, onForecast) {
+      for (const { cache } of parts) caches.add(cache);
+      return model.verifier.step(parts, onForecast);
+    },
+    fork: (...args) => model.verifier.fork(...args),
+    release: (cache) => model.verifier.release(cache),
+  };
   const backend = new Backend({
-    ...{ ...model, model: model.info, clock, maxWaiting: generations.length },
+    ...{ ...model, verifier, model: model.info, clock, maxWaiting: generations.length },
     cost: run.cost ?? (await profile(model, clock)),
     openDrafting: (subject) => drafter.open(subject),
     onStepError: reject,
@@ -49,4 +59,6 @@ export async function runInProcess(
     stopRenewing();
     backend.close();
   });
+  // A backend keeps finished caches, and the next one on this model will use the same names.
+  for (const cache of caches) verifier.release(cache);
 }

@@ -115,10 +115,12 @@ async function overhead(model: LoadedModel, cost: StepCost): Promise<Report["row
       };
     }
   };
-  const generations = generationsOf(CROWD, undefined, 1).map((one) => ({
+  // Copies would end before the last prompt is read, and the crowd would never be whole.
+  const generations = generationsOf(CROWD, undefined, 1).map((one, i) => ({
     ...one,
+    input: { text: openEnded(i, 0).prompt as string },
     maxTokens: 96,
-    slo: { tpotMs: 500 },
+    slo: { tpotMs: 1000 },
   }));
   await runInProcess(model, generations, { maxRunning: CROWD, cost, onStart });
   const middle = (figure: (step: (typeof steps)[number]) => number): number =>

@@ -96,7 +96,7 @@ test("/openapi.json describes what is accepted and what is sent", async () => {
   const bodies = { "/v1/datastore/documents": { documents: ["a"] } };
   for (const [path, methods] of Object.entries(paths).reverse()) {
     for (const [method, { responses }] of Object.entries(methods)) {
-      if (!responses[200].content["application/json"] || path.endsWith("completions")) continue;
+      if (!responses[200]?.content["application/json"] || path.endsWith("completions")) continue;
       const url = path.replace("{id}", id).replace("{model}", "tiny");
       const body = await api.ok(method.toUpperCase(), url, bodies[path]);
       assert.ok(fits(responses[200].content, body), `${method} ${path}: ${ajv.errorsText()}`);

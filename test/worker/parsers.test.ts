@@ -13,6 +13,7 @@ import { validate } from "../../worker/schema/validate.ts";
 import { damaged, withOneValueChanged } from "../support/arbitraries.ts";
 
 const RUNS = { seed: 1, numRuns: 2000 };
+const model = { id: "m" };
 const shared = {
   ...{ model: "m", n: 2, seed: 1, temperature: 1, top_p: 1, top_k: 3, max_tokens: 5, stream: true },
   ...{ stop: ["\n"], logit_bias: { 5: 1 }, stream_options: { include_usage: true }, tools: [] },
@@ -25,7 +26,7 @@ function plannedOrRefused(schema, bytes) {
   try {
     const request = validate(schema, parseJson(bytes));
     checkCombination(request, bytes.length);
-    for (const one of generationsOf(request, "tenant", 1)) generation.parse(one);
+    for (const one of generationsOf(request, model, "tenant", 1)) generation.parse(one);
   } catch (error) {
     assert.ok(error instanceof OutriderError, error);
     assert.ok(error.message.includes(error.param ?? "The body"), error.message);
@@ -38,7 +39,7 @@ for (const [schema, request] of [
 ]) {
   const bytesOf = (value) => Buffer.from(JSON.stringify(value));
   test(`a damaged request with ${request.prompt ? "a prompt" : "messages"} is valid on the link, or refused by name`, async () => {
-    assert.equal(generationsOf(validate(schema, request), "tenant", 1).length, 2);
+    assert.equal(generationsOf(validate(schema, request), model, "tenant", 1).length, 2);
     const bodies = fc.oneof(damaged(bytesOf(request)), withOneValueChanged(request).map(bytesOf));
     await fc.assert(
       fc.property(bodies, (bytes) => plannedOrRefused(schema, bytes)),

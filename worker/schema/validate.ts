@@ -19,7 +19,9 @@ export function validate<T>(schema: z.ZodType<T>, value: unknown): T {
 
   const field = nameOf(path);
   if (issue.code === "custom" && issue.params?.unsupported) {
-    throw new OutriderError("unsupported_parameter", `${field} is not supported.`, field);
+    const detail = typeof issue.params.unsupported === "string" ? issue.params.unsupported : "";
+    const message = `${field}${detail && ` ${detail}`} is not supported.`;
+    throw new OutriderError("unsupported_parameter", message, field);
   }
   if (issue.code === "unrecognized_keys") {
     throw new OutriderError("unsupported_parameter", `${field} is not a known field.`, field);

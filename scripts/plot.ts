@@ -4,9 +4,9 @@
  * Points are spaced evenly, in the order of X, unless X counts tokens.
  */
 import { readFileSync } from "node:fs";
+import { COLOURS, label, svgOf } from "./svg.ts";
 
-const [WIDTH, HEIGHT, LEFT, RIGHT, TOP, BOTTOM] = [720, 360, 60, 700, 44, 310];
-const COLOURS = ["#0b7a70", "#c2570c", "#6d4fc2"];
+const [HEIGHT, LEFT, RIGHT, TOP, BOTTOM] = [360, 60, 700, 44, 310];
 const [TOKEN_STEP, Y_STEP] = [4000, 0.5];
 
 const [xColumn, yColumn, ...sources] = process.argv.slice(2) as [string, string, ...string[]];
@@ -38,10 +38,6 @@ function ticks(first: number, step: number, most: number): number[] {
   return Array.from({ length: Math.ceil((most - first) / step) + 1 }, (_, i) => first + i * step);
 }
 
-function label(text: string | number, x: number, y: number, anchor = "middle"): string {
-  return `<text x="${x}" y="${y}" text-anchor="${anchor}" fill="#333">${text}</text>`;
-}
-
 const kinds = [...new Set(series.map(({ kind }) => kind))];
 const curves = series.flatMap(({ name, kind, points }, index) => {
   const isFirst = series.findIndex((other) => other.kind === kind) === index;
@@ -55,15 +51,12 @@ const curves = series.flatMap(({ name, kind, points }, index) => {
   ];
 });
 
-const svg = [
-  `<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 ${WIDTH} ${HEIGHT}" font-family="sans-serif" font-size="12">`,
-  `<rect width="${WIDTH}" height="${HEIGHT}" fill="#fff"/>`,
+const shapes = [
   ...yTicks.map((y) => `<path d="M${LEFT} ${top(y)}H${RIGHT}" stroke="#ddd"/>`),
   ...yTicks.map((y) => label(y.toFixed(1), LEFT - 8, top(y) + 4, "end")),
   ...xTicks.map((x) => label(isToScale ? `${x / 1000}k` : x, left(x), BOTTOM + 18)),
   label(xColumn.replaceAll("_", " "), (LEFT + RIGHT) / 2, HEIGHT - 10),
   `<g transform="rotate(-90)">${label(yColumn.replaceAll("_", " "), -(TOP + BOTTOM) / 2, 18)}</g>`,
   ...curves,
-  "</svg>",
 ];
-console.log(svg.join("\n"));
+console.log(svgOf(HEIGHT, shapes));

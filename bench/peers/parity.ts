@@ -1,4 +1,7 @@
 /** Whether Outrider and llama-server read a GGUF file alike: the prompts' tokens, and greedy text. */
+
+import type { Vocabulary } from "../../core/backend/model.ts";
+import { vocabularyOf } from "../../core/text/vocabulary.ts";
 import { GgufTokenizer } from "../../gpu-backend/llama/tokenizer.ts";
 import { findGguf } from "../../gpu-backend/model/gguf.ts";
 import { MODES, startRig } from "../live/rig.ts";
@@ -8,7 +11,9 @@ import { ask, type Server } from "./chat-client.ts";
 import type { PeerFlags } from "./versus.ts";
 
 interface Choice {
-  token: string;
+  bytes: number[];
+  /** From llama-server, which gives a special token no bytes. */
+  id?: number;
   logprob: number;
 }
 
@@ -24,6 +29,7 @@ export async function* parity(flags: PeerFlags): AsyncGenerator<Report> {
   if (!peer) throw new Error("Give the address of llama-server with --peer.");
   await using rig = await startRig(flags);
   const tokenizer = new GgufTokenizer((await findGguf(flags.model, () => {})).paths[0]!);
+  const vocabulary = vocabularyOf(tokenizer.vocabulary());
   const total = { prompts: 0, same_prompt_tokens: 0, same_text: 0 };
   const partings: Report["rows"] = [];
 
@@ -49,7 +55,7 @@ export async function* parity(flags: PeerFlags): AsyncGenerator<Report> {
     total.prompts++;
     total.same_prompt_tokens += Number(isSamePrompt);
     if (ours.choices[0].message.content === theirs.choices[0].message.content) total.same_text++;
-    else partings.push({ prompt: total.prompts, ...parting(ours, theirs) });
+    else partings.push({ prompt: total.prompts, ...parting(vocabulary, ours, theirs) });
   }
   yield { title: `Greedy answers beside ${peer.name}'s`, rows: [total] };
   if (partings.length > 0)
@@ -62,12 +68,14 @@ async function tokensOf(peer: Server, messages: object[]): Promise<number[]> {
   return (await ask<{ tokens: number[] }>(peer, "/tokenize", body)).tokens;
 }
 
-function parting(...completions: [Completion, Completion]): Report["rows"][number] {
+function parting(vocabulary: Vocabulary, ...completions: Completion[]): Report["rows"][number] {
   const [ours, theirs] = completions.map(({ choices }) => choices[0].logprobs.content);
-  const at = ours!.findIndex(({ token }, i) => token !== theirs![i]?.token);
+  const nameOf = (choice?: Choice): string =>
+    String(choice?.id === undefined ? choice?.bytes : vocabulary.bytesOf(choice.id));
+  const at = ours!.findIndex((own, i) => nameOf(own) !== nameOf(theirs![i]));
   const margin = (own?: Position, other?: Position): number =>
     (own?.logprob ?? Number.NaN) -
-    (own?.top_logprobs.find(({ token }) => token === other?.token)?.logprob ?? Number.NaN);
+    (own?.top_logprobs.find((one) => nameOf(one) === nameOf(other))?.logprob ?? Number.NaN);
   return {
     token: at,
     our_margin: margin(ours![at], theirs![at]),

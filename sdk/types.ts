@@ -41,7 +41,7 @@ export interface SharedParams extends ModelParam {
   logit_bias?: Record<number, number>;
   stop?: string | string[];
   ignore_eos?: boolean;
-  stream_options?: { include_usage?: boolean };
+  stream_options?: { include_usage?: boolean; continuous_usage_stats?: boolean };
   /** Text that the answer will probably resemble. */
   prediction?: { type: "content"; content: string | TextPart[] };
   speculation?: SpeculationParams;

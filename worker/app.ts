@@ -33,7 +33,7 @@ app.use(
 );
 
 app.route("/", playground);
-app.get("/healthz", health);
+app.on("GET", ["/healthz", "/health"], health);
 app.get("/openapi.json", (c) => c.json(openApiDocument()));
 app.get("/metrics", authenticate, requireKey, metrics);
 

@@ -44,7 +44,7 @@ describe("keys", () => {
         assert.deepEqual([status, body.error.code], [401, "invalid_api_key"], `${key} ${call}`);
       }
     }
-    for (const path of ["/", "/healthz", "/openapi.json"])
+    for (const path of ["/", "/healthz", "/health", "/openapi.json"])
       assert.ok((await keyed.send("GET", path)).ok);
     assert.doesNotMatch(keyed.logs.join(), /key-/);
   });

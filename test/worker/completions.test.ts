@@ -98,6 +98,18 @@ describe("streams", () => {
     assert.ok(speculation.steps > 0 && counted.every((chunk) => chunk.usage === null));
   });
 
+  test("on request, every chunk has the usage so far", async () => {
+    const request = { ...chat, ...OFF, stream_options: { continuous_usage_stats: true } };
+    assert.ok((await api.stream(request)).every((chunk) => !("usage" in chunk)));
+
+    const stream_options = { ...request.stream_options, include_usage: true };
+    const chunks = await api.stream({ ...request, stream_options });
+    assert.deepEqual(
+      chunks.map(({ usage }) => usage.completion_tokens),
+      [0, 1, 2, 3, 4, 5, 6, 6, 6],
+    );
+  });
+
   test("a trace names who drafted each token", async () => {
     const chunks = await api.stream({ ...greedy, speculation: { ...ON.speculation, trace: true } });
     const tokens = chunks.flatMap((chunk) => chunk.trace?.tokens ?? []);

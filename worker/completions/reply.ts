@@ -16,6 +16,7 @@ export interface Reply {
   seed: number;
   n: number;
   includeUsage: boolean;
+  runningUsage?: boolean;
   trace: boolean;
 }
 
@@ -42,12 +43,13 @@ export async function wholeReply(reply: Reply, answers: Answers): Promise<object
 
 export async function* replyChunks(reply: Reply, answers: Answers): AsyncGenerator<object> {
   const [object, choiceOf] = WORDING[reply.route].chunk;
-  const head = { ...headOf(reply, object, answers), usage: reply.includeUsage ? null : undefined };
+  const head = headOf(reply, object, answers);
   const tally = new Tally(answers.promptLengths, reply.n);
   const closing = { seed: reply.seed, speculation: tally.speculation };
   const echoLengths = answers.promptLengths.map(() => 0);
   const chunk = (index: number, commits: Commit[], ending: Ending = null): object => ({
     ...head,
+    ...(reply.includeUsage && { usage: reply.runningUsage ? structuredClone(tally.usage) : null }),
     choices: [choiceOf({ index, commits, ending, echoLength: echoLengths[index]! })],
   });
 

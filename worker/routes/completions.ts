@@ -78,6 +78,7 @@ async function replyTo(
     seed: request.seed ?? new DataView(chance.buffer).getUint32(0) >>> 1,
     n: request.n,
     includeUsage: request.stream_options.include_usage,
+    runningUsage: request.stream_options.continuous_usage_stats,
     trace: request.speculation.trace,
   };
 }

@@ -73,6 +73,11 @@ const OPERATIONS: Record<string, Operation> = {
     json: responses.health,
     isPublic: true,
   },
+  "get /health": {
+    summary: "The same, where tools made for vLLM and llama-server look",
+    json: responses.health,
+    isPublic: true,
+  },
   "get /metrics": { summary: "The tenant's metrics, in Prometheus's text format" },
 };
 

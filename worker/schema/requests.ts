@@ -65,7 +65,13 @@ const shared = {
   stop: withDefault(z.union([stop, list(stop, 0, MAX_STOPS)], "expected text or a list of it"), []),
   ignore_eos: flag(false).describe("Go on past the end-of-text token."),
   stream: flag(false),
-  stream_options: group({ include_usage: flag(false), include_obfuscation: ignored }),
+  stream_options: group({
+    include_usage: flag(false),
+    continuous_usage_stats: flag(false).describe(
+      "With include_usage, every chunk has the usage so far.",
+    ),
+    include_obfuscation: ignored,
+  }),
   prediction: optional(z.object({ type: z.literal("content"), content: predictedText })),
   speculation,
   slo: group({

@@ -16,6 +16,7 @@ export interface Reply {
   seed: number;
   n: number;
   includeUsage: boolean;
+  /** A stored turn may lack this, which means false. */
   runningUsage?: boolean;
   trace: boolean;
 }

@@ -96,6 +96,10 @@ export const NO_SPECULATION: Generation["speculation"] = {
   edgeOnly: false,
 };
 
+export function isPenalised({ presencePenalty, frequencyPenalty }: Sampling): boolean {
+  return presencePenalty !== 0 || frequencyPenalty !== 0;
+}
+
 /** A draft model that was asked for by name is always waited for. */
 export function waitsForEdge({ edgeOnly, drafter }: Generation["speculation"]): boolean {
   return edgeOnly || namesModel({ drafter });

@@ -1,6 +1,7 @@
 /** One step on an engine: a pass over every part's tree, a verdict on each, and the paths kept. */
 import type { StepPart, Verdict, Verifier } from "../core/backend/model.ts";
-import { judge, rowsOf } from "../wasm/judge.ts";
+import { messageOf } from "../core/errors.ts";
+import { judge, type LogitsOf, rowsOf } from "../wasm/judge.ts";
 import type { Sampler } from "../wasm/sampler.ts";
 import type { BatchPart, Engine } from "./engine.ts";
 
@@ -21,7 +22,7 @@ export class TreeVerifier implements Verifier {
   settle(parts: StepPart[], logits: Float32Array[]): Verdict[] {
     const { vocabSize } = this.#engine.limits;
     const verdicts = parts.map((part, i) =>
-      judge(this.#sampler, part, rowsOf(logits[i]!, vocabSize, firstLogitRowOf(part))),
+      this.#verify(part, rowsOf(logits[i]!, vocabSize, firstLogitRowOf(part))),
     );
     for (const [i, { cache, tokens }] of parts.entries()) {
       const path = verdicts[i]!.path.map((node) => tokens.length + node);
@@ -36,6 +37,15 @@ export class TreeVerifier implements Verifier {
 
   release(cache: number): void {
     this.#engine.release(cache);
+  }
+
+  /** A part that cannot be verified fails alone. */
+  #verify(part: StepPart, logitsOf: LogitsOf): Verdict {
+    try {
+      return judge(this.#sampler, part, logitsOf);
+    } catch (error) {
+      return { path: [], sampled: [], following: [], hints: [], error: messageOf(error) };
+    }
   }
 }
 

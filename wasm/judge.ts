@@ -6,7 +6,7 @@
 import { softmax } from "../core/average.ts";
 import type { Scored, StepPart, Verdict } from "../core/backend/model.ts";
 import { childOf, type Hint, ROOT } from "../core/draft.ts";
-import type { Sampling } from "../core/generation.ts";
+import { addBias, penaltiesFor } from "./penalties.ts";
 import type { Sampler } from "./sampler.ts";
 
 /** Rows are those of the part's tokens, and then of its tree. */
@@ -22,14 +22,15 @@ export function judge(
   const verdict: Verdict = { path: [], sampled: [], following, hints: [] };
   if (!draw) return verdict;
 
-  const history = [...draw.penalised];
+  const penalties = penaltiesFor(draw);
   // The sampled draft may hold nodes that were not bought. They are still tried.
   let proposed = ROOT;
   for (let node: number | undefined = ROOT; node !== undefined; ) {
     const logits = logitsOf(tokens.length + node);
     const position = draw.position + verdict.sampled.length;
     sampler.logits.set(logits);
-    adjust(sampler.logits, draw.sampling, history);
+    addBias(sampler.logits, draw.sampling);
+    penalties?.apply(sampler.logits);
     const proposal = sampledDraft?.proposals?.[proposed + 1];
     const draws = sampledDraft?.tokens.filter((_, one) => sampledDraft.parents[one] === proposed);
     const token = proposal?.length
@@ -39,7 +40,7 @@ export function judge(
 
     if (part.hints > 0) verdict.hints.push(likeliest(sampler, part.hints));
     verdict.sampled.push(score(sampler, logits, token, top));
-    history.push(token);
+    penalties?.add(token);
     node = childOf(tree, node, token);
     if (node !== undefined) verdict.path.push(node);
     if (sampledDraft) proposed = childOf(sampledDraft, proposed, token)!;
@@ -64,16 +65,6 @@ function score(sampler: Sampler, logits: Float32Array, token: number, top?: numb
     logprob: logits[token]! - total,
     top: sampler.top(top).map((other) => [other, logits[other]! - total]),
   };
-}
-
-/** OpenAI's bias and penalties. `history` is the output so far, this step's tokens included. */
-function adjust(logits: Float32Array, sampling: Sampling, history: readonly number[]): void {
-  const { logitBias, presencePenalty, frequencyPenalty } = sampling;
-  for (const [token, bias] of logitBias) logits[token]! += bias;
-  if (presencePenalty === 0 && frequencyPenalty === 0) return;
-  const counts = new Map<number, number>();
-  for (const token of history) counts.set(token, (counts.get(token) ?? 0) + 1);
-  for (const [token, count] of counts) logits[token]! -= presencePenalty + frequencyPenalty * count;
 }
 
 export function rowsOf(logits: Float32Array, length: number, firstRow: number): LogitsOf {

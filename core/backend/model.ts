@@ -1,6 +1,7 @@
 /** What the backend's logic asks of a model. `gpu-backend/` provides it. */
 import type { Draft, Forecast, Hint } from "../draft.ts";
 import type { Input, Sampling } from "../generation.ts";
+import type { TokenCounts } from "./token-counts.ts";
 
 export interface Vocabulary {
   size: number;
@@ -25,6 +26,15 @@ export interface Scored {
   top: [token: number, logprob: number][];
 }
 
+/** How the next token is sampled. */
+export interface StepDraw {
+  sampling: Sampling;
+  position: number;
+  /** The penalties apply to the tokens in `counted`, and to those listed in `penalised` too. */
+  counted?: TokenCounts;
+  penalised: number[];
+}
+
 /** One sequence's share of a step. */
 export interface StepPart {
   cache: number;
@@ -35,7 +45,7 @@ export interface StepPart {
   /** The tokens that follow the first of `tokens`, where their scores are wanted. */
   following: number[];
   /** Absent while the prompt is unfinished. */
-  draw?: { sampling: Sampling; position: number; penalised: number[] };
+  draw?: StepDraw;
   /** The sampled draft that `tree` is a part of. It is verified by rejection sampling. */
   sampledDraft?: Draft;
   /** How many tokens a staged engine may guess by itself. */
@@ -54,6 +64,8 @@ export interface Verdict {
   following: Scored[];
   /** For each sampled token, if they were asked for. */
   hints: Hint[][];
+  /** Why this part could not be verified, although the pass and the other parts were. */
+  error?: string;
   /** A chain that the engine drafted itself. `path` then runs along it. */
   ownDraft?: number[];
   staged?: { forecasts: number } | { screened: number };

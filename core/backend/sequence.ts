@@ -3,15 +3,16 @@ import type { Controller } from "../control/controller.ts";
 import { Deadline } from "../control/deadline.ts";
 import type { Drafting, DraftSubject, Forecast, Hint } from "../draft.ts";
 import { OutriderError } from "../errors.ts";
-import { type Generation, NO_SPECULATION } from "../generation.ts";
+import { type Generation, isPenalised, NO_SPECULATION } from "../generation.ts";
 import { type Commit, type Frame, type Wants, WINDOW_TOKENS } from "../link/frames.ts";
 import { Committer, unscored } from "./commit.ts";
 import type { KvCache } from "./kv-ledger.ts";
 import { type Candidates, ownChain } from "./merge-drafts.ts";
 import type { CacheLimits, Scored, StepPart, Verdict, Vocabulary } from "./model.ts";
 import { OwnDrafts } from "./own-drafts.ts";
-import { acceptedPredictionTokens } from "./prediction-usage.ts";
+import { PredictionUsage } from "./prediction-usage.ts";
 import { Speculator } from "./speculator.ts";
+import { TokenCounter } from "./token-counts.ts";
 
 export interface SequenceOptions {
   open: Frame<"open">;
@@ -32,6 +33,8 @@ export interface SequenceOptions {
 const HINTS = 4;
 /** Scoring a prompt takes a row of logits for each token, so it goes in smaller pieces. */
 const MAX_SCORED_ROWS = 64;
+/** An answer that another backend began is matched with its prediction this many tokens a step. */
+const MAX_MATCHED_TOKENS = 512;
 
 export class Sequence {
   readonly generation: Generation;
@@ -48,6 +51,9 @@ export class Sequence {
   readonly #options: SequenceOptions;
   readonly #committer: Committer;
   readonly #promptScores: Scored[] = [];
+  readonly #predictionUsage: PredictionUsage;
+  /** Only for an answer with penalties. */
+  readonly #counter: TokenCounter | undefined;
   #cachedTokens: number | undefined;
 
   constructor(options: SequenceOptions) {
@@ -67,6 +73,9 @@ export class Sequence {
     if (open.committed.length > 0 && this.#committer.finishReason) {
       throw new OutriderError("invalid_request", "The answer to continue has already ended.");
     }
+    this.#predictionUsage = new PredictionUsage(prediction);
+    if (isPenalised(sampling)) this.#counter = new TokenCounter();
+    this.#counter?.add(open.committed);
 
     const draftsItself =
       settings.maxNodes > 0 && !settings.edgeOnly && settings.drafter !== "model";
@@ -113,8 +122,12 @@ export class Sequence {
     const { sampling, topLogprobs } = this.generation;
     const start = this.cache!.tokens.length;
     const end = start + (this.#scoresPrompt ? Math.min(limit, MAX_SCORED_ROWS) : limit);
-    const isPenalised = sampling.presencePenalty !== 0 || sampling.frequencyPenalty !== 0;
-    const penalised = isPenalised ? this.#committer.output : [];
+    const draw = {
+      sampling,
+      position: this.length,
+      counted: this.#counter?.counted,
+      penalised: [],
+    };
     const { open, maxTokens } = this.#options;
     const guesses = Math.min(open.generation.speculation.maxNodes, maxTokens - this.length - 1);
     return {
@@ -122,7 +135,7 @@ export class Sequence {
       tokens: this.known.slice(start, end),
       tree: { tokens: tree.tokens, parents: tree.parents },
       following: this.#scoresPrompt ? this.known.slice(start + 1, end + 1) : [],
-      draw: end >= this.known.length ? { sampling, position: this.length, penalised } : undefined,
+      draw: end >= this.known.length ? draw : undefined,
       sampledDraft: this.isDecoding ? this.speculator.sampledDraft : undefined,
       mayGuess: this.isDecoding ? guesses : 0,
       top: topLogprobs,
@@ -141,13 +154,16 @@ export class Sequence {
     this.#promptScores.push(...verdict.following);
     if (this.isEnded || !part.draw) return;
     if (verdict.sampled.length === 0) {
-      this.fail(new OutriderError("internal_error", "The model's logits are not numbers."));
+      const notNumbers = new OutriderError("internal_error", "The model's logits are not numbers.");
+      this.fail(verdict.error === undefined ? notNumbers : new Error(verdict.error));
       return;
     }
 
     const commit = this.#commit(tree, verdict);
     const hints = verdict.hints.slice(0, commit.tokens.length);
     this.known.push(...commit.tokens);
+    this.#counter?.add(commit.tokens);
+    this.#predictionUsage.read(this.#committer.output, MAX_MATCHED_TOKENS);
     this.isEnded = commit.finish !== undefined;
     this.deadline.committed(commit.tokens.length, now);
     let wants: Wants = {};
@@ -207,7 +223,7 @@ export class Sequence {
     const { finishReason, output } = this.#committer;
     if (!finishReason) return undefined;
     const { prediction } = this.#options;
-    const accepted = acceptedPredictionTokens(prediction, output);
+    const accepted = this.#predictionUsage.read(output);
     return {
       reason: finishReason,
       cachedTokens: this.#cachedTokens ?? 0,

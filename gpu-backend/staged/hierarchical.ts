@@ -108,9 +108,9 @@ export class HierarchicalVerifier extends TreeVerifier {
 
   /** Judges the tokens after `root` as the last layer would, with an exit's logits. */
   #judge({ part, tokens }: Line, root: number, logitsOf: LogitsOf): Verdict {
-    const { sampling, position, penalised } = part.draw!;
+    const { position, penalised } = part.draw!;
     const draw = {
-      sampling,
+      ...part.draw!,
       position: position + root,
       penalised: penalised.concat(tokens.slice(1, root + 1)),
     };

@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import * as fc from "fast-check";
 import { Committer, unscored } from "../../core/backend/commit.ts";
-import { acceptedPredictionTokens } from "../../core/backend/prediction-usage.ts";
+import { PredictionUsage } from "../../core/backend/prediction-usage.ts";
 
 const PIECES = ["a", "b", "ab", " c", "<end>", "<pad>", [0xf0, 0x9f], [0x98], [0x80], [0x80, 97]];
 const [A, B, AB, C, END, PAD, ...EMOJI] = PIECES.keys();
@@ -79,15 +79,24 @@ test("a character comes whole, and one that the cap cuts becomes U+FFFD", () => 
 });
 
 test("a prediction's accepted tokens are its longest common subsequence with the answer", async () => {
-  const slowly = ([a, ...as], [b, ...bs]) => {
-    if (a === undefined || b === undefined) return 0;
-    return a === b ? 1 + slowly(as, bs) : Math.max(slowly([a, ...as], bs), slowly(as, [b, ...bs]));
+  const slowly = (a, b) => {
+    let row = new Array(b.length + 1).fill(0);
+    for (const token of a) {
+      const next = [0];
+      for (const [i, other] of b.entries())
+        next.push(token === other ? row[i] + 1 : Math.max(row[i + 1], next[i]));
+      row = next;
+    }
+    return row.at(-1);
   };
-  const tokens = fc.array(fc.nat(3), { maxLength: 8 });
-  const property = fc.property(
-    tokens,
-    tokens,
-    (a, b) => acceptedPredictionTokens(a, b) === slowly(a, b),
-  );
-  await fc.assert(property, { seed: 1, numRuns: 500 });
+  const texts = fc.constantFrom(0, 1, 3, 40, 200).chain((largest) => {
+    const tokens = fc.array(fc.nat(largest), { maxLength: 150, size: "max" });
+    return fc.tuple(tokens, tokens, fc.nat(150));
+  });
+  const property = fc.property(texts, ([prediction, output, limit]) => {
+    const usage = new PredictionUsage(prediction);
+    assert.equal(usage.read(output, limit), slowly(prediction, output.slice(0, limit)));
+    assert.equal(usage.read(output), slowly(prediction, output));
+  });
+  await fc.assert(property, { seed: 1, numRuns: 1000 });
 });

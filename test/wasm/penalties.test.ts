@@ -1,0 +1,30 @@
+import assert from "node:assert/strict";
+import { test } from "node:test";
+import * as fc from "fast-check";
+import { TokenCounter } from "../../core/backend/token-counts.ts";
+import { GREEDY } from "../../core/generation.ts";
+import { penaltiesFor } from "../../wasm/penalties.ts";
+import { range } from "../support/random.ts";
+
+const VOCAB = 40;
+
+test("penalties equal those of a recount, bit for bit, wherever a step begins", async () => {
+  const tokens = fc.array(fc.nat(VOCAB - 1), { maxLength: 60, size: "max" });
+  const penalty = fc.double({ min: 0.01, max: 2, noNaN: true });
+  const cases = [tokens, tokens, tokens, penalty, penalty];
+  const property = fc.property(...cases, (before, penalised, sampled, presence, frequency) => {
+    const counter = new TokenCounter();
+    counter.add(before);
+    const sampling = { ...GREEDY, presencePenalty: presence, frequencyPenalty: frequency };
+    const penalties = penaltiesFor({ sampling, position: 0, counted: counter.counted, penalised });
+    for (const token of sampled) penalties.add(token);
+    const logits = Float32Array.from(range(VOCAB), Math.sin);
+    const expected = logits.map((logit, token) => {
+      const count = [...before, ...penalised, ...sampled].filter((one) => one === token).length;
+      return count > 0 ? logit - (presence + frequency * count) : logit;
+    });
+    penalties.apply(logits);
+    assert.deepEqual(logits, expected);
+  });
+  await fc.assert(property, { seed: 1, numRuns: 300 });
+});

@@ -14,6 +14,7 @@ export class Thread<T extends Methods> {
   readonly #worker: Worker;
   readonly #pending: Call[] = [];
   #death: Error | undefined;
+  #isTerminating = false;
 
   constructor(name: string, options: unknown) {
     const { promise, reject } = Promise.withResolvers<never>();
@@ -23,11 +24,14 @@ export class Thread<T extends Methods> {
     this.#worker.on("message", (message: Reply | { news: never[] }) =>
       "news" in message ? this.#pending[0]!.onNews?.(...message.news) : this.#settle(message),
     );
-    this.#worker.on("error", (error: unknown) => {
-      this.#death = new Error(messageOf(error));
+    const die = (problem: string): void => {
+      this.#death ??= new Error(problem);
       for (const call of this.#pending.splice(0)) call.reject(this.#death);
-      reject(this.#death);
-    });
+      if (!this.#isTerminating) reject(new Error(problem));
+    };
+    this.#worker.on("error", (error: unknown) => die(messageOf(error)));
+    // A thread that calls `process.exit`, or runs out of work, raises no error.
+    this.#worker.on("exit", (code) => die(`The ${name} exited with code ${code}.`));
   }
 
   call<K extends keyof T & string>(
@@ -36,8 +40,9 @@ export class Thread<T extends Methods> {
   ): Promise<Awaited<ReturnType<T[K]>>> {
     if (this.#death) return Promise.reject(this.#death);
     const call = Promise.withResolvers<unknown>();
-    this.#pending.push(call);
+    // Replies are matched by order, so a call that cannot be sent must not join the queue.
     this.#worker.postMessage([method, args]);
+    this.#pending.push(call);
     return call.promise as Promise<Awaited<ReturnType<T[K]>>>;
   }
 
@@ -52,6 +57,7 @@ export class Thread<T extends Methods> {
     await this.#pending.at(-1)?.promise.catch(() => {});
     this.#death ??= new Error("The thread is closed.");
     await Promise.allSettled(this.#pending.map((call) => call.promise));
+    this.#isTerminating = true;
     await this.#worker.terminate();
   }
 

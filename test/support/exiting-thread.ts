@@ -1,0 +1,3 @@
+import { serve } from "../../gpu-backend/threads/rpc.ts";
+
+await serve(() => ({ echo: (value) => value, exit: (code) => process.exit(code) }));

@@ -50,14 +50,25 @@ export class HeapFullError extends Error {
 }
 
 export class Heap {
-  readonly kernel: Kernel;
-  readonly #memory: WebAssembly.Memory;
+  readonly #module: WebAssembly.Module;
+  #kernel!: Kernel;
+  #memory!: WebAssembly.Memory;
 
   constructor(module: WebAssembly.Module, maxBytes = 2 ** 30) {
+    this.#module = module;
+    this.reset(maxBytes);
+  }
+
+  get kernel(): Kernel {
+    return this.#kernel;
+  }
+
+  /** Starts again with empty memory, and gives the old back. No earlier address may be used after. */
+  reset(maxBytes: number): void {
     const maximum = Math.floor(maxBytes / PAGE_BYTES);
     this.#memory = new WebAssembly.Memory({ initial: 1, maximum });
-    const instance = new WebAssembly.Instance(module, { env: { memory: this.#memory } });
-    this.kernel = instance.exports as unknown as Kernel;
+    const instance = new WebAssembly.Instance(this.#module, { env: { memory: this.#memory } });
+    this.#kernel = instance.exports as unknown as Kernel;
   }
 
   /** The memory taken from the runtime. It never shrinks, but freed parts are used again. */

@@ -11,7 +11,6 @@ export interface Shelved {
 const IDLE_MS = 300_000;
 
 export class Shelf {
-  /** A lower budget takes effect as copies are next refreshed. */
   budgetBytes: number;
   /** What each was last allowed, which it may still be loading. */
   readonly #allowances = new Map<Shelved, number>();
@@ -40,6 +39,10 @@ export class Shelf {
 
   unload(copy: Shelved): void {
     if (this.#allowances.delete(copy)) copy.unload();
+  }
+
+  unloadAll(): void {
+    for (const copy of this.#allowances.keys()) this.unload(copy);
   }
 
   /** A live owner keeps a busy copy fresh, so this also clears up after owners that have died. */

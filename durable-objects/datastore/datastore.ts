@@ -1,13 +1,13 @@
 /** One tenant's text for one model, as suffix-array segments. Dispatchers draft from copies. */
 import { DurableObject } from "cloudflare:workers";
 import { sum } from "../../core/average.ts";
-import { messageOf } from "../../core/errors.ts";
 import { groupDocuments, maxSegmentSize, nextMerge, overflow } from "../../core/segment-policy.ts";
 import { settingsOf } from "../../core/settings.ts";
 import { buildSegment, Segment, SYMBOL_BYTES } from "../../wasm/segment.ts";
-import { type Env, log } from "../env.ts";
-import { heap, runSort } from "../isolate-heap.ts";
-import { type SegmentRow, SegmentTable, type Subscriber } from "./segment-table.ts";
+import type { Env } from "../env.ts";
+import { runSort } from "../isolate-heap.ts";
+import { type Change, notifyDispatchers } from "./notify.ts";
+import { FIRST_EPOCH, type SegmentRow, SegmentTable, type Subscriber } from "./segment-table.ts";
 
 export interface DatastoreStats {
   tokens: number;
@@ -32,18 +32,22 @@ export interface Lesson {
 }
 
 export class Datastore extends DurableObject<Env> {
-  readonly #table = new SegmentTable(this.ctx.storage);
   readonly #cap = settingsOf(this.env).OUTRIDER_DATASTORE_TOKENS;
   readonly #maxSize = maxSegmentSize(this.#cap);
-  #subscriptions = 0;
+  readonly #startedAt = Date.now();
+  /** Those who have asked for the manifest since this object started, and when they last did. */
+  readonly #seen = new Map<string, Subscriber & { at: number }>();
+  /** Absent until the first write, since storage is billed until it is deleted. */
+  #stored = SegmentTable.find(this.ctx.storage);
 
   /** The runtime holds the reply until the rows are on disk. */
-  async append(documents: Uint32Array[]): Promise<void> {
-    const { epoch } = this.#table;
+  async append(documents: Uint32Array[]): Promise<Change | undefined> {
+    const epoch = this.#epoch;
     for (const group of groupDocuments(documents, this.#maxSize)) {
-      const segment = await runSort(buildSegment(heap, group), sum(group.map((d) => d.length)));
+      const symbols = sum(group.map((document) => document.length));
+      const segment = await runSort((heap) => buildSegment(heap, group), symbols);
       try {
-        if (this.#table.epoch !== epoch) return;
+        if (this.#epoch !== epoch) return undefined;
         this.#table.add(segment, group.length);
       } finally {
         segment.free();
@@ -51,17 +55,17 @@ export class Datastore extends DurableObject<Env> {
       this.#dropOverflow();
     }
     if (this.#nextMerge()) await this.ctx.storage.setAlarm(Date.now());
-    void this.#announce();
+    return this.#stored && this.#change();
   }
 
   async learn({ epoch, documents, weights }: Lesson): Promise<void> {
-    if (epoch !== undefined && epoch !== this.#table.epoch) return;
+    if (epoch !== undefined && epoch !== this.#epoch) return;
     if (weights) this.#table.weights = weights;
     await this.append(documents);
   }
 
   stats(): DatastoreStats {
-    const { segments } = this.#table;
+    const segments = this.#segments;
     return {
       tokens: sum(segments.map(tokensOf)),
       documents: sum(segments.map((segment) => segment.documents)),
@@ -71,34 +75,65 @@ export class Datastore extends DurableObject<Env> {
     };
   }
 
-  /** Resolves to whether every Dispatcher has confirmed that its copy is gone. */
-  async erase(): Promise<boolean> {
+  /**
+   * The caller passes the change on to the Dispatchers. A worker of release 0.1 does not, and is
+   * told instead whether every Dispatcher has confirmed that its copy is gone.
+   */
+  async erase(callerNotifies?: true): Promise<Change | boolean> {
     await this.ctx.blockConcurrencyWhile(() => this.#table.erase());
-    return this.#announce();
+    const change = this.#change();
+    return callerNotifies ? change : (await notifyDispatchers(this.env, change)).isConfirmed;
   }
 
-  /** What the store holds now. The subscriber is told of later changes. */
+  /** What the store holds now. The subscriber is named in later changes. */
   manifest(subscriber: Subscriber): Manifest {
-    const { epoch, segments, weights } = this.#table;
-    this.#table.subscribe(subscriber);
-    this.#subscriptions++;
-    return { epoch, segments, weights };
+    this.#seen.set(subscriber.dispatcher, { ...subscriber, at: Date.now() });
+    this.#stored?.subscribe(subscriber);
+    return { epoch: this.#epoch, segments: this.#segments, weights: this.#stored?.weights };
+  }
+
+  /** Forgets Dispatchers that had no copy at some time after `since`, unless they may have one now. */
+  unsubscribe(dispatchers: string[], since: number): void {
+    for (const dispatcher of dispatchers) {
+      if ((this.#seen.get(dispatcher)?.at ?? this.#startedAt - 1) >= since) continue;
+      this.#seen.delete(dispatcher);
+      this.#stored?.unsubscribe(dispatcher);
+    }
   }
 
   /** Undefined if the segment has since been merged, dropped or erased. */
   piece(epoch: string, segment: number, number: number): ArrayBuffer | undefined {
-    return epoch === this.#table.epoch ? this.#table.piece(segment, number) : undefined;
+    return epoch === this.#epoch ? this.#stored?.piece(segment, number) : undefined;
   }
 
   /** Merges. If this is cut short the parts are still there, and the runtime calls it again. */
   override async alarm(): Promise<void> {
-    for (let parts = this.#nextMerge(); parts; parts = this.#nextMerge()) {
-      if (await this.#merge(parts)) void this.#announce();
-    }
+    for (let parts = this.#nextMerge(); parts; parts = this.#nextMerge()) await this.#merge(parts);
+  }
+
+  /** Only for writing, because it creates the tables. */
+  get #table(): SegmentTable {
+    if (this.#stored) return this.#stored;
+    this.#stored = SegmentTable.create(this.ctx.storage);
+    for (const subscriber of this.#seen.values()) this.#stored.subscribe(subscriber);
+    return this.#stored;
+  }
+
+  get #epoch(): string {
+    return this.#stored?.epoch ?? FIRST_EPOCH;
+  }
+
+  get #segments(): SegmentRow[] {
+    return this.#stored?.segments ?? [];
+  }
+
+  #change(): Change {
+    const { epoch, subscribers } = this.#table;
+    return { epoch, subscribers, at: Date.now() };
   }
 
   #nextMerge(): SegmentRow[] | undefined {
-    const { segments } = this.#table;
+    const segments = this.#segments;
     const run = nextMerge(
       segments.map((segment) => segment.length),
       this.#maxSize,
@@ -106,7 +141,7 @@ export class Datastore extends DurableObject<Env> {
     return run && segments.slice(...run);
   }
 
-  async #merge(parts: SegmentRow[]): Promise<boolean> {
+  async #merge(parts: SegmentRow[]): Promise<void> {
     const table = this.#table;
     const { epoch } = table;
     // Segments go oldest first, so if the first part is left, all are.
@@ -115,13 +150,10 @@ export class Datastore extends DurableObject<Env> {
     const length = 1 + sum(parts.map((part) => part.length - 1));
     let merged: Segment | undefined;
     try {
-      merged = await runSort(Segment.build(heap, table.textOf(parts), length), length);
-      if (!isCurrent()) return false;
-      table.add(merged, sum(parts.map((part) => part.documents)), parts);
-      return true;
+      merged = await runSort((heap) => Segment.build(heap, table.textOf(parts), length), length);
+      if (isCurrent()) table.add(merged, sum(parts.map((part) => part.documents)), parts);
     } catch (error) {
       if (isCurrent()) throw error;
-      return false;
     } finally {
       merged?.free();
     }
@@ -130,25 +162,6 @@ export class Datastore extends DurableObject<Env> {
   #dropOverflow(): void {
     const { segments } = this.#table;
     this.#table.remove(segments.slice(0, overflow(segments.map(tokensOf), this.#cap)));
-  }
-
-  async #announce(): Promise<boolean> {
-    const { DISPATCHER } = this.env;
-    const { epoch, subscribers } = this.#table;
-    const tell = async ({ dispatcher, tenant }: Subscriber): Promise<boolean> => {
-      const subscriptions = this.#subscriptions;
-      try {
-        const stub = DISPATCHER.get(DISPATCHER.idFromString(dispatcher));
-        const hasCopy = await stub.storeChanged(tenant, epoch);
-        // It may have subscribed afresh while its answer was on the way.
-        if (!hasCopy && subscriptions === this.#subscriptions) this.#table.unsubscribe(dispatcher);
-        return true;
-      } catch (error) {
-        log("warn", "dispatcher_unreachable", { problem: messageOf(error) });
-        return false;
-      }
-    };
-    return (await Promise.all(subscribers.map(tell))).every(Boolean);
   }
 }
 

@@ -1,7 +1,7 @@
 /** A datastore's rows. Every change is one transaction, so a crash leaves all of it or none. */
 import { WEIGHTS_VERSION } from "../../wasm/drafter.ts";
 import { ENTRY_BYTES, SEGMENT_VERSION, type Segment } from "../../wasm/segment.ts";
-import { migrate, ROW_BYTES, rowsOf } from "../schema.ts";
+import { migrate, ROW_BYTES, rowsOf, storedVersion } from "../schema.ts";
 
 const SCHEMA = [
   `CREATE TABLE store (epoch TEXT NOT NULL, weights BLOB, weights_version INTEGER);
@@ -25,11 +25,25 @@ export type SegmentRow = {
 
 export type Subscriber = { dispatcher: string; tenant: string };
 
+/** The epoch of a store that has never been erased, before its first write and after. */
+export const FIRST_EPOCH = "0";
+
 export class SegmentTable {
   readonly #storage: DurableObjectStorage;
   readonly #sql: SqlStorage;
 
-  constructor(storage: DurableObjectStorage) {
+  /** Returns nothing, and stores nothing, for a store that has never been written to. */
+  static find(storage: DurableObjectStorage): SegmentTable | undefined {
+    return storedVersion(storage) > 0 ? new SegmentTable(storage) : undefined;
+  }
+
+  static create(storage: DurableObjectStorage): SegmentTable {
+    const table = new SegmentTable(storage);
+    storage.sql.exec("UPDATE store SET epoch = ?", FIRST_EPOCH);
+    return table;
+  }
+
+  private constructor(storage: DurableObjectStorage) {
     this.#storage = storage;
     this.#sql = storage.sql;
     migrate(storage, SCHEMA);

@@ -16,14 +16,22 @@ import { OnnxGuesser, PACES } from "../../wasm/guessing/onnx-guesser.ts";
 import type { Runner } from "../../wasm/guessing/runner.ts";
 import { backendFetch } from "../backend-fetch.ts";
 import { type Env, log } from "../env.ts";
-import { makeRoomForModel } from "../isolate-heap.ts";
+import { reserveForModel } from "../isolate-heap.ts";
 
-/** A load that fails, or whose object dies, is not tried again for this long. */
+/** A load that fails, or whose object dies, is not tried again for this long, and then twice as long. */
 const RETRY_MS = 30_000;
+const MAX_RETRY_MS = 32 * RETRY_MS;
 const POLL_MS = 10;
 
 let held: { digest: string; guesser: OnnxGuesser; runner: Runner } | undefined;
 let attempt = { isRunning: false, endsAt: 0 };
+let failures = 0;
+let runtime: typeof import("./isolate-runtime.ts") | undefined;
+
+/** The WASM memory that draft models have taken. */
+export function modelRuntimeBytes(): number {
+  return runtime?.runtimeBytes() ?? 0;
+}
 
 export function edgeModel(source: Member | undefined): Guesser | undefined {
   return held && held.digest === source?.model?.drafter?.digest ? held.guesser : undefined;
@@ -35,27 +43,34 @@ export async function loadEdgeModel(env: Env, source: Member): Promise<void> {
   const isInUse = held && held.guesser.seated > 0;
   if (edgeModel(source) || isInUse || clock.now() < attempt.endsAt) return;
 
-  const { id, digest } = source.model!.drafter!;
+  const { id, digest, edgeBytes } = source.model!.drafter!;
   attempt = { isRunning: true, endsAt: clock.now() + RETRY_MS };
   try {
     const earlier = held;
     held = undefined;
     await earlier?.runner.release();
-    held = { digest, ...(await open(readerOf(env, `${source.url}${FILES_PATH}/${digest}`))) };
-    attempt.endsAt = 0;
+    const read = readerOf(env, `${source.url}${FILES_PATH}/${digest}`);
+    held = { digest, ...(await open(read, edgeBytes)) };
+    attempt.endsAt = failures = 0;
     log("info", "draft_model_loaded", { drafter: id });
   } catch (error) {
+    reserveForModel(modelRuntimeBytes());
+    attempt.endsAt = clock.now() + Math.min(MAX_RETRY_MS, RETRY_MS * 2 ** failures++);
     log("warn", "draft_model_unusable", { drafter: id, problem: messageOf(error) });
   }
   attempt.isRunning = false;
 }
 
-async function open(read: ReadFile): Promise<{ guesser: OnnxGuesser; runner: Runner }> {
+async function open(
+  read: ReadFile,
+  edgeBytes: number,
+): Promise<{ guesser: OnnxGuesser; runner: Runner }> {
   const manifest = await readManifest(read);
   const shape = { ...manifest, window: Math.min(manifest.window, EDGE_WINDOW) };
-  makeRoomForModel();
-  const { openInIsolate } = await import("./isolate-runtime.ts");
-  const runner = await openInIsolate(await read("edge.onnx"), await read("weights.bin"));
+  const [graph, weights] = [await read("edge.onnx"), await read("weights.bin")];
+  reserveForModel(Math.max(edgeBytes, modelRuntimeBytes()));
+  runtime = await import("./isolate-runtime.ts");
+  const runner = await runtime.openInIsolate(graph, weights);
   const options = {
     runner,
     shape,

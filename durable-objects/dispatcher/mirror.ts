@@ -4,6 +4,7 @@ import type { Drafting, DraftSubject } from "../../core/draft.ts";
 import type { Shelved } from "../../core/edge/shelf.ts";
 import { messageOf } from "../../core/errors.ts";
 import { Drafter, MAX_SEGMENTS, type NgramDrafting } from "../../wasm/drafter.ts";
+import { HeapFullError } from "../../wasm/heap.ts";
 import { Segment, SYMBOL_BYTES } from "../../wasm/segment.ts";
 import type { Datastore, Lesson, Manifest } from "../datastore/datastore.ts";
 import type { SegmentRow, Subscriber } from "../datastore/segment-table.ts";
@@ -13,11 +14,15 @@ import { ROW_BYTES } from "../schema.ts";
 
 export interface MirrorDrafting extends Drafting {
   epoch: string | undefined;
-  learntWeights(): Uint8Array;
+  isUnloaded(): boolean;
+  learntWeights(): Uint8Array | undefined;
 }
 
-/** The Datastore announces changes. This bounds the harm of a lost announcement. */
-const RECHECK_MS = 30_000;
+/** After a failed call the Datastore is left alone for about this long, and then twice as long. */
+const FIRST_RETRY_MS = 500;
+const MAX_RETRY_MS = 30_000;
+/** How often one refresh starts again because a merge has replaced a segment that it was loading. */
+const MAX_RESTARTS = 3;
 /** How far over its allowance a copy may go while merged segments replace their parts. */
 const OVERLAP_BYTES = 2 ** 21;
 
@@ -34,6 +39,8 @@ export class Mirror implements Shelved {
   readonly #open = new Set<NgramDrafting>();
   #epoch: string | undefined;
   #checkedAt = 0;
+  #failures = 0;
+  #retryAt = 0;
   #isRefreshQueued = false;
   #lesson: Lesson | undefined;
   #taught: Promise<void> = Promise.resolve();
@@ -52,9 +59,10 @@ export class Mirror implements Shelved {
     return this.#open.size > 0;
   }
 
-  touch(): void {
+  /** The Datastore calls nobody, so this is how a copy learns of other Dispatchers' answers. */
+  touch(maxAgeMs: number): void {
     this.usedAt = Date.now();
-    if (this.usedAt - this.#checkedAt > RECHECK_MS) this.#refresh();
+    if (this.usedAt - this.#checkedAt > maxAgeMs && this.usedAt >= this.#retryAt) this.#refresh();
   }
 
   open(subject: DraftSubject): MirrorDrafting {
@@ -64,7 +72,8 @@ export class Mirror implements Shelved {
       epoch: this.#epoch,
       commit: (...args) => drafting.commit(...args),
       draft: (maxNodes, minChance) => drafting.draft(maxNodes, minChance),
-      learntWeights: () => drafting.learntWeights(),
+      isUnloaded: () => this.isUnloaded,
+      learntWeights: () => (this.isUnloaded ? undefined : drafting.learntWeights()),
       close: () => {
         this.#open.delete(drafting);
         drafting.close();
@@ -75,14 +84,16 @@ export class Mirror implements Shelved {
   /** Answers that finish while one lesson is on its way go together in the next. */
   learn(output: readonly number[], drafting: MirrorDrafting | undefined): void {
     const epoch = drafting?.epoch ?? this.#epoch;
-    if (epoch !== this.#epoch) return;
+    // While its first manifest is on the way, a copy leaves the epoch for the Datastore to check.
+    if (epoch !== (this.#epoch ?? epoch)) return;
     if (!this.#lesson) this.#taught = this.#taught.then(() => this.#teach());
     this.#lesson ??= { epoch, documents: [], weights: undefined };
     this.#lesson.documents.push(Uint32Array.from(output));
     // Weights that did not start from the stored ones must not replace them.
-    if (drafting?.epoch === undefined) return;
-    this.#drafter.weights = drafting.learntWeights();
-    this.#lesson.weights = this.#drafter.weights.slice().buffer;
+    const weights = drafting?.epoch === undefined ? undefined : drafting.learntWeights();
+    if (!weights) return;
+    this.#drafter.weights = weights;
+    this.#lesson.weights = weights.slice().buffer;
   }
 
   changed(epoch: string): void {
@@ -101,11 +112,14 @@ export class Mirror implements Shelved {
   async #teach(): Promise<void> {
     const lesson = this.#lesson;
     this.#lesson = undefined;
-    if (lesson) await this.#store().learn(lesson).catch(this.#warn("learning_failed"));
+    if (!lesson) return;
+    await this.#store()
+      .learn(lesson)
+      .then(() => this.#refresh(), this.#warn("learning_failed"));
   }
 
   #refresh(): void {
-    if (this.#isRefreshQueued) return;
+    if (this.#isRefreshQueued || this.isUnloaded) return;
     this.#isRefreshQueued = true;
     this.#checkedAt = Date.now();
     this.refreshed = this.refreshed.then(async () => {
@@ -115,9 +129,10 @@ export class Mirror implements Shelved {
   }
 
   /** Newest first, as far as memory allows. The old segments serve until the new are all here. */
-  async #fetchChanges(): Promise<void> {
+  async #fetchChanges(restarts = 0): Promise<void> {
     const before = this.#epoch;
     const manifest: Manifest = await this.#store().manifest(this.#subscriber);
+    this.#failures = 0;
     if (this.isUnloaded || this.#epoch !== before) return;
     this.#enter(manifest.epoch);
     if (manifest.weights) this.#drafter.weights ??= new Uint8Array(manifest.weights);
@@ -127,15 +142,32 @@ export class Mirror implements Shelved {
     const allowance = shelf.allow(this, bytes());
     while (bytes() > allowance) wanted.shift();
     for (const row of wanted.toReversed()) {
+      if (this.#segments.has(row.id)) continue;
       if (this.#bytes > allowance + OVERLAP_BYTES) this.#keepOnly(wanted);
-      if (!this.#segments.has(row.id) && !(await this.#load(row))) return;
+      const segment = this.#allocate(row, wanted);
+      if (!segment) break;
+      const isLoaded = await this.#load(row, segment);
+      if (this.isUnloaded) return;
+      if (!isLoaded) return restarts < MAX_RESTARTS ? this.#fetchChanges(restarts + 1) : undefined;
     }
     this.#keepOnly(wanted);
   }
 
-  /** False if the segment is gone, in which case another announcement is on its way. */
-  async #load({ id, length }: SegmentRow): Promise<boolean> {
-    const segment = Segment.allocate(heap, length);
+  /** Segments that are being replaced give way, if they must. Returns nothing if it still cannot fit. */
+  #allocate({ length }: SegmentRow, wanted: readonly SegmentRow[]): Segment | undefined {
+    for (const isLastTry of [false, true]) {
+      if (isLastTry) this.#keepOnly(wanted);
+      try {
+        return Segment.allocate(heap, length);
+      } catch (error) {
+        if (!(error instanceof HeapFullError)) throw error;
+      }
+    }
+    return undefined;
+  }
+
+  /** False if the segment has been merged, dropped or erased meanwhile. */
+  async #load({ id, length }: SegmentRow, segment: Segment): Promise<boolean> {
     const isWanted = (): boolean => this.#segments.get(id) === segment;
     this.#segments.set(id, segment);
     let at = 0;
@@ -170,7 +202,9 @@ export class Mirror implements Shelved {
 
   #warn(event: string): (error: unknown) => void {
     return (error) => {
+      const backoffMs = Math.min(MAX_RETRY_MS, FIRST_RETRY_MS * 2 ** this.#failures++);
       this.#checkedAt = 0;
+      this.#retryAt = Date.now() + (backoffMs * (1 + Math.random())) / 2;
       log("warn", event, { tenant: this.#subscriber.tenant, problem: messageOf(error) });
     };
   }

@@ -11,6 +11,9 @@ import { Mirror, type MirrorDrafting } from "./mirror.ts";
 /** An object gets no notice of its end, and its WASM memory outlives it: its successor frees that. */
 const incarnations = new Map<string, Mirrors>();
 
+/** How old a copy may be as an answer starts, and during one, before the Datastore is asked again. */
+const RECHECK_MS = { atStart: 1000, during: 5000 };
+
 export class Mirrors implements Library<MirrorDrafting> {
   readonly #env: Env;
   readonly #dispatcher: string;
@@ -30,7 +33,9 @@ export class Mirrors implements Library<MirrorDrafting> {
   }
 
   open(job: Job, subject: DraftSubject): MirrorDrafting | undefined {
-    return this.#use(job, (mirror) => mirror.open(subject));
+    const open = (): MirrorDrafting | undefined => this.#use(job, (mirror) => mirror.open(subject));
+    const first = open();
+    return first && reopening(first, open);
   }
 
   learn(job: Job, output: readonly number[], drafting: MirrorDrafting | undefined): void {
@@ -46,7 +51,7 @@ export class Mirrors implements Library<MirrorDrafting> {
   maintain(): void {
     for (const [tenant, mirror] of this.#mirrors) {
       if (mirror.isUnloaded) this.#mirrors.delete(tenant);
-      else if (mirror.isBusy) mirror.touch();
+      else if (mirror.isBusy) mirror.touch(RECHECK_MS.during);
     }
     shelf.sweep(Date.now());
   }
@@ -62,7 +67,7 @@ export class Mirrors implements Library<MirrorDrafting> {
       const mirror =
         this.#loaded(tenant) ?? new Mirror(store, { dispatcher: this.#dispatcher, tenant });
       this.#mirrors.set(tenant, mirror);
-      mirror.touch();
+      mirror.touch(RECHECK_MS.atStart);
       return use(mirror);
     } catch (error) {
       if (!(error instanceof HeapFullError)) throw error;
@@ -70,4 +75,30 @@ export class Mirrors implements Library<MirrorDrafting> {
       return undefined;
     }
   }
+}
+
+/** A sequence whose copy is unloaded under it, to make room for a draft model, moves to a new copy. */
+function reopening(first: MirrorDrafting, open: () => MirrorDrafting | undefined): MirrorDrafting {
+  const output: number[] = [];
+  let drafting = first;
+  const current = (): MirrorDrafting => {
+    if (!drafting.isUnloaded()) return drafting;
+    const next = open();
+    if (!next) throw new HeapFullError();
+    drafting = next;
+    drafting.commit(output, [], false);
+    return drafting;
+  };
+  return {
+    epoch: first.epoch,
+    isUnloaded: () => false,
+    commit(tokens, hints, learns) {
+      current().commit(tokens, hints, learns);
+      output.push(...tokens);
+    },
+    draft: (maxNodes, minChance) => current().draft(maxNodes, minChance),
+    // A new copy may not have had the stored weights to start from.
+    learntWeights: () => (drafting === first ? first.learntWeights() : undefined),
+    close: () => drafting.close(),
+  };
 }

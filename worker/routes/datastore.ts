@@ -3,6 +3,7 @@ import { z } from "zod";
 import { sum } from "../../core/average.ts";
 import { OutriderError, unwrap } from "../../core/errors.ts";
 import { batchesOf, piecesOf } from "../../core/text-pieces.ts";
+import { type Change, notifyDispatchers } from "../../durable-objects/datastore/notify.ts";
 import { datastoreOf, dispatcherFor } from "../../durable-objects/directory.ts";
 import { requireKey } from "../access/authenticate.ts";
 import { findModel } from "../catalog.ts";
@@ -30,7 +31,8 @@ datastore.post("/documents", async (c) => {
   for (const batch of batchesOf(pieces, BATCH_LENGTH)) {
     documents.push(...unwrap(await dispatcher.tokenize(model, batch)));
   }
-  await datastoreOf(c.env, tenant, model).append(documents);
+  const change = await datastoreOf(c.env, tenant, model).append(documents);
+  if (change) await announce(c, model, change);
   const added = { documents: documents.length, tokens: sum(documents.map((one) => one.length)) };
   return c.json({ ...(await describe(c, model)), added });
 });
@@ -39,12 +41,23 @@ datastore.get("/", async (c) => c.json(await describe(c, await storedModel(c))))
 
 datastore.delete("/", async (c) => {
   const model = await storedModel(c);
-  if (!(await datastoreOf(c.env, c.var.caller.tenant, model).erase())) {
+  // A Datastore of release 0.1 tells the Dispatchers itself, and returns whether they confirmed.
+  const erased = await datastoreOf(c.env, c.var.caller.tenant, model).erase(true);
+  if (!(typeof erased === "boolean" ? erased : await announce(c, model, erased))) {
     const message = "Storage is erased, but a Dispatcher has yet to drop its copy. Try again.";
     throw new OutriderError("sequence_lost", message);
   }
   return c.json({ ...(await describe(c, model)), deleted: true });
 });
+
+/** Resolves to whether every Dispatcher with a copy has heard of the change. */
+async function announce(c: AppContext, model: string, change: Change): Promise<boolean> {
+  const { isConfirmed, gone } = await notifyDispatchers(c.env, change);
+  const store = datastoreOf(c.env, c.var.caller.tenant, model);
+  // The change has been made. If this call fails, those Dispatchers are only told once more.
+  if (gone.length > 0) await store.unsubscribe(gone, change.at).catch(() => {});
+  return isConfirmed;
+}
 
 /** A model that the pool no longer serves may still have a datastore, under its full id. */
 async function storedModel(c: AppContext): Promise<string> {

@@ -1,6 +1,8 @@
 /** Scored token trees, and what a drafter must offer. */
 
 export const MAX_DRAFT_NODES = 128;
+/** Drafts draw on the end of a longer prompt, and the start of a longer prediction. */
+export const MAX_INPUT_TOKENS = 30_000;
 
 /** A tree of guesses. Nodes are in falling order of chance, so every prefix of them is a tree. */
 export interface Draft {

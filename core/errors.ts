@@ -49,11 +49,25 @@ export class OutriderError extends Error {
 
 /** What a caller may know of an error. The text of an unexpected one stays in the logs. */
 export function toFailure(error: unknown): Failure {
+  if (isOverloaded(error)) {
+    return { code: "overloaded", message: "The edge is overloaded. Try again shortly." };
+  }
   if (!(error instanceof OutriderError)) {
     return { code: "internal_error", message: "The server failed to process the request." };
   }
   const { code, message, param } = error;
   return param === undefined ? { code, message } : { code, message, param };
+}
+
+/** Cloudflare marks the errors of an object that cannot keep up. A retry would add to its load. */
+export function isOverloaded(error: unknown): boolean {
+  return Object(error).overloaded === true;
+}
+
+/** Whether Cloudflare says that a call may succeed if made again, or has restarted its object. */
+export function isRetryable(error: unknown): boolean {
+  const { retryable, durableObjectReset } = Object(error);
+  return (retryable === true || durableObjectReset === true) && !isOverloaded(error);
 }
 
 /** A result that can cross between objects, where a thrown error would lose its fields. */

@@ -1,8 +1,12 @@
 /** Carries a `Feed` from one object to another: events as a byte stream, and calls going back. */
 import { RpcTarget } from "cloudflare:workers";
+import { systemClock } from "../core/clock.ts";
 import type { Feed, FeedEvent } from "../core/edge/answer.ts";
+import type { FollowOptions } from "../core/edge/follow.ts";
+import { isOverloaded, messageOf } from "../core/errors.ts";
 import { encodeFrame, FrameDecoder } from "../core/link/codec.ts";
 import type { DeviceNews } from "../core/link/device-frames.ts";
+import { log } from "./env.ts";
 
 class FeedControl extends RpcTarget {
   readonly #feed: Feed;
@@ -12,8 +16,8 @@ class FeedControl extends RpcTarget {
     this.#feed = feed;
   }
 
-  ack(position: number): void {
-    this.#feed.ack(position);
+  ack(position: number, echoed?: number): void {
+    this.#feed.ack(position, echoed);
   }
 
   tellOfDevice(news: DeviceNews): void {
@@ -33,18 +37,38 @@ export interface RemoteFeed {
 
 interface Received extends Disposable {
   stream: ReadableStream<Uint8Array>;
-  control: { ack(position: number): Promise<void>; tellOfDevice(news: DeviceNews): Promise<void> };
+  control: {
+    ack(position: number, echoed?: number): Promise<void>;
+    tellOfDevice(news: DeviceNews): Promise<void>;
+  };
 }
 
 export function sendFeed(feed: Feed): RemoteFeed {
   const { readable, writable } = new IdentityTransformStream();
   const writer = writable.getWriter();
   const pump = async (): Promise<void> => {
-    for await (const event of feed.events) await writer.write(encodeFrame(event));
+    // Acknowledgements bound what is queued, and it takes a third of the memory as bytes.
+    for await (const event of feed.events) writer.write(encodeEvent(event)).catch(feed.cancel);
     await writer.close();
   };
   pump().catch(feed.cancel);
   return { stream: readable, control: new FeedControl(feed) };
+}
+
+/** An event that the reader would refuse becomes the answer's end. */
+function encodeEvent(event: FeedEvent): Uint8Array {
+  try {
+    return encodeFrame(event);
+  } catch (error) {
+    const message = `A part of the answer cannot be sent. ${messageOf(error)}`;
+    return encodeFrame({ type: "error", failure: { code: "request_too_large", message } });
+  }
+}
+
+/** A stream breaks when its object or the way to it is lost, but its error is not marked as such. */
+function rethrowAsRetryable(cause: unknown): never {
+  const flags = { retryable: true, overloaded: isOverloaded(cause) };
+  throw Object.assign(new Error(messageOf(cause), { cause }), flags);
 }
 
 export function receiveFeed(remote: Received): Feed {
@@ -59,8 +83,10 @@ export function receiveFeed(remote: Received): Feed {
   async function* events(): Feed["events"] {
     const decoder = new FrameDecoder<FeedEvent>();
     try {
-      for (let next = await reader.read(); !next.done; next = await reader.read()) {
-        yield* decoder.push(next.value);
+      for (;;) {
+        const { done, value } = await reader.read().catch(rethrowAsRetryable);
+        if (done) return;
+        yield* decoder.push(value);
       }
     } finally {
       release();
@@ -72,8 +98,25 @@ export function receiveFeed(remote: Received): Feed {
   return {
     events: events(),
     // A lost acknowledgement means a broken feed, which the stream reports.
-    ack: (position) => void (isCancelled || remote.control.ack(position).catch(() => {})),
+    ack: (position, echoed) =>
+      void (isCancelled || remote.control.ack(position, echoed).catch(() => {})),
     tellOfDevice: (news) => void (isCancelled || remote.control.tellOfDevice(news).catch(() => {})),
     cancel: release,
+  };
+}
+
+/** How an answer is followed when its feeds come from another object. */
+export function followingOptions(
+  object: "Session" | "Dispatcher",
+  requestId: string,
+): Pick<FollowOptions, "clock" | "random" | "onFailure"> {
+  return {
+    clock: systemClock,
+    random: Math.random,
+    onFailure(problem, willRetry) {
+      const fields = { request_id: requestId, object, problem };
+      if (willRetry) log("warn", "answer_reopened", fields);
+      else log("error", "answer_lost", fields);
+    },
   };
 }

@@ -5,6 +5,7 @@ import {
   type DraftSubject,
   type Hint,
   MAX_DRAFT_NODES,
+  MAX_INPUT_TOKENS,
 } from "../core/draft.ts";
 import type { Heap } from "./heap.ts";
 import type { Segment } from "./segment.ts";
@@ -12,8 +13,6 @@ import type { Segment } from "./segment.ts";
 /** Raise this when the layout or the meaning of the learnt weights changes. */
 export const WEIGHTS_VERSION = 1;
 export const MAX_SEGMENTS = 32;
-/** Drafts draw on the end of a longer prompt, and the start of a longer prediction. */
-const MAX_INPUT_TOKENS = 30_000;
 const SEPARATOR = -1;
 
 /** Drafts from one datastore, which starts empty. */

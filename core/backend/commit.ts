@@ -55,6 +55,11 @@ export class Committer {
     return result;
   }
 
+  /** Commits tokens whose scores are not wanted, and returns their text. */
+  replay(tokens: readonly number[]): string {
+    return tokens.map((token) => (this.#finishReason ? "" : this.#append(token))).join("");
+  }
+
   #append(token: number): string {
     const { maxTokens, stop, ignoreEos } = this.#rules;
     const vocabulary = this.#vocabulary;

@@ -1,6 +1,7 @@
 /** The backend's end of one link. Any frame may come twice, late or not at all. */
 import type { Clock } from "../clock.ts";
 import { isUnderShare } from "../control/fair-share.ts";
+import { MAX_INPUT_TOKENS } from "../draft.ts";
 import { OutriderError, toFailure } from "../errors.ts";
 import {
   type DownFrame,
@@ -93,8 +94,16 @@ export class Peer {
     for (const [tag, lease] of this.#leases) {
       if (!lease.sequence?.isPaused) lease.readAt = now;
       if (now < lease.renewedAt + LEASE_MS && now < lease.readAt + MAX_PAUSE_MS) continue;
-      this.#fail(tag, new OutriderError("sequence_lost", "Nobody was reading the answer."));
+      this.fail(tag, new OutriderError("sequence_lost", "Nobody was reading the answer."));
     }
+  }
+
+  /** Ends one sequence or tokenization, and tells the edge why. */
+  fail(tag: number, error: unknown): void {
+    this.#end(tag);
+    this.#send({ type: "error", tag, failure: toFailure(error) });
+    if (!(error instanceof OutriderError))
+      this.#host.scheduler.faults.report("A request failed", error);
   }
 
   close(): void {
@@ -113,19 +122,29 @@ export class Peer {
       const prepared = await prepare(open, this.#host);
       if (this.#leases.get(tag) !== lease) return;
       lease.sequence = new Sequence({
-        ...{ open, ...prepared, vocabulary, cacheLimits, openDrafting },
-        ...{ controller: scheduler.controller, openedAt },
-        onError: (error) => this.#fail(tag, error),
+        ...prepared,
+        open,
+        vocabulary,
+        cacheLimits,
+        openDrafting,
+        controller: scheduler.controller,
+        openedAt,
+        onError: (error) => this.fail(tag, error),
+        onDraftError: (error) => scheduler.faults.report("An answer went on without drafts", error),
+        onEcho: (piece) => this.#send({ type: "echo", tag, ...piece }),
         onForecast: (forecast) => this.#send({ type: "forecast", tag, ...forecast }),
         onCommit: (commit, hints, wants) => {
-          if (commit.finish) this.#leases.delete(tag);
           this.#send({ type: "commit", tag, commit, hints, ...wants });
+          if (commit.finish) this.#leases.delete(tag);
         },
       });
-      this.#send({ type: "opened", tag, prompt: prepared.prompt, prediction: prepared.prediction });
+      // The edge needs the prediction only to draft from.
+      const prediction = prepared.prediction.slice(0, MAX_INPUT_TOKENS);
+      const { echoFrames } = open;
+      this.#send({ type: "opened", tag, prompt: prepared.prompt, prediction, echoFrames });
       scheduler.add(lease.sequence);
     } catch (error) {
-      if (this.#leases.get(tag) === lease) this.#fail(tag, error);
+      if (this.#leases.get(tag) === lease) this.fail(tag, error);
     }
   }
 
@@ -142,11 +161,15 @@ export class Peer {
     }
   }
 
-  #renew({ read }: Frame<"renew">, now: number): void {
+  #renew({ read, echoRead = [] }: Frame<"renew">, now: number): void {
     for (const [tag, position] of read) {
       const lease = this.#leases.get(tag);
       if (lease) lease.renewedAt = now;
       if (lease?.sequence) lease.sequence.read = Math.max(lease.sequence.read, position);
+    }
+    for (const [tag, position] of echoRead) {
+      const echo = this.#sequenceOf(tag)?.echo;
+      if (echo) echo.read = Math.max(echo.read, position);
     }
   }
 
@@ -154,17 +177,12 @@ export class Peer {
     try {
       this.#send({ type: "tokens", tag, documents: await this.#host.tokenizer.encodeTexts(texts) });
     } catch (error) {
-      this.#send({ type: "error", tag, failure: toFailure(error) });
+      this.fail(tag, error);
     }
   }
 
   #sequenceOf(tag: number): Sequence | undefined {
     return this.#leases.get(tag)?.sequence;
-  }
-
-  #fail(tag: number, error: unknown): void {
-    this.#end(tag);
-    this.#send({ type: "error", tag, failure: toFailure(error) });
   }
 
   #end(tag: number): void {

@@ -1,5 +1,6 @@
 /** Which sequences hold a cache, and which wait for one. Caches change hands only between steps. */
 import type { Parts } from "../control/parts.ts";
+import type { FaultLog } from "./fault-log.ts";
 import type { KvLedger } from "./kv-ledger.ts";
 import type { Sequence } from "./sequence.ts";
 
@@ -13,11 +14,13 @@ export class Roster {
   readonly #ledger: KvLedger;
   readonly #maxRunning: number;
   readonly #parts: Parts;
+  readonly #faults: FaultLog;
 
-  constructor(ledger: KvLedger, maxRunning: number, parts: Parts) {
+  constructor(ledger: KvLedger, maxRunning: number, parts: Parts, faults: FaultLog) {
     this.#ledger = ledger;
     this.#maxRunning = maxRunning;
     this.#parts = parts;
+    this.#faults = faults;
   }
 
   /** Clears away ended sequences, and says whether any others are left. */
@@ -34,13 +37,12 @@ export class Roster {
 
   /** Some give up their caches: until the rest can grow, and for a tenant that is crowded out. */
   preempt(now: number): void {
-    const { nextToAdmit, nextToEvict } = this.#parts;
     while (this.running.length > 1 && this.#ledger.available < this.running.length)
-      this.#evict(nextToEvict(this.running)!);
+      this.#evict(this.#nextToEvict()!);
 
-    const next = nextToAdmit(this.waiting, this.running, now);
+    const next = this.#nextToAdmit(this.waiting, this.running, now);
     while (next && !this.#hasRoomFor(next)) {
-      const victim = nextToEvict(this.running, next);
+      const victim = this.#nextToEvict(next);
       if (!victim) break;
       this.#evict(victim);
     }
@@ -49,9 +51,9 @@ export class Roster {
   /** The sequence whose prompt is most due, leaving out those `taken`. It may still be waiting. */
   nextPrompt(now: number, taken: readonly Sequence[] = []): Sequence | undefined {
     const reading = this.running.filter((one) => !one.isDecoding && !taken.includes(one));
-    const next = this.#parts.nextToAdmit(this.waiting, this.running, now);
+    const next = this.#nextToAdmit(this.waiting, this.running, now);
     if (next && this.#hasRoomFor(next)) reading.push(next);
-    return this.#parts.nextToAdmit(reading, [], now);
+    return this.#nextToAdmit(reading, [], now);
   }
 
   admit(sequence: Sequence): void {
@@ -59,6 +61,22 @@ export class Roster {
     sequence.admit(this.#ledger.acquire(generation.cacheScope, known, reusable));
     this.waiting.splice(this.waiting.indexOf(sequence), 1);
     this.running.push(sequence);
+  }
+
+  /** A sequence whose client is not reading has no use for a turn. */
+  #nextToAdmit(all: Sequence[], running: Sequence[], now: number): Sequence | undefined {
+    const able = all.filter((sequence) => !sequence.echo?.isPaused);
+    return this.#faults.decide(
+      () => this.#parts.nextToAdmit(able, running, now),
+      () => able[0],
+    );
+  }
+
+  #nextToEvict(rival?: Sequence): Sequence | undefined {
+    return this.#faults.decide(
+      () => this.#parts.nextToEvict(this.running, rival),
+      () => (rival ? undefined : this.running.at(-1)),
+    );
   }
 
   #hasRoomFor({ known }: Sequence): boolean {

@@ -1,7 +1,7 @@
 /**
  * The step loop, with continuous batching. Its invariant: a cache holds a prefix of its sequence's
  * known tokens. Sequences share passes, and nothing else: each has its own length, tree and progress
- * (EMS-SD, BASS). Every choice here is the controller's.
+ * (EMS-SD, BASS). Every choice here is the controller's. Where it throws, the step is a plain one.
  */
 import type { Clock } from "../clock.ts";
 import { Controller, type Offer } from "../control/controller.ts";
@@ -10,9 +10,10 @@ import { PARTS, type Parts } from "../control/parts.ts";
 import { EMPTY_STEP, type StepCost, type StepShape, withPart } from "../control/step-cost.ts";
 import { OutriderError } from "../errors.ts";
 import { Signal } from "../signal.ts";
+import { FaultLog } from "./fault-log.ts";
 import { KvLedger } from "./kv-ledger.ts";
 import { type Candidates, NO_CANDIDATES } from "./merge-drafts.ts";
-import type { CacheLimits, StepPart, Verifier } from "./model.ts";
+import type { CacheLimits, StepPart, Verdict, Verifier } from "./model.ts";
 import { Roster } from "./roster.ts";
 import type { Sequence } from "./sequence.ts";
 
@@ -26,6 +27,7 @@ export interface SchedulerOptions {
   /** Prompt tokens in a step. By default this follows the cost curve. */
   prefillChunk?: number;
   parts?: Parts;
+  /** Told of every fault of ours: in a step, a policy, a drafter or one sequence. */
   onStepError(error: unknown): void;
 }
 
@@ -36,12 +38,14 @@ interface Entry {
 }
 
 const MAX_NODES_PER_STEP = 512;
+const FALLBACK_PREFILL_CHUNK = 64;
 /** A step that takes this long, and ten times its prediction, has hung. */
 const STALL_MS = 5000;
 
 export class Scheduler {
   readonly roster: Roster;
   readonly controller: Controller;
+  readonly faults: FaultLog;
   readonly #options: SchedulerOptions;
   readonly #ledger: KvLedger;
   readonly #changed = new Signal();
@@ -52,7 +56,8 @@ export class Scheduler {
     const { verifier, kvTokens, cacheLimits, maxRunning, cost, clock, parts = PARTS } = options;
     this.#options = options;
     this.#ledger = new KvLedger(verifier, kvTokens, cacheLimits);
-    this.roster = new Roster(this.#ledger, maxRunning, parts);
+    this.faults = new FaultLog(clock, options.onStepError);
+    this.roster = new Roster(this.#ledger, maxRunning, parts, this.faults);
     this.controller = new Controller(parts, cost, clock);
   }
 
@@ -72,21 +77,50 @@ export class Scheduler {
   }
 
   async #loop(): Promise<void> {
-    const { roster, controller } = this;
+    const { roster } = this;
     this.#isLooping = true;
     await Promise.resolve(); // Frames that came together are all seen before the first step.
     while (roster.sweep()) {
-      const now = this.#options.clock.now();
-      roster.preempt(now);
-      const able = roster.running.filter((sequence) => sequence.isDecoding && !sequence.isPaused);
-      const { ready, wakeAt } = controller.ready(able, roster.nextPrompt(now) !== undefined, now);
-      const batch = controller.formBatch(ready, now);
-      const prompts = this.#readPrompts(batch, now);
-      const decoding = this.#withTrees(batch, prompts);
-      if (decoding.length + prompts.length > 0) await this.#step(decoding, prompts);
-      else await this.#idleUntil(wakeAt);
+      try {
+        await this.#scheduleAndStep();
+      } catch (error) {
+        this.#abandon([...roster.running, ...roster.waiting], error);
+      }
     }
     this.#isLooping = false;
+  }
+
+  #scheduleAndStep(): Promise<void> {
+    const { roster, controller, faults } = this;
+    const now = this.#options.clock.now();
+    roster.preempt(now);
+    const able = roster.running.filter((sequence) => sequence.isDecoding && !sequence.isPaused);
+    const { ready, wakeAt } = faults.decide(
+      () => controller.ready(able, roster.nextPrompt(now) !== undefined, now),
+      () => ({ ready: able, wakeAt: Number.POSITIVE_INFINITY }),
+    );
+    const batch = faults.decide(
+      () => controller.formBatch(ready, now),
+      () => this.#plainBatch(ready, now),
+    );
+    const prompts = this.#readPrompts(batch, now);
+    const decoding = this.#withTrees(batch, prompts);
+    const hasWork = decoding.length + prompts.length > 0;
+    return hasWork ? this.#step(decoding, prompts) : this.#idleUntil(wakeAt);
+  }
+
+  /** A batch with no drafts. A sequence that fails the policies by itself loses its drafts for good. */
+  #plainBatch(ready: readonly Sequence[], now: number): Batch<Offer> {
+    const members = ready.map((sequence): Offer => {
+      try {
+        this.controller.formBatch([sequence], now);
+      } catch (error) {
+        sequence.speculator.disable(error);
+      }
+      const { deadline, known } = sequence;
+      return { sequence, tree: NO_CANDIDATES, deadline, cached: known.length - 1, rows: 1 };
+    });
+    return { members, limitMs: Number.POSITIVE_INFINITY };
   }
 
   /** Prompts are read one after another, so that a later one can reuse what an earlier one shares. */
@@ -99,11 +133,11 @@ export class Scheduler {
       if (!sequence.cache) this.roster.admit(sequence);
       const cached = sequence.cache!.tokens.length;
       const leftMs = sequence.deadline.startsBy(now) - now;
-      room ??= this.controller.chunkFor(batch, {
-        cached,
-        unread: sequence.known.length - cached,
-        leftMs,
-      });
+      const prompt = { cached, unread: sequence.known.length - cached, leftMs };
+      room ??= this.faults.decide(
+        () => this.controller.chunkFor(batch, prompt),
+        () => FALLBACK_PREFILL_CHUNK,
+      );
       const part = sequence.part(room, NO_CANDIDATES);
       entries.push({ sequence, tree: NO_CANDIDATES, part });
       room -= part.tokens.length;
@@ -114,7 +148,10 @@ export class Scheduler {
   #withTrees(batch: Batch<Offer>, prompts: readonly Entry[]): Entry[] {
     const spareTokens = Math.max(0, this.#ledger.available - this.roster.running.length);
     const maxNodes = Math.min(MAX_NODES_PER_STEP, this.#options.cacheLimits.nodes, spareTokens);
-    const trees = this.controller.buyNodes(batch, { maxNodes, prompts: shapeOf(prompts) });
+    const trees = this.faults.decide(
+      () => this.controller.buyNodes(batch, { maxNodes, prompts: shapeOf(prompts) }),
+      () => batch.members.map(() => NO_CANDIDATES),
+    );
     return batch.members.map(({ sequence }, i) => ({
       sequence,
       tree: trees[i]!,
@@ -129,33 +166,48 @@ export class Scheduler {
     this.#ledger.makeRoom(shapeOf(decoding).rows);
     const started = clock.now();
     this.#stallsAt = started + Math.max(STALL_MS, 10 * cost.predictMs(shape));
+    let verdicts: Verdict[];
     try {
-      const verdicts = await verifier.step(
+      verdicts = await verifier.step(
         entries.map((entry) => entry.part),
         (part, forecast) => entries[part]!.sequence.forecast(forecast),
       );
-      const now = clock.now();
-      const verified = decoding.map((entry, i) => ({
-        ...entry,
-        accepted: verdicts[i]!.path.length,
-      }));
-      this.controller.learn(shape, now - started, verified);
-      for (const [i, { sequence, part, tree }] of entries.entries())
-        sequence.settle(part, tree, verdicts[i]!, now);
     } catch (error) {
-      this.#abandon(entries, error);
+      return this.#abandon(
+        entries.map((entry) => entry.sequence),
+        error,
+      );
+    } finally {
+      this.#stallsAt = Number.POSITIVE_INFINITY;
     }
-    this.#stallsAt = Number.POSITIVE_INFINITY;
+    const now = clock.now();
+    const verified = decoding.map((entry, i) => ({ ...entry, accepted: verdicts[i]!.path.length }));
+    this.faults.decide(
+      () => this.controller.learn(shape, now - started, verified),
+      () => {},
+    );
+    for (const [i, { sequence, part, tree }] of entries.entries()) {
+      try {
+        sequence.settle(part, tree, verdicts[i]!, now);
+      } catch (error) {
+        this.#discardCache(sequence);
+        sequence.fail(error);
+      }
+    }
   }
 
   /** After a failed step its caches are in doubt. The edge will open the sequences again. */
-  #abandon(entries: readonly Entry[], error: unknown): void {
+  #abandon(sequences: readonly Sequence[], error: unknown): void {
     this.#options.onStepError(error);
-    for (const { sequence } of entries) {
-      this.#ledger.drop(sequence.cache!);
-      sequence.cache = undefined;
+    for (const sequence of sequences) {
+      this.#discardCache(sequence);
       sequence.fail(new OutriderError("sequence_lost", "A backend failed to run the model."));
     }
+  }
+
+  #discardCache(sequence: Sequence): void {
+    if (sequence.cache) this.#ledger.drop(sequence.cache);
+    sequence.cache = undefined;
   }
 
   #idleUntil(time: number): Promise<void> {

@@ -4,13 +4,20 @@ import { Deadline } from "../control/deadline.ts";
 import type { Drafting, DraftSubject, Forecast, Hint } from "../draft.ts";
 import { OutriderError } from "../errors.ts";
 import { type Generation, isPenalised, NO_SPECULATION } from "../generation.ts";
-import { type Commit, type Frame, type Wants, WINDOW_TOKENS } from "../link/frames.ts";
-import { Committer, unscored } from "./commit.ts";
+import {
+  type Commit,
+  type EchoPiece,
+  type Frame,
+  type Wants,
+  WINDOW_TOKENS,
+} from "../link/frames.ts";
+import { Committer } from "./commit.ts";
 import type { KvCache } from "./kv-ledger.ts";
 import { type Candidates, ownChain } from "./merge-drafts.ts";
-import type { CacheLimits, Scored, StepPart, Verdict, Vocabulary } from "./model.ts";
+import type { CacheLimits, StepPart, Verdict, Vocabulary } from "./model.ts";
 import { OwnDrafts } from "./own-drafts.ts";
 import { PredictionUsage } from "./prediction-usage.ts";
+import { PromptEcho } from "./prompt-echo.ts";
 import { Speculator } from "./speculator.ts";
 import { TokenCounter } from "./token-counts.ts";
 
@@ -25,7 +32,10 @@ export interface SequenceOptions {
   openedAt: number;
   openDrafting(subject: DraftSubject): Drafting | undefined;
   onCommit(commit: Commit, hints: Hint[][], wants: Wants): void;
+  onEcho(piece: EchoPiece): void;
   onForecast(forecast: Forecast): void;
+  /** The answer goes on without drafts. */
+  onDraftError(error: unknown): void;
   onError(error: unknown): void;
 }
 
@@ -41,6 +51,8 @@ export class Sequence {
   readonly tenant: string;
   readonly deadline: Deadline;
   readonly speculator: Speculator;
+  /** For a request with `echo`, until its first commit. */
+  echo: PromptEcho | undefined;
   /** The prompt, then the output. */
   readonly known: number[];
   /** Held from admission until the end, or until it is preempted. */
@@ -50,7 +62,6 @@ export class Sequence {
   isEnded = false;
   readonly #options: SequenceOptions;
   readonly #committer: Committer;
-  readonly #promptScores: Scored[] = [];
   readonly #predictionUsage: PredictionUsage;
   /** Only for an answer with penalties. */
   readonly #counter: TokenCounter | undefined;
@@ -69,9 +80,13 @@ export class Sequence {
     this.read = open.committed.length;
     this.#options = options;
     this.#committer = new Committer(vocabulary, { ...open.generation, maxTokens });
-    this.#committer.commit(open.committed.map(unscored));
+    this.#committer.replay(open.committed);
     if (open.committed.length > 0 && this.#committer.finishReason) {
       throw new OutriderError("invalid_request", "The answer to continue has already ended.");
+    }
+    if (open.generation.echo && open.committed.length === 0) {
+      const send = open.echoFrames ? options.onEcho : undefined;
+      this.echo = new PromptEcho({ generation: open.generation, prompt, vocabulary, send });
     }
     this.#predictionUsage = new PredictionUsage(prediction);
     if (isPenalised(sampling)) this.#counter = new TokenCounter();
@@ -88,9 +103,16 @@ export class Sequence {
     const { output } = this.#committer;
     const edgeDrafts = open.edgeDrafts && settings.maxNodes > 0;
     this.speculator = new Speculator({
-      ...{ settings, output, maxTokens, own, edgeDrafts },
-      ...{ vocabSize: vocabulary.size, isChain: branching === "chain" },
-      ...{ parts: controller.parts, priors: controller.priors.of(open.tenant) },
+      settings,
+      output,
+      maxTokens,
+      own,
+      edgeDrafts,
+      vocabSize: vocabulary.size,
+      isChain: branching === "chain",
+      parts: controller.parts,
+      priors: controller.priors.of(open.tenant),
+      onError: options.onDraftError,
     });
   }
 
@@ -99,7 +121,8 @@ export class Sequence {
   }
 
   get isPaused(): boolean {
-    return this.length - this.read >= WINDOW_TOKENS;
+    const { window = WINDOW_TOKENS } = this.#options.open;
+    return this.echo?.isPaused ?? this.length - this.read >= window;
   }
 
   /** The first token comes with the prompt's last chunk; each later one takes a decoding step. */
@@ -109,7 +132,7 @@ export class Sequence {
 
   /** How many known tokens may come from a cache. The rest need their logits. */
   get reusable(): number {
-    return this.#scoresPrompt ? this.#promptScores.length : this.known.length - 1;
+    return this.#scoresPrompt ? this.echo!.scored : this.known.length - 1;
   }
 
   admit(cache: KvCache): void {
@@ -149,13 +172,15 @@ export class Sequence {
 
   settle(part: StepPart, offered: Candidates, verdict: Verdict, now: number): void {
     const tree = verdict.ownDraft ? ownChain(verdict.ownDraft) : offered;
+    const start = this.cache!.tokens.length;
     for (const token of part.tokens) this.cache!.tokens.push(token);
     for (const node of verdict.path) this.cache!.tokens.push(tree.tokens[node]!);
-    this.#promptScores.push(...verdict.following);
-    if (this.isEnded || !part.draw) return;
+    if (this.isEnded) return;
+    if (verdict.error !== undefined) throw new Error(verdict.error);
+    this.echo?.add(start, verdict.following);
+    if (!part.draw) return;
     if (verdict.sampled.length === 0) {
-      const notNumbers = new OutriderError("internal_error", "The model's logits are not numbers.");
-      this.fail(verdict.error === undefined ? notNumbers : new Error(verdict.error));
+      this.fail(new OutriderError("internal_error", "The model's logits are not numbers."));
       return;
     }
 
@@ -164,15 +189,16 @@ export class Sequence {
     this.known.push(...commit.tokens);
     this.#counter?.add(commit.tokens);
     this.#predictionUsage.read(this.#committer.output, MAX_MATCHED_TOKENS);
-    this.isEnded = commit.finish !== undefined;
+    this.echo = undefined;
     this.deadline.committed(commit.tokens.length, now);
     let wants: Wants = {};
-    if (!this.isEnded) {
+    if (!commit.finish) {
       const { market } = this.#options.controller;
       this.speculator.advance(tree, commit.tokens, hints);
       wants = this.speculator.prepare(market, this.deadline.tokensPerStep, now);
     }
     this.#options.onCommit(commit, hints, wants);
+    if (commit.finish) this.isEnded = true;
   }
 
   fail(error: unknown): void {
@@ -182,7 +208,7 @@ export class Sequence {
   }
 
   get #scoresPrompt(): boolean {
-    return this.generation.echo && this.generation.topLogprobs !== undefined && this.length === 0;
+    return this.echo !== undefined && this.generation.topLogprobs !== undefined;
   }
 
   #commit(tree: Candidates, { path, sampled, staged }: Verdict): Commit {
@@ -202,20 +228,8 @@ export class Sequence {
       acceptedFrom: path.slice(0, Math.max(0, run.tokens.length - 1)).map((n) => tree.sources[n]!),
       drafted,
       ...staged,
-      echo: this.generation.echo && at === 0 ? this.#echo() : undefined,
+      echo: this.echo?.finish(),
       finish: this.#finish(),
-    };
-  }
-
-  #echo(): Commit["echo"] {
-    const { prompt, vocabulary } = this.#options;
-    const rules = { maxTokens: prompt.length, stop: [], ignoreEos: true };
-    const scored = prompt.map((token, i) => this.#promptScores[i - 1] ?? unscored(token));
-    const { text, logprobs } = new Committer(vocabulary, rules).commit(scored);
-    const { input, topLogprobs } = this.generation;
-    return {
-      text: "text" in input ? input.text : text,
-      logprobs: topLogprobs === undefined ? undefined : logprobs,
     };
   }
 

@@ -1,12 +1,21 @@
-/** One sequence's guesses: the latest from the edge and from a device, re-rooted, and the backend's own. */
+/**
+ * One sequence's drafts: the latest from the edge and from a device, re-rooted, and the backend's own.
+ * Drafts decide only the speed, so after any fault here the sequence goes on without them.
+ */
 import { type Allowing, Earnings } from "../control/allowance.ts";
 import { type Calibrating, TrackRecord } from "../control/calibration.ts";
 import type { Market, TenantPriors } from "../control/controller.ts";
 import type { Parts } from "../control/parts.ts";
 import { blockedUntil, dueAt } from "../control/wait-or-step.ts";
 import { type Draft, emptyDraft, type Hint, MAX_DRAFT_NODES, worthOf } from "../draft.ts";
-import { type Generation, namesModel, waitsForEdge } from "../generation.ts";
-import type { SentDraft, Source, Want, Wants } from "../link/frames.ts";
+import { type Generation, NO_SPECULATION, namesModel, waitsForEdge } from "../generation.ts";
+import {
+  type SentDraft,
+  type Source,
+  type Want,
+  type Wants,
+  want as wantSchema,
+} from "../link/frames.ts";
 import { type Candidates, mergeDrafts, NO_CANDIDATES } from "./merge-drafts.ts";
 import { FIXED_NODES, type OwnDrafts } from "./own-drafts.ts";
 import { type AskTerms, RemoteDrafts } from "./remote-drafts.ts";
@@ -22,14 +31,15 @@ export interface SpeculatorOptions {
   edgeDrafts: boolean;
   parts: Parts;
   priors: TenantPriors;
+  onError(error: unknown): void;
 }
 
 /** What a request for a draft costs the Dispatcher and the link, as tokens that it must gain. */
 const ASK_TOKENS = 0.05;
 
 export class Speculator {
-  readonly edge: RemoteDrafts | undefined;
-  readonly #options: SpeculatorOptions;
+  edge: RemoteDrafts | undefined;
+  #options: SpeculatorOptions;
   readonly #calibration: Calibrating;
   readonly #allowance: Allowing;
   readonly #lengthRule: ReturnType<Parts["lengthRule"]>;
@@ -42,6 +52,7 @@ export class Speculator {
   #depth = 0;
   #isDrafting = true;
   #awaitsDevice = false;
+  #isDisabled = false;
 
   constructor(options: SpeculatorOptions) {
     const { parts, priors, edgeDrafts } = options;
@@ -79,7 +90,8 @@ export class Speculator {
   }
 
   get sampledDraft(): Draft | undefined {
-    const draft = this.#options.settings.isSampled ? this.edge?.current() : undefined;
+    if (!this.#options.settings.isSampled) return undefined;
+    const draft = this.#contain(() => this.edge?.current());
     return draft?.proposals && draft;
   }
 
@@ -87,15 +99,63 @@ export class Speculator {
   useDevice(isPresent: boolean): void {
     const { maxNodes, drafter, isSampled } = this.#options.settings;
     const isWanted = isPresent && maxNodes > 0 && drafter !== "ngram" && !isSampled;
-    this.#device = isWanted ? this.#remote(new TrackRecord(), new Earnings(), 0) : undefined;
+    this.#device = isWanted
+      ? this.#contain(() => this.#remote(new TrackRecord(), new Earnings(), 0))
+      : undefined;
   }
 
   receive(draft: SentDraft, now: number): void {
-    (draft.fromDevice ? this.#device : this.edge)?.receive(draft, now);
+    this.#contain(() => (draft.fromDevice ? this.#device : this.edge)?.receive(draft, now));
   }
 
   /** What to verify next, best first. */
   candidates(): Candidates {
+    return this.#contain(() => this.#merge()) ?? NO_CANDIDATES;
+  }
+
+  /** Takes in a step's result. `output` already holds the tokens. */
+  advance(verified: Candidates, tokens: readonly number[], hints: readonly Hint[][]): void {
+    this.#contain(() => this.#learn(verified, tokens, hints));
+  }
+
+  /** Makes the backend's own draft for the next step, and says what the others should add. */
+  prepare(market: Market, tokensPerStep: number, now: number): Wants {
+    return this.#contain(() => this.#draftAndAsk(market, tokensPerStep, now)) ?? {};
+  }
+
+  /** Stops all drafting for the rest of the answer. */
+  disable(error: unknown): void {
+    const { own, onError } = this.#options;
+    this.#options = { ...this.#options, settings: NO_SPECULATION, own: undefined };
+    this.#isDisabled = true;
+    this.edge = this.#device = undefined;
+    try {
+      own?.close();
+    } catch {
+      // The first error is the cause, and is the one reported.
+    }
+    onError(error);
+  }
+
+  close(): void {
+    this.#contain(() => {
+      const { own, priors } = this.#options;
+      if (this.edge?.hasAsked && !this.isForced) priors.edgeAdvantage.add(this.edge.advantage);
+      own?.close();
+    });
+  }
+
+  #contain<T>(work: () => T): T | undefined {
+    if (this.#isDisabled) return undefined;
+    try {
+      return work();
+    } catch (error) {
+      this.disable(error);
+      return undefined;
+    }
+  }
+
+  #merge(): Candidates {
     const { settings, output, maxTokens, vocabSize, isChain } = this.#options;
     this.#promised = [];
     const { sampledDraft } = this;
@@ -106,8 +166,7 @@ export class Speculator {
     return mergeDrafts(drafts, { nodes: settings.maxNodes, depth, vocabSize, isChain });
   }
 
-  /** Takes in a step's result. `output` already holds the tokens. */
-  advance(verified: Candidates, tokens: readonly number[], hints: readonly Hint[][]): void {
+  #learn(verified: Candidates, tokens: readonly number[], hints: readonly Hint[][]): void {
     const { own, output } = this.#options;
     const at = output.length - tokens.length;
     for (const [calibration, draft] of this.#promised) calibration.learn(draft, tokens);
@@ -118,8 +177,7 @@ export class Speculator {
     this.#device?.advance();
   }
 
-  /** Makes the backend's own draft for the next step, and says what the others should add. */
-  prepare(market: Market, tokensPerStep: number, now: number): Wants {
+  #draftAndAsk(market: Market, tokensPerStep: number, now: number): Wants {
     const { settings, own } = this.#options;
     if (settings.maxNodes === 0) return {};
     this.#price = settings.minNodes > 0 ? 0 : market.price;
@@ -137,12 +195,6 @@ export class Speculator {
         : undefined;
     this.#isDrafting = Boolean(draftsItself || want);
     return { want, deviceWant };
-  }
-
-  close(): void {
-    const { own, priors } = this.#options;
-    if (this.edge?.hasAsked && !this.isForced) priors.edgeAdvantage.add(this.edge.advantage);
-    own?.close();
   }
 
   #remote(record: TrackRecord, earnings: Earnings, advantage: number): RemoteDrafts {
@@ -188,7 +240,8 @@ export class Speculator {
   #ask(remote: RemoteDrafts, terms: AskTerms, isAwaited: boolean): Want | undefined {
     if (remote.isFresh) return undefined;
     const mayAsk = this.#mayRun(remote.allowance, ASK_TOKENS) || (isAwaited && this.#depth > 0);
-    return mayAsk ? remote.ask(terms, isAwaited) : undefined;
+    // The edge closes the link on a frame that is not valid, as one with a NaN is.
+    return mayAsk ? wantSchema.parse(remote.ask(terms, isAwaited)) : undefined;
   }
 
   /** A device that has missed its time is not waited for until it has answered again. */

@@ -2,7 +2,7 @@
 import type { Failure } from "../errors.ts";
 import type { Generation } from "../generation.ts";
 import type { DeviceNews, ToDevice } from "../link/device-frames.ts";
-import type { Commit } from "../link/frames.ts";
+import type { Commit, EchoPiece } from "../link/frames.ts";
 
 /** All that is needed to continue an answer anywhere, besides its request. */
 export interface Progress {
@@ -23,11 +23,18 @@ export interface Job {
   /** Jobs with one key probably share a prefix, and so are sent to one backend. */
   affinity: string;
   progress?: Progress;
+  /**
+   * Whether its readers take `echo` events, and keep to the window that `opened` names. Those of
+   * release 0.1 do neither, and may still be running just after a deploy.
+   */
+  streamsScores?: boolean;
 }
 
-/** One `opened`, then commits with no gap, up to one that has `finish`. */
+/** One `opened`, any pieces of a long echo, then commits with no gap, up to one that has `finish`. */
 export type AnswerEvent =
-  ({ type: "opened" } & Omit<Progress, "output">) | ({ type: "commit" } & Commit);
+  | ({ type: "opened"; window?: number } & Omit<Progress, "output">)
+  | ({ type: "echo" } & EchoPiece)
+  | ({ type: "commit" } & Commit);
 
 /** Between objects, a failure is an event too: errors lose their fields on the way. */
 export type OutcomeEvent = AnswerEvent | { type: "error"; failure: Failure };
@@ -38,8 +45,8 @@ export type FeedEvent = OutcomeEvent | { type: "device"; frame: ToDevice };
 /** One attempt at an answer. */
 export interface Feed {
   events: AsyncIterable<FeedEvent>;
-  /** Tells the source how many tokens have been read. It never runs far ahead of that. */
-  ack(position: number): void;
+  /** Says how many tokens have been read, of the answer and of its echo. The source stays near. */
+  ack(position: number, echoed?: number): void;
   /** Only a Dispatcher's feed takes this. */
   tellOfDevice?(news: DeviceNews): void;
   cancel(): void;

@@ -7,6 +7,7 @@ import { type Cancel, type Clock, every } from "../clock.ts";
 import { isUnderShare } from "../control/fair-share.ts";
 import { type Failure, OutriderError, toFailure } from "../errors.ts";
 import { waitsForEdge } from "../generation.ts";
+import { FrameTooLargeError } from "../link/codec.ts";
 import { type DownFrame, type Frame, LEASE_MS } from "../link/frames.ts";
 import type { Connect } from "../link/transport.ts";
 import type { Feed, Job } from "./answer.ts";
@@ -14,7 +15,7 @@ import { DraftQueue } from "./draft-queue.ts";
 import { Drafters, type EDGE_PARTS, type Library } from "./drafters.ts";
 import { type Member, SILENCE_MS } from "./member.ts";
 import { Pool } from "./pool.ts";
-import { type Shared, TaggedSequence } from "./tagged-sequence.ts";
+import { type Receipt, type Shared, TaggedSequence } from "./tagged-sequence.ts";
 
 export interface DispatcherOptions {
   connect: Connect;
@@ -24,6 +25,8 @@ export interface DispatcherOptions {
   random(): number;
   spend(workMs: number): Promise<void>;
   onLinkDown?(url: string, reason: string): void;
+  /** A fault of ours has ended one sequence. */
+  onSequenceError?(job: Job, error: unknown): void;
   /** Called twice a second while links are open. */
   onTick?(): void;
 }
@@ -90,12 +93,12 @@ export class Dispatcher {
       const sequence = this.#place(job, this.pool.choose(need));
       return {
         events: sequence.events,
-        ack: (position) => this.#ack(sequence, position),
-        tellOfDevice: (news) => this.#sequences.has(sequence.tag) && sequence.hearOfDevice(news),
+        ack: (position, echoed = 0) => this.#ack(sequence, position, echoed),
+        tellOfDevice: (news) => this.#contain(sequence, () => sequence.hearOfDevice(news)),
         cancel: () => this.#cancel(sequence),
       };
     } catch (error) {
-      return refusal(toFailure(error));
+      return refusal(this.#explain(job, error));
     }
   }
 
@@ -106,8 +109,8 @@ export class Dispatcher {
     const tag = this.#nextTag++;
     const { promise, resolve, reject } = Promise.withResolvers<number[][]>();
     const expiresAt = this.#options.clock.now() + TOKENIZE_MS;
-    this.#tokenizations.set(tag, { member, expiresAt, resolve, reject });
     member.send({ type: "tokenize", tag, texts });
+    this.#tokenizations.set(tag, { member, expiresAt, resolve, reject });
     return promise.finally(() => this.#tokenizations.delete(tag));
   }
 
@@ -130,9 +133,9 @@ export class Dispatcher {
       Boolean(canDraft) && (waitsForEdge(speculation) || drafted < this.queue.maxSequences);
     const placement = { tag: this.#nextTag++, job, member, edgeDrafts, now: clock.now() };
     const sequence = new TaggedSequence(placement, this.#shared);
+    member.send(sequence.openFrame);
     this.#sequences.set(sequence.tag, sequence);
     member.sequences++;
-    member.send(sequence.openFrame);
     return sequence;
   }
 
@@ -148,18 +151,38 @@ export class Dispatcher {
 
     const sequence = this.#sequences.get(frame.tag);
     if (sequence?.member !== member) return;
-    if (frame.type === "opened") sequence.opened(frame);
-    if (frame.type === "forecast") sequence.forecast(frame);
-    if (frame.type === "commit") this.#commit(sequence, frame);
-    if (frame.type === "error") this.#end(sequence, frame.failure);
+    this.#contain(sequence, () => {
+      if (frame.type === "opened") sequence.opened(frame);
+      if (frame.type === "forecast") sequence.forecast(frame);
+      if (frame.type === "echo") this.#take(sequence, sequence.echo(frame));
+      if (frame.type === "commit") this.#take(sequence, sequence.commit(frame), frame);
+      if (frame.type === "error") this.#end(sequence, frame.failure);
+    });
   }
 
-  #commit(sequence: TaggedSequence, frame: Frame<"commit">): void {
-    const outcome = sequence.commit(frame);
-    if (outcome === "gap") this.#cancel(sequence, lost("A commit went missing."));
-    if (outcome !== "taken") return;
+  #take(sequence: TaggedSequence, receipt: Receipt, frame?: Frame<"commit">): void {
+    if (receipt === "gap") this.#cancel(sequence, lost("A commit went missing."));
+    if (receipt !== "taken") return;
     sequence.confirmedAt = this.#options.clock.now();
-    if (frame.commit.finish) this.#end(sequence);
+    if (frame?.commit.finish) this.#end(sequence);
+  }
+
+  /** A throw that reached the link would close it, for every sequence on it. */
+  #contain(sequence: TaggedSequence, work: () => void): void {
+    try {
+      if (this.#sequences.has(sequence.tag)) work();
+    } catch (error) {
+      this.#cancel(sequence, this.#explain(sequence.job, error));
+    }
+  }
+
+  #explain(job: Job, error: unknown): Failure {
+    if (error instanceof FrameTooLargeError) {
+      const message = `The request is too large to send to a backend. ${error.message}`;
+      return { code: "request_too_large", message };
+    }
+    if (!(error instanceof OutriderError)) this.#options.onSequenceError?.(job, error);
+    return toFailure(error);
   }
 
   /** A status that lacks a sequence, or is ahead of it, confirms nothing: a frame was lost. */
@@ -171,10 +194,11 @@ export class Dispatcher {
     }
   }
 
-  #ack(sequence: TaggedSequence, position: number): void {
+  #ack(sequence: TaggedSequence, position: number, echoed: number): void {
     sequence.read = Math.max(sequence.read, position);
+    sequence.echoRead = Math.max(sequence.echoRead, echoed);
     if (!this.#sequences.has(sequence.tag)) return;
-    sequence.member.send({ type: "renew", read: [[sequence.tag, sequence.read]] });
+    sequence.member.send(renewal([sequence]));
   }
 
   #cancel(sequence: TaggedSequence, failure?: Failure): void {
@@ -226,9 +250,18 @@ export class Dispatcher {
   #renew(now: number): void {
     this.#renewedAt = now;
     for (const [member, own] of Map.groupBy(this.#sequences.values(), (one) => one.member)) {
-      member.send({ type: "renew", read: own.map(({ tag, read }) => [tag, read]) });
+      member.send(renewal(own));
     }
   }
+}
+
+function renewal(sequences: readonly TaggedSequence[]): Frame<"renew"> {
+  const echoing = sequences.filter(({ echoRead, output }) => echoRead > 0 && output.length === 0);
+  return {
+    type: "renew",
+    read: sequences.map(({ tag, read }) => [tag, read]),
+    echoRead: echoing.length > 0 ? echoing.map(({ tag, echoRead }) => [tag, echoRead]) : undefined,
+  };
 }
 
 export function refusal(failure: Failure): Feed {

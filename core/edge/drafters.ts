@@ -15,7 +15,7 @@ export interface Library<D extends Drafting = Drafting> {
   learn(job: Job, output: readonly number[], drafting: D | undefined): void;
   /** The draft model for this job's target, once there is one. */
   guesserFor?(job: Job): Guesser | undefined;
-  /** The answer goes on without the model. */
+  /** A drafter has failed, and the answer goes on without it. */
   onGuessError?(error: unknown): void;
 }
 
@@ -43,5 +43,15 @@ export class Drafters {
   constructor(onGuessError: Library["onGuessError"], parts = EDGE_PARTS) {
     this.onGuessError = onGuessError;
     this.parts = parts;
+  }
+
+  /** Drafts decide only the speed, so a fault in making them is reported and goes no further. */
+  contain<T>(work: () => T): T | undefined {
+    try {
+      return work();
+    } catch (error) {
+      this.onGuessError?.(error);
+      return undefined;
+    }
   }
 }

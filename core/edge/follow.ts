@@ -3,12 +3,14 @@
  * opens the job again with the tokens that it has, and the seed makes the rest the same.
  */
 import { type Clock, sleep } from "../clock.ts";
-import { OutriderError } from "../errors.ts";
-import type { AnswerEvent, Feed, Progress } from "./answer.ts";
+import { isOverloaded, isRetryable, messageOf, OutriderError, toFailure } from "../errors.ts";
+import { WINDOW_TOKENS } from "../link/frames.ts";
+import type { AnswerEvent, Feed, FeedEvent, Progress } from "./answer.ts";
 
 /** How long an answer may go on failing, with no new token, before its client is told. */
 export const RECOVERY_MS = 15_000;
-const ACK_PERIOD_TOKENS = 96;
+const ACKS_PER_WINDOW = 4;
+const FIRST_BACKOFF_MS = 50;
 const MAX_BACKOFF_MS = 1000;
 
 export interface FollowOptions {
@@ -16,61 +18,95 @@ export interface FollowOptions {
   /** What the reader already has. */
   progress?: Progress;
   clock: Clock;
+  /** Jitters the delays, so that the answers of a restarted object do not all return at once. */
+  random?(): number;
   /** Aborting ends the iteration, and stops the work. */
   signal: AbortSignal;
   /** False if the source recovers by itself, so that a failure which it reports is final. */
   retriesReported: boolean;
+  /** Told why each attempt failed, in words for the log. */
+  onFailure?(problem: string, willRetry: boolean): void;
 }
 
+/** An event of a feed, or what the feed threw. */
+type AttemptEvent = FeedEvent | { type: "thrown"; error: unknown };
+
 export async function* follow(options: FollowOptions): AsyncGenerator<AnswerEvent> {
-  const { clock, signal, retriesReported } = options;
+  const { clock, signal, retriesReported, random = () => 1, onFailure } = options;
   let progress = structuredClone(options.progress);
+  let echoed = 0;
   let outage: { since: number; attempts: number } | undefined;
 
   while (!signal.aborted) {
-    let failure = new OutriderError("sequence_lost", "The connection to the backend was lost.");
+    let error: unknown = Object.assign(new Error("The feed ended early."), { retryable: true });
     let isReported = false;
     for await (const event of attempt(progress, options)) {
-      if (event.type === "error") {
-        [failure, isReported] = [OutriderError.from(event.failure), true];
-      } else if (event.type === "commit") {
-        progress!.output.push(...event.tokens);
-        outage = undefined;
-        yield event;
-        if (event.finish) return;
+      if (event.type === "thrown") {
+        error = event.error;
+      } else if (event.type === "error") {
+        [error, isReported] = [OutriderError.from(event.failure), true];
       } else if (event.type === "opened" && !progress) {
         progress = { fingerprint: event.fingerprint, prompt: event.prompt, output: [] };
         yield event;
+      } else if (event.type === "echo") {
+        // A prompt that is opened again is scored from its start.
+        const logprobs = event.logprobs.slice(Math.max(0, echoed - event.at));
+        if (logprobs.length === 0) continue;
+        outage = undefined;
+        yield { type: "echo", at: echoed, text: echoed === 0 ? event.text : "", logprobs };
+        echoed += logprobs.length;
+      } else if (event.type === "commit") {
+        progress!.output.push(...event.tokens);
+        outage = undefined;
+        // A backend of release 0.1 gives the whole echo at once, whatever another has sent of it.
+        const rest = echoed > 0 ? event.echo?.logprobs?.slice(echoed) : undefined;
+        if (rest?.length) yield { type: "echo", at: echoed, text: "", logprobs: rest };
+        yield rest ? { ...event, echo: undefined } : event;
+        if (event.finish) return;
       }
     }
     if (signal.aborted) return;
 
-    // A request that has not begun is refused at once. One that has waits for room.
-    const isPassing = progress && (failure.code === "no_backend" || failure.code === "overloaded");
-    const mayRetry =
-      (failure.code === "sequence_lost" || isPassing) && (retriesReported || !isReported);
-    if (!mayRetry) throw failure;
+    const mayRetry = isReported
+      ? retriesReported && isTransient(error as OutriderError, progress !== undefined)
+      : isRetryable(error);
     outage ??= { since: clock.now(), attempts: 0 };
-    if (clock.now() - outage.since >= RECOVERY_MS) {
-      throw new OutriderError(
-        "no_backend",
-        `No backend could continue the answer. ${failure.message}`,
-      );
-    }
-    if (outage.attempts++ > 0)
-      await sleep(clock, Math.min(MAX_BACKOFF_MS, 25 * 2 ** outage.attempts));
+    const willRetry = mayRetry && clock.now() - outage.since < RECOVERY_MS;
+    if (mayRetry || !isReported) onFailure?.(messageOf(error), willRetry);
+    if (!mayRetry) throw isOverloaded(error) ? OutriderError.from(toFailure(error)) : error;
+    if (!willRetry) throw gaveUp(error, isReported);
+
+    // A lost backend has others beside it, so that move is made at once.
+    const backoffMs = Math.min(MAX_BACKOFF_MS, FIRST_BACKOFF_MS * 2 ** outage.attempts);
+    if (outage.attempts++ > 0 || !isReported) await sleep(clock, (backoffMs * (1 + random())) / 2);
   }
 }
 
-/** The events of one feed, acknowledged as they are taken. A broken feed simply ends. */
+/** A request that has not begun is refused at once. One that has waits for room. */
+function isTransient({ code }: OutriderError, hasBegun: boolean): boolean {
+  return code === "sequence_lost" || (hasBegun && (code === "no_backend" || code === "overloaded"));
+}
+
+function gaveUp(error: unknown, isReported: boolean): OutriderError {
+  return isReported
+    ? new OutriderError("no_backend", `No backend could continue the answer. ${messageOf(error)}`)
+    : new OutriderError("sequence_lost", "The edge could not reach one of its objects. Try again.");
+}
+
+/** The events of one feed, acknowledged as they are taken. */
 async function* attempt(
   progress: Progress | undefined,
   { open, signal }: FollowOptions,
-): Feed["events"] {
-  const feed = await open(progress).catch(() => undefined);
-  if (!feed) return;
+): AsyncGenerator<AttemptEvent> {
+  let feed: Feed;
+  try {
+    feed = await open(progress);
+  } catch (error) {
+    return yield { type: "thrown", error };
+  }
   let isOver = false;
   let acknowledged = progress?.output.length ?? 0;
+  let window = WINDOW_TOKENS;
   signal.addEventListener("abort", feed.cancel);
   try {
     if (signal.aborted) return;
@@ -78,13 +114,15 @@ async function* attempt(
       isOver = event.type === "error" || (event.type === "commit" && event.finish !== undefined);
       yield event;
       if (isOver || signal.aborted) return;
+      if (event.type === "opened") window = event.window ?? WINDOW_TOKENS;
+      if (event.type === "echo") feed.ack(acknowledged, event.at + event.logprobs.length);
       const position = event.type === "commit" ? event.at + event.tokens.length : 0;
-      if (position < acknowledged + ACK_PERIOD_TOKENS) continue;
+      if (position < acknowledged + window / ACKS_PER_WINDOW) continue;
       acknowledged = position;
       feed.ack(position);
     }
-  } catch {
-    // The source is gone, and the caller tries another.
+  } catch (error) {
+    yield { type: "thrown", error };
   } finally {
     signal.removeEventListener("abort", feed.cancel);
     if (!isOver) feed.cancel();

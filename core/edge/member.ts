@@ -1,6 +1,13 @@
 /** One backend as a Dispatcher sees it: a link that is kept alive, and what the backend last said. */
 import type { Clock } from "../clock.ts";
-import type { DownFrame, Frame, ModelInfo, UpFrame } from "../link/frames.ts";
+import { checkFrame } from "../link/codec.ts";
+import {
+  type DownFrame,
+  type Frame,
+  type ModelInfo,
+  type UpFrame,
+  upFrame,
+} from "../link/frames.ts";
 import type { Connect, Link } from "../link/transport.ts";
 
 /** A backend that misses this many milliseconds of status frames is taken for dead. */
@@ -52,7 +59,9 @@ export class Member {
     return running + waiting - lengths.length + this.sequences;
   }
 
+  /** Throws a `FrameError` for a frame over which the backend would close the link. */
   send(frame: UpFrame): void {
+    checkFrame(upFrame, frame);
     this.#link?.send(frame);
   }
 

@@ -27,6 +27,7 @@ export class Meter {
       add(samples, "prompt_tokens_total", model, event.prompt.length);
       return;
     }
+    if (event.type === "echo") return;
     if (this.#firstAt !== undefined) this.#laterTokens += event.tokens.length;
     this.#firstAt ??= this.#clock.now();
     if (event.at === 0) {

@@ -1,6 +1,6 @@
 /** Offers an answer's events as a feed, and takes no more of them than its reader keeps up with. */
 import { toFailure } from "../errors.ts";
-import { WINDOW_TOKENS } from "../link/frames.ts";
+import { ECHO_WINDOW_PIECES, WINDOW_TOKENS } from "../link/frames.ts";
 import { Signal } from "../signal.ts";
 import type { AnswerEvent, Feed } from "./answer.ts";
 
@@ -11,13 +11,21 @@ export function relay(
 ): Feed {
   const abort = new AbortController();
   const changed = new Signal();
+  let window = WINDOW_TOKENS;
+  let echoRead = 0;
+
+  function isAhead(event: AnswerEvent): boolean {
+    if (event.type === "echo")
+      return event.at - echoRead >= (ECHO_WINDOW_PIECES / 2) * event.logprobs.length;
+    return event.type === "commit" && !event.finish && event.at - read > window / 2;
+  }
 
   async function* events(): Feed["events"] {
     try {
       for await (const event of source(abort.signal)) {
         yield event;
-        if (event.type !== "commit" || event.finish) continue;
-        while (event.at - read > WINDOW_TOKENS / 2 && !abort.signal.aborted) await changed.wait();
+        if (event.type === "opened") window = event.window ?? window;
+        while (isAhead(event) && !abort.signal.aborted) await changed.wait();
         if (abort.signal.aborted) return;
       }
     } catch (error) {
@@ -27,7 +35,8 @@ export function relay(
 
   return {
     events: events(),
-    ack(position) {
+    ack(position, echoed = 0) {
+      echoRead = Math.max(echoRead, echoed);
       read = Math.max(read, position);
       changed.notify();
     },

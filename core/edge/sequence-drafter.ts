@@ -37,7 +37,7 @@ export class SequenceDrafter implements Draftee {
     this.ngram = ngram;
     this.#withNgram((drafting) => drafting.commit(output));
     if (guesser && settings.drafter !== "ngram")
-      this.#seat = new ModelSeat(drafters, guesser, options);
+      this.#seat = drafters.contain(() => new ModelSeat(drafters, guesser, options));
   }
 
   /** `output` already holds the tokens. */
@@ -45,7 +45,11 @@ export class SequenceDrafter implements Draftee {
     this.#want = want;
     this.#forecasts = [];
     this.#withNgram((drafting) => drafting.commit(tokens, hints, want !== undefined));
-    this.#seat?.commit(tokens);
+    try {
+      this.#seat?.commit(tokens);
+    } catch (error) {
+      this.#dropSeat(error);
+    }
   }
 
   forecast(forecast: Forecast): void {
@@ -58,10 +62,11 @@ export class SequenceDrafter implements Draftee {
     if (!want) return undefined;
     const { settings, output } = this.#options;
     // With nothing to draft from, the reply is empty, so that the backend does not wait for it.
-    const offer =
-      this.ngram && settings.drafter !== "model"
-        ? offerFor(want, this.ngram, settings.maxNodes)
-        : { draft: emptyDraft(output.length), isWorthSending: !want.bar };
+    const offer = (settings.drafter !== "model" &&
+      this.#withNgram((drafting) => offerFor(want, drafting, settings.maxNodes))) || {
+      draft: emptyDraft(output.length),
+      isWorthSending: !want.bar,
+    };
     const guessed = await this.#withSeat((seat) => seat.draft(want, offer.draft));
     const { draft, workMs: modelMs } = guessed ?? { draft: offer.draft, workMs: 0 };
     const workMs = TURN_MS + NODE_MS * offer.draft.tokens.length + modelMs;
@@ -80,14 +85,22 @@ export class SequenceDrafter implements Draftee {
 
   close(): void {
     this.#isClosed = true;
-    this.ngram?.close();
-    this.#seat?.close();
+    this.#drafters.contain(() => this.ngram?.close());
+    this.#drafters.contain(() => this.#seat?.close());
     this.ngram = this.#seat = this.#want = undefined;
   }
 
   #turn(workMs: number, modelMs: number, draft: SentDraft | undefined): Turn {
     const send = (): void => {
-      if (draft && !this.#isClosed) this.#options.send(draft);
+      if (!draft || this.#isClosed) return;
+      try {
+        this.#options.send(draft);
+      } catch (error) {
+        // The draft is not valid, so neither drafter is trusted again. The reply is still owed.
+        this.#dropNgram(error);
+        this.#dropSeat(error);
+        this.#drafters.contain(() => this.#options.send(emptyDraft(this.#options.output.length)));
+      }
     };
     return { workMs, modelMs, send };
   }
@@ -96,20 +109,34 @@ export class SequenceDrafter implements Draftee {
     try {
       return this.#seat && (await use(this.#seat));
     } catch (error) {
-      this.#drafters.onGuessError?.(error);
-      this.#seat?.close();
-      this.#seat = undefined;
+      this.#dropSeat(error);
       return undefined;
     }
   }
 
-  /** Drafts only decide the speed, so a drafter that runs out of memory is simply let go. */
-  #withNgram(use: (drafting: Drafting) => void): void {
+  /** Drafts only decide the speed, so a drafter that fails or runs out of memory is let go. */
+  #withNgram<T>(use: (drafting: Drafting) => T): T | undefined {
     try {
-      if (this.ngram) use(this.ngram);
-    } catch {
-      this.ngram?.close();
-      this.ngram = undefined;
+      return this.ngram && use(this.ngram);
+    } catch (error) {
+      this.#dropNgram(error);
+      return undefined;
     }
+  }
+
+  #dropNgram(error: unknown): void {
+    this.#drop(this.ngram, error);
+    this.ngram = undefined;
+  }
+
+  #dropSeat(error: unknown): void {
+    this.#drop(this.#seat, error);
+    this.#seat = undefined;
+  }
+
+  #drop(drafter: { close(): void } | undefined, error: unknown): void {
+    if (!drafter) return;
+    this.#drafters.onGuessError?.(error);
+    this.#drafters.contain(() => drafter.close());
   }
 }

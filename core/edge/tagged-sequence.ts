@@ -1,9 +1,10 @@
 /** One sequence as a Dispatcher holds it: under a tag, on one backend, with its drafter and its device. */
 import { Channel } from "../channel.ts";
-import type { DraftSubject } from "../draft.ts";
+import { type DraftSubject, MAX_INPUT_TOKENS } from "../draft.ts";
 import type { Failure } from "../errors.ts";
 import type { DeviceNews, ToDevice } from "../link/device-frames.ts";
 import type { Frame } from "../link/frames.ts";
+import { checkEchoFitsFrame, windowTokens } from "../link/limits.ts";
 import type { FeedEvent, Job } from "./answer.ts";
 import type { DraftQueue } from "./draft-queue.ts";
 import type { Drafters, Library } from "./drafters.ts";
@@ -24,6 +25,8 @@ export interface Shared {
   queue: DraftQueue;
 }
 
+export type Receipt = "taken" | "stale" | "gap";
+
 export class TaggedSequence {
   readonly tag: number;
   readonly job: Job;
@@ -32,12 +35,14 @@ export class TaggedSequence {
   readonly events = new Channel<FeedEvent>();
   readonly output: number[];
   read: number;
+  echoRead = 0;
   /** When the backend last showed that it holds this sequence, at the length that we have. */
   confirmedAt: number;
   readonly #shared: Shared;
   #subject: DraftSubject | undefined;
   #drafter: SequenceDrafter | undefined;
   #hasDevice = false;
+  #echoed = 0;
 
   constructor({ tag, job, member, edgeDrafts, now }: Placement, shared: Shared) {
     this.tag = tag;
@@ -61,36 +66,56 @@ export class TaggedSequence {
       generation: isRendered ? { ...generation, input: { tokens: progress.prompt } } : generation,
       committed: [...this.output],
       edgeDrafts: this.edgeDrafts,
+      echoFrames: this.job.streamsScores,
+      window: this.#window,
     };
   }
 
-  opened({ prompt, prediction }: Frame<"opened">): void {
+  opened({ prompt, prediction, echoFrames }: Frame<"opened">): void {
     if (this.#subject) return;
     const { job, output, tag, member } = this;
     const { library, drafters } = this.#shared;
-    const subject = { prompt, prediction, ...job.generation.sampling };
+    // A backend of release 0.1 would go on to send a frame that closes the link.
+    if (!echoFrames && output.length === 0) checkEchoFitsFrame(job.generation, prompt.length);
+    const predicted = prediction.slice(0, MAX_INPUT_TOKENS);
+    const subject = { prompt, prediction: predicted, ...job.generation.sampling };
     this.#subject = subject;
-    this.events.push({ type: "opened", prompt, fingerprint: member.model!.fingerprint });
+    const { fingerprint } = member.model!;
+    this.events.push({ type: "opened", prompt, fingerprint, window: this.#window });
     if (this.#hasDevice) this.#announceDevice(subject);
     if (!this.edgeDrafts) return;
     this.#drafter = new SequenceDrafter(drafters, {
-      ...{ tenant: job.tenant, settings: job.generation.speculation, subject, output },
-      ngram: library.open(job, subject),
-      guesser: library.guesserFor?.(job),
+      tenant: job.tenant,
+      settings: job.generation.speculation,
+      subject,
+      output,
+      ngram: drafters.contain(() => library.open(job, subject)),
+      guesser: drafters.contain(() => library.guesserFor?.(job)),
       send: (draft) => member.send({ type: "draft", tag, ...draft }),
     });
   }
 
+  echo({ at, text, logprobs }: Frame<"echo">): Receipt {
+    if (at < this.#echoed) return "stale";
+    if (at > this.#echoed || !this.#subject) return "gap";
+    this.#echoed += logprobs.length;
+    this.events.push({ type: "echo", at, text, logprobs });
+    return "taken";
+  }
+
   /** Frames name absolute positions: an old one is ignored, and a gap is noticed. */
-  commit({ commit, hints, want, deviceWant }: Frame<"commit">): "taken" | "stale" | "gap" {
+  commit({ commit, hints, want, deviceWant }: Frame<"commit">): Receipt {
     if (commit.at < this.output.length) return "stale";
     if (commit.at > this.output.length || !this.#subject) return "gap";
-    const { library, queue } = this.#shared;
+    const lacksEcho = commit.at === 0 && this.job.generation.echo && !commit.echo;
+    if (lacksEcho && this.#echoed < this.#subject.prompt.length) return "gap";
+    const { library, drafters, queue } = this.#shared;
     const { tokens, finish } = commit;
     this.output.push(...tokens);
     this.#drafter?.commit(tokens, hints, want);
     if (want && this.#drafter) queue.add(this.#drafter, want.stepMs);
-    if (finish && this.job.learn) library.learn(this.job, this.output, this.#drafter?.ngram);
+    if (finish && this.job.learn)
+      drafters.contain(() => library.learn(this.job, this.output, this.#drafter?.ngram));
     this.#tellDevice({ type: "commit", tokens, want: deviceWant });
     this.events.push({ type: "commit", ...commit });
     return "taken";
@@ -117,6 +142,11 @@ export class TaggedSequence {
     this.events.close();
     this.#drafter?.close();
     this.#drafter = undefined;
+  }
+
+  get #window(): number | undefined {
+    const { streamsScores, generation } = this.job;
+    return streamsScores ? windowTokens(generation) : undefined;
   }
 
   /** A device is told of the request's own tokens, and never of what the datastore holds. */

@@ -5,15 +5,23 @@ import type { z } from "zod";
 export const MAX_FRAME_BYTES = 8 * 2 ** 20;
 const HEADER_BYTES = 4;
 const MAX_DEPTH = 12;
+const MAX_MEMOIZED = { keys: 512, keyLength: 32 };
 
 const packr = new Packr({ useRecords: false, mapsAsObjects: true });
+
+const snakeCaseKey = memoized(toSnakeCase);
+const camelCaseKey = memoized(toCamelCase);
 
 export class FrameError extends Error {
   override name = "FrameError";
 }
 
+export class FrameTooLargeError extends FrameError {}
+
+/** Throws for a frame that its receiver would refuse for its size. */
 export function encodeFrame(frame: object): Uint8Array {
-  const body = packr.pack(renameKeys(frame, toSnakeCase, 0));
+  const body = packr.pack(renameKeys(frame, snakeCaseKey, 0));
+  checkSize(body.length);
   const bytes = new Uint8Array(HEADER_BYTES + body.length);
   new DataView(bytes.buffer).setUint32(0, body.length);
   bytes.set(body, HEADER_BYTES);
@@ -67,26 +75,32 @@ export class FrameDecoder<T> {
   #decode(body: Uint8Array): T {
     let value: unknown;
     try {
-      value = renameKeys(packr.unpack(body), toCamelCase, 0);
+      value = renameKeys(packr.unpack(body), camelCaseKey, 0);
     } catch (error) {
       // The decoder's own message may quote the frame, and so a user's text.
       throw error instanceof FrameError ? error : new FrameError("A frame is not valid msgpack.");
     }
-    if (!this.#schema) return value as T;
-    const result = this.#schema.safeParse(value);
-    if (result.success) return result.data;
-    const { path, message } = result.error.issues[0]!;
-    throw new FrameError(`Bad frame: ${toSnakeCase(path.join(".")) || "top level"}: ${message}`);
+    return this.#schema ? checkFrame(this.#schema, value) : (value as T);
   }
+}
+
+export function checkFrame<T>(schema: z.ZodType<T>, value: unknown): T {
+  const result = schema.safeParse(value);
+  if (result.success) return result.data;
+  const { path, message } = result.error.issues[0]!;
+  throw new FrameError(`Bad frame: ${toSnakeCase(path.join(".")) || "top level"}: ${message}`);
 }
 
 function sizeOfNext(bytes: Uint8Array): number {
   if (bytes.length < HEADER_BYTES) return HEADER_BYTES;
   const size = new DataView(bytes.buffer, bytes.byteOffset).getUint32(0);
-  if (size > MAX_FRAME_BYTES) {
-    throw new FrameError(`A frame of ${size} bytes is over the limit of ${MAX_FRAME_BYTES}.`);
-  }
+  checkSize(size);
   return HEADER_BYTES + size;
+}
+
+function checkSize(size: number): void {
+  if (size <= MAX_FRAME_BYTES) return;
+  throw new FrameTooLargeError(`A frame of ${size} bytes is over the limit of ${MAX_FRAME_BYTES}.`);
 }
 
 export function toSnakeCase(key: string): string {
@@ -95,6 +109,19 @@ export function toSnakeCase(key: string): string {
 
 function toCamelCase(key: string): string {
   return key.replace(/_([a-z])/g, (_, letter: string) => letter.toUpperCase());
+}
+
+/** Frames use few keys, and one with scores uses them thousands of times. */
+function memoized(rename: (key: string) => string): (key: string) => string {
+  const known = new Map<string, string>();
+  return (key) => {
+    let renamed = known.get(key);
+    if (renamed !== undefined) return renamed;
+    renamed = rename(key);
+    if (known.size < MAX_MEMOIZED.keys && key.length <= MAX_MEMOIZED.keyLength)
+      known.set(key, renamed);
+    return renamed;
+  };
 }
 
 /** A copy with its keys in snake_case, for JSON that other programs read. */

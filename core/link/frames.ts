@@ -12,6 +12,8 @@ export const STATUS_PERIOD_MS = 1000;
 export const LEASE_MS = 10_000;
 /** A sequence pauses once it is this many tokens ahead of its reader. */
 export const WINDOW_TOKENS = 384;
+/** It also pauses once this many `echo` frames are unread. */
+export const ECHO_WINDOW_PIECES = 4;
 
 const count = z.int().min(0);
 const tag = count;
@@ -28,6 +30,10 @@ const open = z.object({
   /** The tokens of an answer that another backend began. */
   committed: tokenList,
   edgeDrafts: z.boolean(),
+  /** Whether the edge takes `echo` frames. Release 0.1 does not. */
+  echoFrames: z.boolean().optional(),
+  /** A smaller window than WINDOW_TOKENS, for an answer whose tokens are large. */
+  window: z.int().min(1).optional(),
 });
 
 export const MAX_PROPOSED = 64;
@@ -69,7 +75,7 @@ export const upFrame = z.discriminatedUnion("type", [
   draft,
   z.object({ type: z.literal("device"), tag, isPresent: z.boolean() }),
   z.object({ type: z.literal("cancel"), tag }),
-  z.object({ type: z.literal("renew"), read: positions }),
+  z.object({ type: z.literal("renew"), read: positions, echoRead: positions.optional() }),
   z.object({ type: z.literal("tokenize"), tag, texts: z.array(z.string()) }),
 ]);
 
@@ -92,6 +98,9 @@ const tokenLogprob = scoredToken.extend({
   top: z.array(scoredToken),
 });
 
+/** The scores of a prompt's tokens from `at` on. The first piece has all of the prompt's text. */
+const echoPiece = z.object({ at: count, text: z.string(), logprobs: z.array(tokenLogprob) });
+
 const source = z.enum(["edge", "backend", "device"]);
 
 const commit = z.object({
@@ -108,7 +117,7 @@ const commit = z.object({
   /** In a staged mode: the forecasts that were sent, or the tokens that the middle exit checked. */
   forecasts: count.optional(),
   screened: count.optional(),
-  /** The prompt, for a request that asked for it, with the first commit. */
+  /** The prompt, for a request that asked for it, with the first commit, unless it came in pieces. */
   echo: z.object({ text: z.string(), logprobs: z.array(tokenLogprob).optional() }).optional(),
   finish: z
     .object({
@@ -170,7 +179,15 @@ const status = z.object({
 
 export const downFrame = z.discriminatedUnion("type", [
   z.object({ type: z.literal("hello"), version: z.literal(LINK_VERSION), model: modelInfo }),
-  z.object({ type: z.literal("opened"), tag, prompt: tokenList, prediction: tokenList }),
+  z.object({
+    type: z.literal("opened"),
+    tag,
+    prompt: tokenList,
+    prediction: tokenList,
+    /** Whether a long echo will come in `echo` frames. */
+    echoFrames: z.boolean().optional(),
+  }),
+  echoPiece.extend({ type: z.literal("echo"), tag }),
   z.object({
     type: z.literal("commit"),
     tag,
@@ -193,6 +210,7 @@ export type Frame<T extends (UpFrame | DownFrame)["type"]> = Extract<
 >;
 export type ModelInfo = z.infer<typeof modelInfo>;
 export type TokenLogprob = z.infer<typeof tokenLogprob>;
+export type EchoPiece = z.infer<typeof echoPiece>;
 export type Source = z.infer<typeof source>;
 export type Commit = z.infer<typeof commit>;
 export type Want = z.infer<typeof want>;

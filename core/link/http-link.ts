@@ -17,6 +17,9 @@ export interface HttpLinkOptions {
   gate: RequestGate;
 }
 
+/** A body stops growing here. It is a copy of its frames, and a proxy may limit its size. */
+const MAX_POST_BYTES = 2 ** 20;
+
 export class HttpLink implements Link {
   readonly #url: string;
   readonly #listener: LinkListener;
@@ -47,7 +50,11 @@ export class HttpLink implements Link {
   }
 
   async #read(): Promise<void> {
-    const response = await this.#options.gate.pass(() => this.#request(this.#url, {}));
+    const response = await this.#options.gate.pass({
+      kind: "handshake",
+      signal: this.#abort.signal,
+      send: (signal) => this.#request(this.#url, { signal }),
+    });
     this.#id = response.headers.get(LINK_ID_HEADER) ?? undefined;
     if (!this.#id || !response.body) throw new Error("the server is not an Outrider backend");
     const decoder = new FrameDecoder(downFrame);
@@ -73,26 +80,33 @@ export class HttpLink implements Link {
     // Frames that are sent in one turn of the event loop share a request.
     await new Promise((resolve) => setTimeout(resolve));
     this.#postsInFlight++;
-    await this.#options.gate.pass(async () => {
-      const body = concat(this.#outbox) as Uint8Array<ArrayBuffer>;
-      this.#outbox = [];
-      this.#isPostQueued = false;
-      await this.#request(`${this.#url}/${this.#id}`, { method: "POST", body });
+    // A POST that gave way is sent again as it was. Its frames may then arrive twice.
+    let body: Uint8Array<ArrayBuffer> | undefined;
+    await this.#options.gate.pass({
+      kind: "post",
+      signal: this.#abort.signal,
+      send: (signal) => {
+        body ??= this.#takeBody();
+        return this.#request(`${this.#url}/${this.#id}`, { method: "POST", body, signal });
+      },
+      bytes: () => body!.length,
     });
     this.#postsInFlight--;
     this.#flush();
   }
 
+  /** As many of the frames that have gathered as fit one POST, and at least one. */
+  #takeBody(): Uint8Array<ArrayBuffer> {
+    let [count, bytes] = [0, 0];
+    while (count < this.#outbox.length && bytes < MAX_POST_BYTES)
+      bytes += this.#outbox[count++]!.length;
+    this.#isPostQueued = false;
+    return concat(this.#outbox.splice(0, count)) as Uint8Array<ArrayBuffer>;
+  }
+
   async #request(url: string, init: RequestInit): Promise<Response> {
-    const { signal } = this.#abort;
-    signal.throwIfAborted();
     const headers = { ...this.#options.headers, "content-type": FRAMES_TYPE };
-    const response = await this.#options.fetch(url, {
-      ...init,
-      headers,
-      signal,
-      redirect: "manual",
-    });
+    const response = await this.#options.fetch(url, { ...init, headers, redirect: "manual" });
     if (!response.ok) throw new Error(await refusalOf(response));
     return response;
   }

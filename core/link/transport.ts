@@ -18,6 +18,7 @@ export interface LinkListener {
 }
 
 export interface Link {
+  /** Throws a `FrameError` for a frame that is too large. The link is none the worse for it. */
   send(frame: UpFrame): void;
   close(): void;
 }

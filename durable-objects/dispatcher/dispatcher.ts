@@ -10,10 +10,10 @@ import { whyNotAtEdge } from "../../core/guessing/drafter-files.ts";
 import type { ModelInfo } from "../../core/link/frames.ts";
 import { settingsOf } from "../../core/settings.ts";
 import { type Env, log } from "../env.ts";
-import { heap } from "../isolate-heap.ts";
+import { kernelBytes } from "../isolate-heap.ts";
 import { type RemoteFeed, sendFeed } from "../remote-feed.ts";
 import { connector } from "./connect.ts";
-import { edgeModel, loadEdgeModel } from "./edge-model.ts";
+import { edgeModel, loadEdgeModel, modelRuntimeBytes } from "./edge-model.ts";
 import type { MirrorDrafting } from "./mirror.ts";
 import { Mirrors } from "./mirrors.ts";
 import { PoolList } from "./pool-list.ts";
@@ -41,12 +41,14 @@ export class Dispatcher extends DurableObject<Env> {
       open: (job, subject) => this.#mirrors.open(job, subject),
       learn: (job, output, drafting: MirrorDrafting) => this.#mirrors.learn(job, output, drafting),
       guesserFor: (job) => edgeModel(this.#drafterSource(job)),
-      onGuessError: (error) => log("warn", "draft_model_failed", { problem: messageOf(error) }),
+      onGuessError: (error) => log("warn", "drafter_failed", { problem: messageOf(error) }),
     },
     clock: systemClock,
     random: Math.random,
     spend: (workMs) => this.#spend(workMs),
     onLinkDown: (url, problem) => log("warn", "link_down", { backend: new URL(url).host, problem }),
+    onSequenceError: ({ requestId }, error) =>
+      log("error", "request_failed", { request_id: requestId, problem: messageOf(error) }),
     onTick: () => {
       this.#mirrors.maintain();
       void this.#poolList.refresh();
@@ -55,16 +57,18 @@ export class Dispatcher extends DurableObject<Env> {
   readonly #poolList = new PoolList(settingsOf(this.env), (urls) => this.#logic.pool.setUrls(urls));
   #burstMs = 0;
 
-  async open(job: Job): Promise<RemoteFeed> {
+  /** The flag is not taken from the job, which a Session that cannot honour it would pass on. */
+  async open(job: Job, streamsScores?: boolean): Promise<RemoteFeed> {
     const { speculation } = job.generation;
-    const loaded = speculation.maxNodes > 0 ? this.#mirrors.load(job) : undefined;
-    if (speculation.edgeOnly) await Promise.race([loaded, sleep(systemClock, LOAD_MS)]);
     await this.#poolList.refresh();
     // Unless a request asks for the model, its text streams while the model loads.
     const loadsModel = speculation.maxNodes > 0 && speculation.drafter !== "ngram";
     const modelLoaded = loadsModel ? this.#loadModel(job) : undefined;
     if (namesModel(speculation)) await modelLoaded;
-    return sendFeed(await this.#logic.open(job));
+    // After the model, since making room for that unloads every datastore.
+    const loaded = speculation.maxNodes > 0 ? this.#mirrors.load(job) : undefined;
+    if (speculation.edgeOnly) await Promise.race([loaded, sleep(systemClock, LOAD_MS)]);
+    return sendFeed(await this.#logic.open({ ...job, streamsScores }));
   }
 
   async tokenize(model: string, texts: string[]): Promise<Outcome<Uint32Array[]>> {
@@ -90,7 +94,8 @@ export class Dispatcher extends DurableObject<Env> {
   }
 
   load(): { sequences: number; queued: number; wasmBytes: number } {
-    return { sequences: this.#logic.size, queued: this.#logic.queue.length, wasmBytes: heap.size };
+    const wasmBytes = kernelBytes() + modelRuntimeBytes();
+    return { sequences: this.#logic.size, queued: this.#logic.queue.length, wasmBytes };
   }
 
   storeChanged(tenant: string, epoch: string): boolean {

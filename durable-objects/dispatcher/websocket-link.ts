@@ -18,8 +18,9 @@ export class WebSocketLink implements Link {
 
   /** Nothing is sent before the backend's greeting, so the socket is there by now. */
   send(frame: UpFrame): void {
+    const bytes = encodeFrame(frame);
     try {
-      this.#socket?.send(encodeFrame(frame));
+      this.#socket?.send(bytes);
     } catch (error) {
       queueMicrotask(() => this.#fail(messageOf(error)));
     }
@@ -32,13 +33,16 @@ export class WebSocketLink implements Link {
   }
 
   async #open(url: string, { fetch, headers, gate }: HttpLinkOptions): Promise<void> {
-    const response = await gate.pass(() =>
-      fetch(url.replace(/^ws/, "http") + LINK_PATH, {
-        headers: { ...headers, upgrade: "websocket" },
-        signal: this.#connecting.signal,
-        redirect: "manual",
-      }),
-    );
+    const response = await gate.pass({
+      kind: "handshake",
+      signal: this.#connecting.signal,
+      send: (signal) =>
+        fetch(url.replace(/^ws/, "http") + LINK_PATH, {
+          headers: { ...headers, upgrade: "websocket" },
+          signal,
+          redirect: "manual",
+        }),
+    });
     const socket = response.webSocket;
     if (!socket) throw new Error(await refusalOf(response));
     const decoder = new FrameDecoder(downFrame);

@@ -1,11 +1,10 @@
 /** One answer, from a Dispatcher: within the tenant's limit, carried over failures, and counted. */
-import { systemClock } from "../../core/clock.ts";
 import type { AnswerEvent, Feed, Job } from "../../core/edge/answer.ts";
 import { follow } from "../../core/edge/follow.ts";
 import { toFailure } from "../../core/errors.ts";
 import { dispatcherFor } from "../directory.ts";
 import type { Env } from "../env.ts";
-import { receiveFeed } from "../remote-feed.ts";
+import { followingOptions, receiveFeed } from "../remote-feed.ts";
 import { Account } from "./account.ts";
 
 export async function* generate(
@@ -16,10 +15,10 @@ export async function* generate(
 ): AsyncGenerator<AnswerEvent> {
   const account = await Account.open(env, job);
   const events = follow({
+    ...followingOptions("Dispatcher", job.requestId),
     open: async (progress) =>
-      tap(receiveFeed(await dispatcherFor(env, job).open({ ...job, progress }))),
+      tap(receiveFeed(await dispatcherFor(env, job).open({ ...job, progress }, job.streamsScores))),
     progress: job.progress,
-    clock: systemClock,
     signal,
     retriesReported: true,
   });

@@ -5,9 +5,9 @@ import type { Duplex } from "node:stream";
 import { type WebSocket, WebSocketServer } from "ws";
 import type { Backend } from "../../core/backend/backend.ts";
 import type { Peer } from "../../core/backend/peer.ts";
-import { messageOf } from "../../core/errors.ts";
+import { messageOf, OutriderError } from "../../core/errors.ts";
 import { concat, encodeFrame, FrameDecoder, MAX_FRAME_BYTES } from "../../core/link/codec.ts";
-import { upFrame } from "../../core/link/frames.ts";
+import { type DownFrame, upFrame } from "../../core/link/frames.ts";
 import { Outbox } from "../../core/link/outbox.ts";
 import { FRAMES_TYPE, LINK_ID_HEADER, LINK_PATH, SPLIT_PATH } from "../../core/link/transport.ts";
 import type { Log } from "../../core/log.ts";
@@ -34,6 +34,8 @@ export interface LinkServerOptions {
 
 /** An edge that lets this much pile up is not reading. */
 const MAX_UNSENT_BYTES = 8 * MAX_FRAME_BYTES;
+/** A write is one WebSocket message, which the edge decodes all at once. Frames may span messages. */
+const MAX_WRITE_BYTES = 2 ** 18;
 
 export class LinkServer implements Handlers {
   readonly #backend: Backend;
@@ -147,7 +149,10 @@ export class LinkServer implements Handlers {
   #open(id: string, wire: Wire): Peer {
     const outbox = new Outbox(this.#backend.clock, (frames) => {
       if (wire.unsentBytes() > MAX_UNSENT_BYTES) this.#close(id, "the edge is not reading");
-      if (this.#links.has(id)) wire.write(concat(frames.map(encodeFrame)));
+      if (!this.#links.has(id)) return;
+      const bytes = concat(frames.flatMap((frame) => encodeOrFail(frame, peer)));
+      for (let at = 0; at < bytes.length; at += MAX_WRITE_BYTES)
+        wire.write(bytes.subarray(at, at + MAX_WRITE_BYTES));
     });
     const peer = this.#backend.attach((frame) => outbox.add(frame));
     this.#links.set(id, { peer, wire });
@@ -162,6 +167,17 @@ export class LinkServer implements Handlers {
     this.#backend.detach(link.peer);
     link.wire.destroy();
     this.#options.log(problem ? "warn" : "info", "link_closed", { problem });
+  }
+}
+
+/** A frame that the edge would refuse ends its own sequence, and not the link. */
+function encodeOrFail(frame: DownFrame, peer: Peer): Uint8Array[] {
+  try {
+    return [encodeFrame(frame)];
+  } catch (error) {
+    const message = `The backend's reply cannot be sent. ${messageOf(error)}`;
+    if ("tag" in frame) peer.fail(frame.tag, new OutriderError("request_too_large", message));
+    return [];
   }
 }
 

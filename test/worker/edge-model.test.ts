@@ -35,7 +35,7 @@ for (const drafter of ["model", "both", "auto"]) {
   test(`with the drafter ${drafter}, varied requests get the text of plain decoding`, async () => {
     const counts = await assertSameText(api, variedRequests(18), { drafter, min_nodes: 8 });
     assert.ok(counts.accepted > 20, JSON.stringify(counts));
-    assert.ok(!api.logs.some((line) => line.includes("draft_model_failed")));
+    assert.ok(!api.logs.some((line) => line.includes("drafter_failed")));
   });
 }
 

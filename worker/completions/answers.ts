@@ -1,13 +1,11 @@
 /** A request's answers, one for each choice, read side by side. */
-import { systemClock } from "../../core/clock.ts";
 import type { AnswerEvent, Job } from "../../core/edge/answer.ts";
 import { type FollowOptions, follow } from "../../core/edge/follow.ts";
 import { OutriderError } from "../../core/errors.ts";
-import type { Commit } from "../../core/link/frames.ts";
 import { Signal } from "../../core/signal.ts";
 import { relayFor, sessionOf } from "../../durable-objects/directory.ts";
 import type { Env } from "../../durable-objects/env.ts";
-import { receiveFeed } from "../../durable-objects/remote-feed.ts";
+import { followingOptions, receiveFeed } from "../../durable-objects/remote-feed.ts";
 
 export type Source = FollowOptions["open"];
 
@@ -15,14 +13,16 @@ export interface Answers {
   fingerprint: string;
   promptLengths: number[];
   /** In order of arrival, each with its choice's index. */
-  commits: AsyncIterable<[index: number, commit: Commit]>;
+  events: AsyncIterable<[index: number, event: OutputEvent]>;
   cancel(): void;
 }
 
+export type OutputEvent = Exclude<AnswerEvent, Opened>;
 type Opened = Extract<AnswerEvent, { type: "opened" }>;
 
 export function jobSource(env: Env, job: Job): Source {
-  return async (progress) => receiveFeed(await relayFor(env, job).relay({ ...job, progress }));
+  return async (progress) =>
+    receiveFeed(await relayFor(env, job).relay({ ...job, progress, streamsScores: true }));
 }
 
 export function turnSource(env: Env, tenant: string, session: string, turn: number): Source {
@@ -31,12 +31,16 @@ export function turnSource(env: Env, tenant: string, session: string, turn: numb
 }
 
 /** Resolves once every answer is accepted, so that a refusal can still be an HTTP status. */
-export async function openAnswers(sources: Source[], clientLeft: AbortSignal): Promise<Answers> {
+export async function openAnswers(
+  sources: Source[],
+  clientLeft: AbortSignal,
+  requestId: string,
+): Promise<Answers> {
   const abort = new AbortController();
   const cancel = (): void => abort.abort();
   const signal = AbortSignal.any([abort.signal, clientLeft]);
   const streams = sources.map((open) =>
-    follow({ open, clock: systemClock, signal, retriesReported: false }),
+    follow({ ...followingOptions("Session", requestId), open, signal, retriesReported: false }),
   );
   try {
     const firsts = await Promise.all(streams.map((stream) => stream.next()));
@@ -45,7 +49,7 @@ export async function openAnswers(sources: Source[], clientLeft: AbortSignal): P
     return {
       fingerprint: opened[0]!.fingerprint,
       promptLengths: opened.map(({ prompt }) => prompt.length),
-      commits: merge(streams as AsyncGenerator<Commit>[], signal, cancel),
+      events: merge(streams as AsyncGenerator<OutputEvent>[], signal, cancel),
       cancel,
     };
   } catch (error) {

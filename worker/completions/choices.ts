@@ -1,77 +1,81 @@
-/** How each of the two routes words a run of commits as a choice. */
+/** How each of the two routes words a piece of an answer. */
 import type { Commit, TokenLogprob } from "../../core/link/frames.ts";
 import type { ChatChoice, ChatDelta, TextChoice } from "../schema/responses.ts";
+import type { OutputEvent } from "./answers.ts";
 
 export type Ending = TextChoice["finish_reason"];
 
-/** Part of an answer, or all of it. */
+/** What one event adds to a choice. A piece with neither echo nor commit opens it, or ends it. */
 export interface Piece {
   index: number;
-  commits: Commit[];
-  ending: Ending;
+  echo?: NonNullable<Commit["echo"]> & { at: number };
+  commit?: Commit;
+  ending?: Ending;
   /** The length of the echoed prompt, which comes before every offset. */
-  echoLength: number;
+  echoLength?: number;
 }
 
-export function textChoice({ index, commits, ending, echoLength }: Piece): TextChoice {
-  const echo = commits[0]?.echo;
-  const echoed = echo?.logprobs ?? [];
-  const own = commits.flatMap((commit) => commit.logprobs ?? []);
+/** Turns the events of a request's answers into pieces. */
+export class PieceReader {
+  readonly #echoLengths: number[] = [];
+
+  read(index: number, event: OutputEvent): Piece {
+    const commit = event.type === "commit" ? event : undefined;
+    const echo = event.type === "echo" ? event : event.echo && { ...event.echo, at: 0 };
+    if (echo?.at === 0) this.#echoLengths[index] = echo.text.length;
+    return { index, echo, commit, echoLength: this.#echoLengths[index] };
+  }
+}
+
+export function textChoice(piece: Piece): TextChoice {
+  const { index, ending = null } = piece;
+  return { index, text: textOf(piece), logprobs: textLogprobs(piece), finish_reason: ending };
+}
+
+export function chatDelta(piece: Piece): ChatDelta {
+  const { index, commit, ending = null } = piece;
+  const empty: ChatDelta["delta"] = ending ? {} : { role: "assistant", content: "" };
+  return {
+    index,
+    delta: commit ? { content: commit.text } : empty,
+    logprobs: chatLogprobs(piece),
+    finish_reason: ending,
+  };
+}
+
+export function textOf({ echo, commit }: Piece): string {
+  return (echo?.text ?? "") + (commit?.text ?? "");
+}
+
+export function textLogprobs({ echo, commit, echoLength = 0 }: Piece): TextChoice["logprobs"] {
+  if (!echo?.logprobs && !commit?.logprobs) return null;
+  const [echoed, own] = [echo?.logprobs ?? [], commit?.logprobs ?? []];
   const all = [...echoed, ...own];
   const nameOf = ({ bytes }: { bytes: number[] }): string => tokenName(bytes, "bytes:");
   // Nothing comes before a prompt's first token, so it has no probability.
-  const isFirst = (entry: TokenLogprob): boolean => entry === echoed[0];
+  const isFirst = (entry: TokenLogprob): boolean => echo?.at === 0 && entry === echoed[0];
   const topOf = (entry: TokenLogprob): Record<string, number> =>
     Object.fromEntries([...entry.top, entry].map((one) => [nameOf(one), one.logprob]));
-  const logprobs = {
+  return {
     tokens: all.map(nameOf),
     token_logprobs: all.map((entry) => (isFirst(entry) ? null : entry.logprob)),
     top_logprobs: all.map((entry) => (isFirst(entry) ? null : topOf(entry))),
     text_offset: [...echoed.map((e) => e.offset), ...own.map((e) => echoLength + e.offset)],
   };
-  return {
-    index,
-    text: (echo?.text ?? "") + textOf(commits),
-    logprobs: commits[0]?.logprobs ? logprobs : null,
-    finish_reason: ending,
-  };
 }
 
-export function chatChoice({ index, commits, ending }: Piece): ChatChoice {
-  return {
-    index,
-    message: { role: "assistant", content: textOf(commits), refusal: null },
-    logprobs: chatLogprobs(commits),
-    finish_reason: ending,
-  };
-}
-
-/** A piece with no commits opens the message, or else ends it. */
-export function chatDelta({ index, commits, ending }: Piece): ChatDelta {
-  const empty: ChatDelta["delta"] = ending ? {} : { role: "assistant", content: "" };
-  return {
-    index,
-    delta: commits.length > 0 ? { content: textOf(commits) } : empty,
-    logprobs: chatLogprobs(commits),
-    finish_reason: ending,
-  };
-}
-
-function chatLogprobs(commits: Commit[]): ChatChoice["logprobs"] {
-  if (!commits[0]?.logprobs) return null;
+export function chatLogprobs({ commit }: Piece): ChatChoice["logprobs"] {
+  if (!commit?.logprobs) return null;
   const scored = ({ bytes, logprob }: TokenLogprob["top"][number]) => ({
     token: tokenName(bytes, ""),
     logprob,
     bytes,
   });
-  const content = commits
-    .flatMap((commit) => commit.logprobs ?? [])
-    .map((entry) => ({ ...scored(entry), top_logprobs: entry.top.map(scored) }));
+  const content = commit.logprobs.map((entry) => ({
+    ...scored(entry),
+    top_logprobs: entry.top.map(scored),
+  }));
   return { content, refusal: null };
-}
-
-function textOf(commits: Commit[]): string {
-  return commits.map((commit) => commit.text).join("");
 }
 
 const strictUtf8 = new TextDecoder("utf-8", { fatal: true, ignoreBOM: true });

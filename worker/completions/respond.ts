@@ -1,25 +1,34 @@
 /** From the sources of a request's answers to its HTTP response. */
+import type { Job } from "../../core/edge/answer.ts";
 import type { TurnHandle } from "../../durable-objects/session/session.ts";
 import type { AppContext } from "../context.ts";
-import { openAnswers, type Source, turnSource } from "./answers.ts";
+import { type Answers, jobSource, openAnswers, turnSource } from "./answers.ts";
 import { type EventId, eventStream } from "./event-stream.ts";
-import { type Reply, replyChunks, wholeReply } from "./reply.ts";
+import { type Reply, replyChunks } from "./reply.ts";
+import { checkReplyScores } from "./reply-limits.ts";
+import { wholeReply } from "./whole-reply.ts";
 
-export async function respond(
+export async function respondWithJobs(
   c: AppContext,
   reply: Reply,
-  sources: Source[],
+  jobs: Job[],
   isStreamed: boolean,
-  after?: EventId,
 ): Promise<Response> {
-  const answers = await openAnswers(sources, c.req.raw.signal);
-  return isStreamed
-    ? eventStream(c, replyChunks(reply, answers), answers.cancel, after)
-    : c.json(await wholeReply(reply, answers));
+  const sources = jobs.map((job) => jobSource(c.env, job));
+  const answers = await openAnswers(sources, c.req.raw.signal, c.var.requestId);
+  try {
+    // Only now is it known how many tokens an echo has.
+    const generations = jobs.map((job) => job.generation);
+    if (!isStreamed) checkReplyScores(generations, answers.promptLengths);
+  } catch (error) {
+    answers.cancel();
+    throw error;
+  }
+  return respond(c, reply, answers, isStreamed);
 }
 
 /** A stream leaves out the chunks that the client has had already. */
-export function respondWithTurn(
+export async function respondWithTurn(
   c: AppContext,
   session: string,
   { number, reply }: TurnHandle,
@@ -27,5 +36,17 @@ export function respondWithTurn(
   chunksSeen = 0,
 ): Promise<Response> {
   const source = turnSource(c.env, c.var.caller.tenant, session, number);
-  return respond(c, JSON.parse(reply), [source], isStreamed, { turn: number, chunk: chunksSeen });
+  const answers = await openAnswers([source], c.req.raw.signal, c.var.requestId);
+  return respond(c, JSON.parse(reply), answers, isStreamed, { turn: number, chunk: chunksSeen });
+}
+
+async function respond(
+  c: AppContext,
+  reply: Reply,
+  answers: Answers,
+  isStreamed: boolean,
+  after?: EventId,
+): Promise<Response> {
+  if (isStreamed) return eventStream(c, replyChunks(reply, answers), answers.cancel, after);
+  return c.body(await wholeReply(reply, answers), 200, { "content-type": "application/json" });
 }

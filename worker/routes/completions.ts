@@ -8,10 +8,10 @@ import { hashOf } from "../../core/hash.ts";
 import type { ModelInfo } from "../../core/link/frames.ts";
 import { checkScope } from "../access/authenticate.ts";
 import { findModel } from "../catalog.ts";
-import { jobSource } from "../completions/answers.ts";
 import { type AnyRequest, checkCombination, generationsOf } from "../completions/plan.ts";
 import type { Reply } from "../completions/reply.ts";
-import { respond, respondWithTurn } from "../completions/respond.ts";
+import { checkReplyScores } from "../completions/reply-limits.ts";
+import { respondWithJobs, respondWithTurn } from "../completions/respond.ts";
 import type { AppContext, AppEnv } from "../context.ts";
 import { sha256, toHex } from "../crypto.ts";
 import { parseJson, readBody } from "../json-body.ts";
@@ -38,14 +38,8 @@ async function complete(c: AppContext, schema: z.ZodType<AnyRequest>): Promise<R
   const model = await findModel(c, request.model);
   const reply = await replyTo(c, request, model, key);
   const jobs = jobsOf(c, request, model, reply.seed);
-  if (session === undefined) {
-    return respond(
-      c,
-      reply,
-      jobs.map((job) => jobSource(c.env, job)),
-      stream,
-    );
-  }
+  if (!stream) checkReplyScores(jobs.map((job) => job.generation));
+  if (session === undefined) return respondWithJobs(c, reply, jobs, stream);
 
   const digest = toHex(await sha256(body));
   const turn = unwrap(

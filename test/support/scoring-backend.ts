@@ -1,0 +1,44 @@
+/** A simulated model that also gives log-probabilities, so that huge requests take no computing. */
+import { SimulatedVerifier, simulatedModel } from "../../bench/sim/simulated-model.ts";
+import { systemClock } from "../../core/clock.ts";
+import { startBackend } from "../../gpu-backend/start-backend.ts";
+import { range } from "./random.ts";
+
+/** The log-probability that the model gives the token at a position of the prompt. */
+export const logprobAt = (position) => -(position + 0.5) / 1024;
+
+export class ScoringVerifier extends SimulatedVerifier {
+  pass(parts) {
+    const starts = parts.map(({ cache }) => this.caches.get(cache)?.length ?? 0);
+    const { verdicts, ms } = super.pass(parts);
+    for (const [i, { following, top }] of parts.entries()) {
+      if (top === undefined) continue;
+      const score = (token, logprob) => ({
+        token,
+        logprob,
+        top: range(top).map((rank) => [1000 + rank, -Math.PI - rank]),
+      });
+      verdicts[i].following = following.map((one, row) =>
+        score(one, logprobAt(starts[i] + row + 1)),
+      );
+      verdicts[i].sampled = verdicts[i].sampled.map(({ token }) => score(token, -Math.E));
+    }
+    return { verdicts, ms };
+  }
+}
+
+export const verifierOf = (options) => new ScoringVerifier(options);
+
+/** Serves the model from this process, on a real link. `change` may replace parts of the model. */
+export async function scoringBackend({ stepMs = 0, change = (model) => model } = {}) {
+  const logs = [];
+  const model = simulatedModel({ clock: systemClock, stepMs: () => stepMs, verifierOf });
+  const { url, stop } = await startBackend(change(model), {
+    host: "127.0.0.1",
+    port: 0,
+    maxRunning: 160,
+    maxWaiting: 512,
+    log: (_, event, fields) => logs.push({ event, ...fields }),
+  });
+  return { url, logs, stop: () => stop(0) };
+}

@@ -1,0 +1,71 @@
+/**
+ * JSON that is written as its parts arrive. As objects, log-probabilities take five times the memory
+ * of their JSON, so an unstreamed reply keeps only the JSON.
+ */
+const CHUNK_LENGTH = 2 ** 13;
+/** A short string takes many times its length, so short ones are joined. */
+const MAX_PENDING = 32;
+const encoder = new TextEncoder();
+
+/** One JSON string or array, which grows. */
+export class JsonBuffer {
+  readonly #isList: boolean;
+  readonly #chunks: Uint8Array[] = [];
+  #pending: string[] = [];
+  #pendingLength = 0;
+  #isEmpty = true;
+
+  constructor(kind: "string" | "list") {
+    this.#isList = kind === "list";
+  }
+
+  /** Adds text to a string, or items to a list. Returns the size of their JSON. */
+  append(more: string | readonly unknown[]): number {
+    if (more.length === 0) return 0;
+    const json = (this.#isList && !this.#isEmpty ? "," : "") + JSON.stringify(more).slice(1, -1);
+    this.#isEmpty = false;
+    this.#pending.push(json);
+    if (this.#pending.length > MAX_PENDING) this.#pending = [this.#pending.join("")];
+    this.#pendingLength += json.length;
+    if (this.#pendingLength < CHUNK_LENGTH) return json.length;
+
+    const chunk = encoder.encode(this.#pending.join(""));
+    const multibyteExtra = chunk.length - this.#pendingLength;
+    this.#chunks.push(chunk);
+    [this.#pending, this.#pendingLength] = [[], 0];
+    return json.length + multibyteExtra;
+  }
+
+  /** Gives up each part as it is taken. */
+  *drain(): Generator<string | Uint8Array> {
+    yield this.#isList ? "[" : '"';
+    while (this.#chunks.length > 0) yield this.#chunks.shift()!;
+    yield this.#pending.join("") + (this.#isList ? "]" : '"');
+  }
+}
+
+/** The JSON of a value that may hold buffers, in chunks. */
+export function* encodeJson(value: unknown): Generator<Uint8Array> {
+  let text = "";
+  for (const part of serialize(value)) {
+    if (typeof part === "string") text += part;
+    if (typeof part === "string" && text.length < CHUNK_LENGTH) continue;
+    if (text) yield encoder.encode(text);
+    text = "";
+    if (typeof part !== "string") yield part;
+  }
+  if (text) yield encoder.encode(text);
+}
+
+function* serialize(value: unknown): Generator<string | Uint8Array> {
+  if (value instanceof JsonBuffer) return yield* value.drain();
+  if (typeof value !== "object" || value === null) return yield JSON.stringify(value);
+  const isList = Array.isArray(value);
+  const entries = Object.entries(value).filter(([, item]) => item !== undefined);
+  yield isList ? "[" : "{";
+  for (const [i, [key, item]] of entries.entries()) {
+    yield (i > 0 ? "," : "") + (isList ? "" : `${JSON.stringify(key)}:`);
+    yield* serialize(item);
+  }
+  yield isList ? "]" : "}";
+}

@@ -1,5 +1,4 @@
 /** What the real edge can sustain, in workerd. The models behind it are simulated. */
-import { once } from "node:events";
 import { sum } from "../../core/average.ts";
 import { sleep, systemClock } from "../../core/clock.ts";
 import { startBackend } from "../../gpu-backend/start-backend.ts";
@@ -7,6 +6,7 @@ import { corpus, draftTimes } from "../replay/scale.ts";
 import type { Report } from "../report.ts";
 import { loadCurve } from "../sim/load-curve.ts";
 import { simulatedModel } from "../sim/simulated-model.ts";
+import { IsolateInspector, wasmBytes } from "./isolate-inspector.ts";
 import { type BenchFlags, type Rig, repeat, startRig } from "./rig.ts";
 
 const MB = 2 ** 20;
@@ -69,16 +69,17 @@ export async function* datastore(flags: BenchFlags): AsyncGenerator<Report> {
   const rig = parts.use(
     await startRig({ ...flags, backend: await simulatedBackends(1, 5, parts), inspect: true }),
   );
-  const heapBytes = await heapReader(rig.inspectorUrl!);
-  let [isFilling, peakHeapBytes, worstGapMs] = [true, 0, 0];
+  const inspector = parts.use(await IsolateInspector.connect(rig));
+  let [isFilling, peakHeapBytes, peakWasmBytes, worstGapMs] = [true, 0, 0, 0];
   const watch = async (): Promise<void> => {
     for (; isFilling; await sleep(systemClock, 20))
-      peakHeapBytes = Math.max(peakHeapBytes, await heapBytes());
+      peakHeapBytes = Math.max(peakHeapBytes, await inspector.heapBytes());
   };
   const draft = async (): Promise<void> => {
     while (isFilling) {
       const answer = await rig.time({ prompt: "1", max_tokens: 100 }, WAITING);
       worstGapMs = Math.max(worstGapMs, answer.worstGapMs);
+      peakWasmBytes = Math.max(peakWasmBytes, await wasmBytes(rig.url));
     }
   };
   const texts = corpus(STORE_TOKENS, 1).map((tokens) => tokens.join(" "));
@@ -90,24 +91,13 @@ export async function* datastore(flags: BenchFlags): AsyncGenerator<Report> {
   await Promise.all([watch(), draft(), fill()]);
 
   const { tokens, bytes, segments } = await rig.client.datastore.stats();
-  const metrics = await (await fetch(`${rig.url}/metrics`)).text();
-  const wasmBytes = Number(/^outrider_dispatcher_wasm_bytes\S* (\d+)/m.exec(metrics)![1]);
   const row = {
-    ...{ tokens, segments, bytes_per_token: bytes / tokens },
-    ...{ peak_wasm_mb: wasmBytes / MB, peak_heap_mb: peakHeapBytes / MB, worst_gap_ms: worstGapMs },
+    tokens,
+    segments,
+    bytes_per_token: bytes / tokens,
+    peak_wasm_mb: peakWasmBytes / MB,
+    peak_heap_mb: peakHeapBytes / MB,
+    worst_gap_ms: worstGapMs,
   };
   yield { title: "The isolate while a datastore is filled with synthetic text", rows: [row] };
-}
-
-/** The JavaScript heap in use, garbage and array buffers included, as V8's inspector reports it. */
-async function heapReader(url: string): Promise<() => Promise<number>> {
-  const socket = new WebSocket(url);
-  await once(socket, "open");
-  return async () => {
-    socket.send(JSON.stringify({ id: 1, method: "Runtime.getHeapUsage" }));
-    for (;;) {
-      const { id, result } = JSON.parse((await once(socket, "message"))[0].data);
-      if (id === 1) return result.usedSize + (result.backingStorageSize ?? 0);
-    }
-  };
 }

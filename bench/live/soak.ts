@@ -6,10 +6,11 @@ import { mkdtempDisposableSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
-import { type EdgeOptions, startEdge } from "../../cli/dev/edge.ts";
+import { type Edge, type EdgeOptions, startEdge } from "../../cli/dev/edge.ts";
 import { startLocalBackend } from "../../cli/dev/local-backend.ts";
 import { APIError, type CompletionParams, ConnectionError, Outrider } from "../../sdk/index.ts";
 import type { Report } from "../report.ts";
+import { IsolateInspector, wasmBytes } from "./isolate-inspector.ts";
 import { residentMb } from "./memory.ts";
 import { type BenchFlags, MODES, repeat } from "./rig.ts";
 import { COPIES, openEnded } from "./workloads.ts";
@@ -17,6 +18,7 @@ import { COPIES, openEnded } from "./workloads.ts";
 type Case = CompletionParams & { expected?: string };
 
 const CLIENTS = 8;
+const MB = 2 ** 20;
 const MINUTE_MS = 60_000;
 /** A request that takes this long has hung. */
 const HUNG_MS = 120_000;
@@ -51,6 +53,7 @@ export async function* soak(flags: BenchFlags & { minutes: number }): AsyncGener
     host: "127.0.0.1",
     port: 0,
     http2: true,
+    inspect: true,
     stateDir: state.path,
   };
   let edge = await startEdge(options);
@@ -88,7 +91,7 @@ export async function* soak(flags: BenchFlags & { minutes: number }): AsyncGener
     await ended;
     isOver = minute === flags.minutes;
     if (isOver) await Promise.all(clients);
-    const memory = { edge_mb: residentMb(), backend_mb: residentMb(steady.process.pid) };
+    const memory = { ...(await edgeMemory(edge)), backend_mb: residentMb(steady.process.pid) };
     rows.push({
       minute,
       edge: restartsEdge ? "restarted" : "",
@@ -101,6 +104,22 @@ export async function* soak(flags: BenchFlags & { minutes: number }): AsyncGener
   }
   await Promise.all([edge.stop(), steady.stop(), victim.stop()]);
   yield { title: `${CLIENTS} clients, with one of two backends killed every minute`, rows };
+}
+
+/**
+ * Local workerd sets V8 no limit, so garbage piles up and resident memory says little. What counts
+ * against an isolate's 128 MB is the live heap and the WASM memory.
+ */
+async function edgeMemory(edge: Edge): Promise<Record<string, number>> {
+  using inspector = await IsolateInspector.connect(edge);
+  const uncollectedMb = residentMb();
+  const liveBytes = await inspector.liveBytes();
+  return {
+    edge_mb: uncollectedMb,
+    edge_collected_mb: residentMb(),
+    live_heap_mb: liveBytes / MB,
+    wasm_mb: (await wasmBytes(edge.url)) / MB,
+  };
 }
 
 async function ask(

@@ -52,6 +52,11 @@ const SUITES: [name: string, description: string, load: () => Promise<Suite>][] 
     async () => (await edgeLimits()).datastore,
   ],
   [
+    "isolate",
+    "the edge's memory with a full datastore, a --draft-model and 64 streams",
+    async () => (await import("../../bench/live/isolate.ts")).isolate,
+  ],
+  [
     "cost",
     "the cost model's error, and the controller's own time",
     async () => (await import("../../bench/live/cost.ts")).cost,

@@ -32,7 +32,12 @@ export const verifierOf = (options) => new ScoringVerifier(options);
 /** Serves the model from this process, on a real link. `change` may replace parts of the model. */
 export async function scoringBackend({ stepMs = 0, change = (model) => model } = {}) {
   const logs = [];
-  const model = simulatedModel({ clock: systemClock, stepMs: () => stepMs, verifierOf });
+  let steps = 0;
+  const timeStep = () => {
+    steps++;
+    return stepMs;
+  };
+  const model = simulatedModel({ clock: systemClock, stepMs: timeStep, verifierOf });
   const { url, stop } = await startBackend(change(model), {
     host: "127.0.0.1",
     port: 0,
@@ -40,5 +45,5 @@ export async function scoringBackend({ stepMs = 0, change = (model) => model } =
     maxWaiting: 512,
     log: (_, event, fields) => logs.push({ event, ...fields }),
   });
-  return { url, logs, stop: () => stop(0) };
+  return { url, logs, steps: () => steps, stop: () => stop(0) };
 }

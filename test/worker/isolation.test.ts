@@ -1,11 +1,12 @@
 /** Requests at the documented limits, which must do no harm to anyone else's. */
 import assert from "node:assert/strict";
 import { after, test } from "node:test";
+import { setTimeout as sleep } from "node:timers/promises";
 import * as fc from "fast-check";
 import { platform } from "../support/platform/index.ts";
 import { range } from "../support/random.ts";
 import { logprobAt, scoringBackend } from "../support/scoring-backend.ts";
-import { caller, OFF, textOf, user } from "../support/stack.ts";
+import { caller, eventually, OFF, textOf, user } from "../support/stack.ts";
 
 const MB = 2 ** 20;
 const backend = await scoringBackend({ stepMs: 3 });
@@ -74,6 +75,27 @@ test("large replies share a budget, and each gives its share back", async (t) =>
   assert.deepEqual(replies.map((reply) => reply.status).sort(), [200, 200, 429]);
   assert.equal(replies[2].status, 200);
   assert.equal(textOf((await ask(14)).body).length, 14 * MB);
+});
+
+test("64 scored streams that nobody reads hold little of the isolate's heap", async () => {
+  using inspector = await edges.ws.inspect();
+  const before = await inspector.liveBytes();
+  const body = { ...chatOf(64, 900), stream: true };
+  const response = await caller(edges.ws.url, "greedy-key").send(
+    "POST",
+    "/v1/chat/completions",
+    body,
+  );
+  let engineSteps;
+  await eventually(async () => {
+    const earlier = engineSteps;
+    await sleep(500);
+    engineSteps = backend.steps();
+    return engineSteps === earlier;
+  });
+  const heldMb = ((await inspector.liveBytes()) - before) / MB;
+  await response.body.cancel();
+  assert.ok(heldMb < 20, `${heldMb} MB`);
 });
 
 const words = (count) =>

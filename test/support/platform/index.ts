@@ -60,10 +60,10 @@ export async function platform({ backends, variables = {}, builds = {}, stateDir
     report: () => api.ok("GET", "/__platform"),
     /** Takes `{ "Class.method": { times, message, type, flags } }`. */
     inject: (faults) => api.ok("PUT", "/__platform", faults),
-    inspect: async () =>
-      IsolateInspector.connect(
-        new URL(`/core:user:${WORKER.name}`, await miniflare.getInspectorURL()).href,
-      ),
+    async inspect() {
+      const { href } = new URL(`/core:user:${WORKER.name}`, await miniflare.getInspectorURL());
+      return IsolateInspector.connect({ url, inspectorUrl: href });
+    },
     stop: () => miniflare.dispose(),
   };
 }

@@ -8,7 +8,7 @@ import { toFailure } from "../../core/errors.ts";
 import type { Env } from "../env.ts";
 import type { DeviceSocket } from "./device-socket.ts";
 import { generate } from "./generate.ts";
-import { messagesOf, requestOf, type Transcript, type Turn } from "./transcript.ts";
+import type { Transcript, Turn } from "./transcript.ts";
 
 const BATCH_MS = 100;
 
@@ -48,15 +48,10 @@ export async function runTurn(turn: Turn, options: TurnOptions): Promise<void> {
 
 /** The request, with the conversation before it and the answer so far. */
 function jobOf(turn: Turn, transcript: Transcript): Job {
-  const { job } = requestOf(turn);
-  const messages = [...transcript.messages, ...messagesOf(turn)];
-  const text = messages.map((message) => message.content).join("");
-  const input = "messages" in job.generation.input ? { messages } : { text };
-
   let progress: Progress | undefined;
   for (const event of transcript.reader(turn.number)()) {
     if (event.type === "opened") progress = { ...event, output: [] };
     if (event.type === "commit") progress!.output.push(...event.tokens);
   }
-  return { ...job, generation: { ...job.generation, input }, progress };
+  return { ...transcript.readJob(turn.number), progress };
 }

@@ -5,11 +5,11 @@
 import { DurableObject } from "cloudflare:workers";
 import type { AnswerEvent, Job } from "../../core/edge/answer.ts";
 import { relay } from "../../core/edge/relay.ts";
-import { type Outcome, OutriderError, outcomeOf } from "../../core/errors.ts";
+import { messageOf, type Outcome, OutriderError, outcomeOf } from "../../core/errors.ts";
 import type { Message } from "../../core/generation.ts";
 import { CLOSED } from "../../core/link/device-frames.ts";
 import { Signal } from "../../core/signal.ts";
-import type { Env } from "../env.ts";
+import { type Env, log } from "../env.ts";
 import { type RemoteFeed, sendFeed } from "../remote-feed.ts";
 import { storedVersion } from "../schema.ts";
 import { DeviceSocket } from "./device-socket.ts";
@@ -18,7 +18,6 @@ import { runTurn } from "./run-turn.ts";
 import {
   type Lifetime,
   REPLAYABLE_TURNS,
-  requestOf,
   Transcript,
   type Turn,
   type TurnRequest,
@@ -36,6 +35,8 @@ export interface TurnHandle {
 
 /** After a restart, a turn that nobody asks about is taken up again within this time. */
 const WATCHDOG_MS = 10_000;
+/** An alarm that fails is tried again after this long, for as long as it takes. */
+const ALARM_RETRY_MS = 300_000;
 
 export class Session extends DurableObject<Env> {
   readonly #stored = new Signal();
@@ -53,11 +54,11 @@ export class Session extends DurableObject<Env> {
     this.#transcript = new Transcript(this.ctx.storage);
     this.#transcript.lifetime = { createdAt, expiresAt: createdAt + ttlMs, ttlMs };
     await this.ctx.storage.setAlarm(createdAt + ttlMs);
-    return this.#view();
+    return this.#view(false);
   }
 
-  view(): Promise<Outcome<SessionView>> {
-    return outcomeOf(() => this.#view());
+  view({ withMessages = true } = {}): Promise<Outcome<SessionView>> {
+    return outcomeOf(() => this.#view(withMessages));
   }
 
   delete(): Promise<Outcome<void>> {
@@ -114,11 +115,20 @@ export class Session extends DurableObject<Env> {
     this.#device.close(1000, "", socket);
   }
 
+  /** The runtime gives up on an alarm after six retries, so the next is stored before any work. */
   override async alarm(): Promise<void> {
-    const outcome = await outcomeOf(() => this.#open().lifetime.expiresAt);
-    if ("value" in outcome)
-      await this.ctx.storage.setAlarm(this.#running ? Date.now() + WATCHDOG_MS : outcome.value);
-    else if (outcome.failure.code === "session_not_found") await this.#erase();
+    const { storage } = this.ctx;
+    await storage.setAlarm(Date.now() + ALARM_RETRY_MS);
+    await storage.sync();
+    try {
+      const outcome = await outcomeOf(() => this.#open().lifetime.expiresAt);
+      if ("value" in outcome)
+        await storage.setAlarm(this.#running ? Date.now() + WATCHDOG_MS : outcome.value);
+      else if (outcome.failure.code === "session_not_found") await this.#erase();
+      else throw OutriderError.from(outcome.failure);
+    } catch (error) {
+      log("error", "session_alarm_failed", { problem: messageOf(error) });
+    }
   }
 
   /** The live session's transcript. A turn that a restart cut short carries on from here. */
@@ -169,30 +179,34 @@ export class Session extends DurableObject<Env> {
     const transcript = this.#open();
     const { latest } = transcript;
     const turn = number === undefined ? latest : transcript.turn(number);
-    if (turn && turn.number > latest!.number - REPLAYABLE_TURNS)
-      return { number: turn.number, reply: requestOf(turn).reply };
+    if (turn?.reply) return { number: turn.number, reply: turn.reply };
     const message = `The session has no such turn among its last ${REPLAYABLE_TURNS}.`;
     throw new OutriderError("not_found", latest ? message : "The session has no turn yet.");
   }
 
-  #view(): SessionView {
-    const { lifetime, messages, latest } = this.#open();
+  #view(withMessages: boolean): SessionView {
+    const transcript = this.#open();
+    const { lifetime, latest } = transcript;
     return {
       ...lifetime,
-      messages,
+      messages: withMessages ? transcript.messages : [],
       latest: latest && { number: latest.number, state: latest.state },
     };
   }
 
-  #erase(): Promise<void> {
+  async #erase(): Promise<void> {
     this.#running?.abort();
     this.#device.close(CLOSED.sessionEnded, "The session has ended.");
     this.#transcript = this.#running = undefined;
-    return this.ctx.blockConcurrencyWhile(async () => {
-      await this.ctx.storage.deleteAlarm();
+    const erase = async (): Promise<void> => {
+      // In this order, data that could not be deleted still has its alarm.
       await this.ctx.storage.deleteAll();
-      this.#stored.notify();
-    });
+      await this.ctx.storage.deleteAlarm();
+    };
+    // A throw inside the block would reset the object before the cause could be logged.
+    const [erased] = await this.ctx.blockConcurrencyWhile(() => Promise.allSettled([erase()]));
+    this.#stored.notify();
+    if (erased.status === "rejected") throw erased.reason;
   }
 }
 

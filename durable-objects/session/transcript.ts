@@ -1,6 +1,7 @@
-/** A session's rows: its turns, and the events of the latest few. */
+/** A session's rows: the messages of every turn, and the events of the latest few. */
 import type { Job, OutcomeEvent } from "../../core/edge/answer.ts";
-import type { Message } from "../../core/generation.ts";
+import { OutriderError } from "../../core/errors.ts";
+import type { Input, Message } from "../../core/generation.ts";
 import { concat, encodeFrame, FrameDecoder } from "../../core/link/codec.ts";
 import { migrate, rowsOf } from "../schema.ts";
 
@@ -11,10 +12,25 @@ const SCHEMA = [
      number INTEGER PRIMARY KEY, state TEXT NOT NULL, key TEXT, digest TEXT NOT NULL,
      request TEXT NOT NULL, answer TEXT);
    CREATE TABLE events (id INTEGER PRIMARY KEY, turn INTEGER NOT NULL, bytes BLOB NOT NULL);`,
+  // The small columns come first, so that SQLite reaches them without reading the large ones.
+  `ALTER TABLE turns RENAME TO turns_v1;
+   CREATE TABLE turns (
+     number INTEGER PRIMARY KEY, state TEXT NOT NULL, key TEXT, digest TEXT NOT NULL,
+     reply TEXT, input TEXT, answer TEXT, job TEXT);
+   INSERT INTO turns SELECT number, state, key, digest,
+     CASE WHEN number > (SELECT max(number) FROM turns_v1) - 8 THEN request ->> '$.reply' END,
+     CASE WHEN state != 'failed' THEN request -> '$.job.generation.input' END,
+     answer,
+     CASE WHEN state = 'running' THEN json_remove(request -> '$.job', '$.generation.input') END
+     FROM turns_v1;
+   DROP TABLE turns_v1;`,
 ];
 
-/** How many turns can still be resumed or retried. Older ones keep only their text. */
+/** How many turns can still be resumed or retried. Older ones keep only their messages. */
 export const REPLAYABLE_TURNS = 8;
+/** Every turn sends the whole conversation to a backend, so it is bounded as a request's body is. */
+export const MAX_SESSION_BYTES = 4 * 2 ** 20;
+export const MAX_SESSION_TURNS = 10_000;
 
 export interface TurnRequest {
   /** Its input is the new part alone: text or messages. */
@@ -27,9 +43,8 @@ export type Turn = {
   number: number;
   state: "running" | "completed" | "failed";
   digest: string;
-  /** A `TurnRequest`, as JSON. */
-  request: string;
-  answer: string | null;
+  /** Null once the turn can no longer be replayed. */
+  reply: string | null;
 };
 
 export type Lifetime = { createdAt: number; expiresAt: number; ttlMs: number };
@@ -59,10 +74,24 @@ export class Transcript {
 
   /** A failed turn is no part of the conversation. */
   get messages(): Message[] {
-    return this.#turns("WHERE state = 'completed' ORDER BY number").flatMap((turn): Message[] => [
-      ...messagesOf(turn),
-      { role: "assistant", content: turn.answer! },
-    ]);
+    const query = "SELECT input, answer FROM turns WHERE state = 'completed' ORDER BY number";
+    const messages: Message[] = [];
+    for (const { input, answer } of this.#sql.exec<{ input: string; answer: string }>(query)) {
+      messages.push(...toMessages(JSON.parse(input)), { role: "assistant", content: answer });
+    }
+    return messages;
+  }
+
+  /** The job of a running turn, with the conversation before it as part of its input. */
+  readJob(turn: number): Job {
+    const query = "SELECT input, job FROM turns WHERE number = ?";
+    const row = this.#sql.exec<{ input: string; job: string }>(query, turn).one();
+    const job: Job = JSON.parse(row.job);
+    const added: Input = JSON.parse(row.input);
+    const messages = [...this.messages, ...toMessages(added)];
+    job.generation.input =
+      "messages" in added ? { messages } : { text: messages.map((one) => one.content).join("") };
+    return job;
   }
 
   turn(number: number): Turn | undefined {
@@ -74,13 +103,18 @@ export class Transcript {
     return this.#turns("WHERE key = ? AND state != 'failed'", key)[0];
   }
 
-  begin(request: TurnRequest, key: string | undefined, digest: string): Turn {
-    const insert = "INSERT INTO turns (state, key, digest, request) VALUES ('running', ?, ?, ?)";
-    this.#sql.exec(insert, key ?? null, digest, JSON.stringify(request));
+  begin({ job, reply }: TurnRequest, key: string | undefined, digest: string): Turn {
+    const input = JSON.stringify(job.generation.input);
+    this.#checkRoom(new TextEncoder().encode(input).length);
+    const rest = JSON.stringify({ ...job, generation: { ...job.generation, input: undefined } });
+    const insert = `INSERT INTO turns (state, key, digest, reply, input, job)
+                    VALUES ('running', ?, ?, ?, ?, ?)`;
+    this.#sql.exec(insert, key ?? null, digest, reply, input, rest);
     const turn = this.latest!;
     const old = turn.number - REPLAYABLE_TURNS;
     this.#sql.exec("DELETE FROM events WHERE turn <= ?", old);
     this.#sql.exec("DELETE FROM turns WHERE number = ? AND state = 'failed'", old);
+    this.#sql.exec("UPDATE turns SET reply = NULL WHERE number = ?", old);
     return turn;
   }
 
@@ -91,10 +125,12 @@ export class Transcript {
     }
     const last = events.at(-1)!;
     if (last.type === "error") {
-      this.#sql.exec("UPDATE turns SET state = 'failed' WHERE number = ?", turn);
+      const update = "UPDATE turns SET state = 'failed', input = NULL, job = NULL WHERE number = ?";
+      this.#sql.exec(update, turn);
     } else if (last.type === "commit" && last.finish) {
       const texts = [...this.reader(turn)()].map((event) => ("text" in event ? event.text : ""));
-      const update = "UPDATE turns SET state = 'completed', answer = ? WHERE number = ?";
+      const update =
+        "UPDATE turns SET state = 'completed', answer = ?, job = NULL WHERE number = ?";
       this.#sql.exec(update, texts.join(""), turn);
     }
   }
@@ -115,18 +151,25 @@ export class Transcript {
     };
   }
 
+  #checkRoom(addedBytes: number): void {
+    const query = `SELECT count(*) turns, total(octet_length(input) + octet_length(answer)) bytes
+                   FROM turns WHERE state = 'completed'`;
+    const { turns, bytes } = this.#sql.exec<{ turns: number; bytes: number }>(query).one();
+    if (turns < MAX_SESSION_TURNS && bytes + addedBytes <= MAX_SESSION_BYTES) return;
+    const message =
+      `The session is full: it holds ${MAX_SESSION_BYTES} bytes of messages and ` +
+      `${MAX_SESSION_TURNS} turns at most. Start another.`;
+    throw new OutriderError("context_length_exceeded", message, "session");
+  }
+
   #turns(clause: string, ...values: SqlStorageValue[]): Turn[] {
-    return this.#sql.exec<Turn>(`SELECT * FROM turns ${clause}`, ...values).toArray();
+    const query = `SELECT number, state, digest, reply FROM turns ${clause}`;
+    return this.#sql.exec<Turn>(query, ...values).toArray();
   }
 }
 
-export function requestOf(turn: Turn): TurnRequest {
-  return JSON.parse(turn.request);
-}
-
 /** A plain prompt is kept as a user's message. */
-export function messagesOf(turn: Turn): Message[] {
-  const { input } = requestOf(turn).job.generation;
+function toMessages(input: Input): Message[] {
   return "messages" in input
     ? input.messages
     : [{ role: "user", content: "text" in input ? input.text : "" }];

@@ -9,6 +9,7 @@ import { datastoreCommand } from "./commands/datastore.ts";
 import { devCommand } from "./commands/dev.ts";
 import { fitCommand } from "./commands/fit.ts";
 import { installCommand } from "./commands/install.ts";
+import { keysCommand } from "./commands/keys.ts";
 
 const { version, description } = JSON.parse(readFileSync(packagePath("package.json"), "utf8"));
 
@@ -20,6 +21,7 @@ try {
     .addCommand(devCommand())
     .addCommand(backendCommand())
     .addCommand(datastoreCommand())
+    .addCommand(keysCommand())
     .addCommand(fitCommand())
     .addCommand(installCommand())
     .addCommand(benchCommand())

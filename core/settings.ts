@@ -10,8 +10,16 @@ export const backendUrl = z
   .url({ protocol: /^(https?|wss?)$/, error: "expected an http, https, ws or wss URL" })
   .transform((url) => url.replace(/\/+$/, ""));
 
+const TENANT = "[\\w.@-]{1,64}";
+export const tenantName = z
+  .string()
+  .regex(new RegExp(`^${TENANT}$`), "expected 1 to 64 letters, digits, or any of _ . @ -");
+const secret = z.string().regex(/^[!-~]+$/, "expected ASCII, with no spaces");
+
 const apiKeys = list
-  .pipe(z.array(z.string().regex(/^[\w.@-]{1,64}:[!-~]+$/, "expected tenant:key,tenant:key")))
+  .pipe(
+    z.array(z.string().regex(new RegExp(`^${TENANT}:[!-~]+$`), "expected tenant:key,tenant:key")),
+  )
   .transform((pairs) =>
     pairs.map((pair) => ({
       tenant: pair.slice(0, pair.indexOf(":")),
@@ -25,12 +33,10 @@ const apiKeys = list
 
 const variables = z.object({
   OUTRIDER_API_KEYS: apiKeys.default([]),
+  OUTRIDER_ADMIN_KEY: secret.optional(),
   OUTRIDER_BACKENDS: list.pipe(z.array(backendUrl)).default([]),
   OUTRIDER_POOL_URL: z.url({ protocol: /^https?$/ }).optional(),
-  OUTRIDER_BACKEND_TOKEN: z
-    .string()
-    .regex(/^[!-~]+$/, "expected ASCII, with no spaces")
-    .optional(),
+  OUTRIDER_BACKEND_TOKEN: secret.optional(),
   OUTRIDER_CORS_ORIGINS: list
     .pipe(z.array(z.string().regex(/^(\*|\w[\w+.-]*:\/\/[^/]+)$/, "expected origins with no path")))
     .default([]),
@@ -44,6 +50,16 @@ const variables = z.object({
 export type Settings = z.infer<typeof variables>;
 export const SETTING_NAMES = variables.keyof().options;
 
+const checkedVariables = variables.refine(
+  (all) => all.OUTRIDER_API_KEYS.every(({ key }) => key !== all.OUTRIDER_ADMIN_KEY),
+  { path: ["OUTRIDER_ADMIN_KEY"], error: "it is also a tenant's key" },
+);
+
+/** Whether callers need a key: one in the settings, or one that the admin key stores. */
+export function usesKeys(settings: Settings): boolean {
+  return settings.OUTRIDER_API_KEYS.length > 0 || settings.OUTRIDER_ADMIN_KEY !== undefined;
+}
+
 const parsed = new WeakMap<object, Settings>();
 
 /** An empty variable counts as unset. An error names the variable, and never quotes its value. */
@@ -51,7 +67,7 @@ export function settingsOf(env: object): Settings {
   const known = parsed.get(env);
   if (known) return known;
   const given = SETTING_NAMES.map((name) => [name, String(Reflect.get(env, name) ?? "").trim()]);
-  const result = variables.safeParse(Object.fromEntries(given.filter(([, value]) => value)));
+  const result = checkedVariables.safeParse(Object.fromEntries(given.filter(([, value]) => value)));
   if (!result.success) {
     const { path, message } = result.error.issues[0]!;
     throw new OutriderError("internal_error", `${String(path[0])} is not valid: ${message}.`);

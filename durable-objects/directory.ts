@@ -1,6 +1,6 @@
 /**
  * Which object does what. Whatever holds a tenant's data has the tenant in its name, so no request
- * can reach another's. The names of Sessions, Datastores and Tenants are part of the stored format.
+ * can reach another's. The names of objects that store anything are part of the stored format.
  */
 import type { Job } from "../core/edge/answer.ts";
 import { hashOf } from "../core/hash.ts";
@@ -8,6 +8,7 @@ import { settingsOf } from "../core/settings.ts";
 import type { Datastore } from "./datastore/datastore.ts";
 import type { Dispatcher } from "./dispatcher/dispatcher.ts";
 import type { Env } from "./env.ts";
+import type { Keys } from "./keys.ts";
 import type { Session } from "./session/session.ts";
 import type { Tenant } from "./tenant.ts";
 
@@ -51,6 +52,11 @@ export function datastoreOf(env: Env, tenant: string, model: string): DurableObj
 
 export function tenantOf(env: Env, tenant: string): DurableObjectStub<Tenant> {
   return env.TENANT.getByName(nameOf(tenant));
+}
+
+/** The one object that holds every stored key. */
+export function keyStore(env: Env): DurableObjectStub<Keys> {
+  return env.KEYS.getByName(nameOf("keys"));
 }
 
 function nameOf(...parts: (string | number | undefined)[]): string {

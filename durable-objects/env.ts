@@ -1,6 +1,7 @@
 import { type Log, logTo } from "../core/log.ts";
 import type { Datastore } from "./datastore/datastore.ts";
 import type { Dispatcher } from "./dispatcher/dispatcher.ts";
+import type { Keys } from "./keys.ts";
 import type { Session } from "./session/session.ts";
 import type { Tenant } from "./tenant.ts";
 
@@ -10,6 +11,7 @@ export interface Env {
   DISPATCHER: DurableObjectNamespace<Dispatcher>;
   DATASTORE: DurableObjectNamespace<Datastore>;
   TENANT: DurableObjectNamespace<Tenant>;
+  KEYS: DurableObjectNamespace<Keys>;
   /** Only `outrider dev` has these two. */
   DEV?: true;
   /** The way to HTTP/2, which local workerd cannot speak. */

@@ -35,10 +35,10 @@ export class Http {
   readonly apiKey: string | undefined;
   readonly #fetch: typeof fetch;
 
-  constructor(options: ClientOptions) {
+  constructor(options: ClientOptions, prefix = "/v1") {
     const { baseURL = "http://127.0.0.1:8787", maxRetries = 4 } = options;
     this.maxRetries = maxRetries;
-    this.baseURL = `${new URL(baseURL).href.replace(/(\/v1)?\/*$/, "")}/v1`;
+    this.baseURL = `${new URL(baseURL).href.replace(/(\/v1)?\/*$/, "")}${prefix}`;
     this.apiKey = options.apiKey;
     // Browsers and Workers refuse a `fetch` that is called as some other object's method.
     this.#fetch = (url, init) => (options.fetch ?? fetch)(url, init);

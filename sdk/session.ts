@@ -34,7 +34,7 @@ export class Session {
   }
 
   /** A token that a browser can use as its `apiKey`, for this session alone. */
-  createToken(body: api.Lifetime = {}, options?: RequestOptions): Promise<api.SessionToken> {
+  createToken(body: api.TokenParams = {}, options?: RequestOptions): Promise<api.SessionToken> {
     const path = `${sessionPath(this.id)}/tokens`;
     return this.#http.json({ ...options, method: "POST", path, body });
   }

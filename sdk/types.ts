@@ -156,6 +156,12 @@ export interface Lifetime {
   ttl_seconds?: number;
 }
 
+/** `speculation.learn` and `cache_salt` overrule whatever the token's holder sends. */
+export interface TokenParams extends Lifetime {
+  speculation?: { learn?: boolean };
+  cache_salt?: string;
+}
+
 export interface SessionState {
   id: string;
   created_at: number;

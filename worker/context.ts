@@ -3,10 +3,18 @@ import type { Env } from "../durable-objects/env.ts";
 
 export interface Caller {
   tenant: string;
-  /** The key that the caller showed, or that signed its token. */
+  /** What signs the caller's tokens: a key from the settings, or a stored key's digest. */
   key: string;
+  /** Set for a stored key, and for whatever it signed. */
+  keyId?: string;
   /** Set for a session token: the one session that it may use. */
   session?: string;
+  /** When a session token expires, in seconds since 1970. */
+  expiresAt?: number;
+  /** Request fields that a session token's holder cannot choose. */
+  fixed?: { learn?: boolean; cacheSalt?: string };
+  /** Whether the caller showed a socket's ticket in place of its key or token. */
+  hasTicket?: boolean;
 }
 
 export interface AppEnv {

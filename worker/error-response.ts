@@ -13,8 +13,9 @@ const TYPE_BY_STATUS: Record<number, string> = {
 };
 
 export function errorBody(error: unknown, requestId: string): ErrorBody {
-  const { code, message, param = null } = toFailure(error);
-  if (code === "internal_error") {
+  const transient = describeTransient(error);
+  const { code, message, param = null } = toFailure(transient ?? error);
+  if (transient || code === "internal_error") {
     log("error", "request_failed", { request_id: requestId, problem: messageOf(error) });
   }
   const type = TYPE_BY_STATUS[STATUS_BY_CODE[code]] ?? "invalid_request_error";
@@ -22,7 +23,7 @@ export function errorBody(error: unknown, requestId: string): ErrorBody {
 }
 
 export function errorResponse(error: unknown, c: AppContext): Response {
-  const body = errorBody(isPassing(error) ? restarting() : error, c.var.requestId);
+  const body = errorBody(error, c.var.requestId);
   const status = STATUS_BY_CODE[body.error.code];
   if (status === 401) c.header("www-authenticate", "Bearer");
   // The `openai` package would retry a 409, and so add a turn that its caller has not seen coming.
@@ -33,11 +34,10 @@ export function errorResponse(error: unknown, c: AppContext): Response {
   return c.json(body, status);
 }
 
-/** The runtime marks the errors of an object that is restarting or overloaded. */
-function isPassing(error: unknown): boolean {
-  return error instanceof Error && ("retryable" in error || "overloaded" in error);
-}
-
-function restarting(): OutriderError {
-  return new OutriderError("sequence_lost", "The edge is busy or restarting. Try again shortly.");
+/** The runtime marks the errors of an object that is overloaded, or restarting. */
+function describeTransient(error: unknown): OutriderError | undefined {
+  const { overloaded, retryable } = Object(error);
+  if (overloaded) return new OutriderError("overloaded", "The edge is busy. Try again shortly.");
+  if (!retryable) return undefined;
+  return new OutriderError("sequence_lost", "The edge is restarting. Try again shortly.");
 }

@@ -2,9 +2,11 @@
 import type { MiddlewareHandler } from "hono";
 import { OutriderError } from "../core/errors.ts";
 import { concat } from "../core/link/codec.ts";
+import type { AppEnv } from "./context.ts";
 
 export const MAX_BODY_BYTES = 4 * 2 ** 20;
 const MAX_DISCARDED_BYTES = 16 * MAX_BODY_BYTES;
+const MAX_KEYLESS_DISCARDED_BYTES = 2 ** 16;
 export const MAX_NESTING = 32;
 /** Objects, arrays and fields together. Each costs far more memory than its two or three bytes. */
 export const MAX_STRUCTURES = 100_000;
@@ -25,15 +27,18 @@ export async function readBody(request: Request): Promise<Uint8Array> {
 
 /**
  * Reads and drops what a refusal left unread. Otherwise the connection would close under a client
- * that is still sending, and it would see a broken pipe in place of the reason.
+ * that is still sending, and it would see a broken pipe in place of the reason. A caller with no
+ * valid key is not worth that work, beyond a small body.
  */
-export const discardUnread: MiddlewareHandler = async (c, next) => {
+export const discardUnread: MiddlewareHandler<AppEnv> = async (c, next) => {
   await next();
+  const limit = c.var.caller ? MAX_DISCARDED_BYTES : MAX_KEYLESS_DISCARDED_BYTES;
+  if (c.res.ok || Number(c.req.header("content-length")) > limit) return;
   let size = 0;
   try {
-    for await (const chunk of c.res.ok ? [] : (c.req.raw.body ?? [])) {
+    for await (const chunk of c.req.raw.body ?? []) {
       size += chunk.length;
-      if (size > MAX_DISCARDED_BYTES) return;
+      if (size > limit) return;
     }
   } catch {
     // The client has left.

@@ -15,6 +15,7 @@ export const logRequest: MiddlewareHandler<AppEnv> = async (c, next) => {
   log("info", "request", {
     request_id: requestId,
     tenant: c.var.caller?.tenant,
+    key_id: c.var.caller?.keyId,
     method: c.req.method,
     route: routePath(c, -1),
     status: c.res.status,

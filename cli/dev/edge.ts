@@ -32,9 +32,9 @@ export interface Edge {
 export const WORKER = {
   name: "outrider",
   compatibilityDate: "2026-12-01",
-  compatibilityFlags: ["request_signal_passthrough"],
+  compatibilityFlags: ["request_signal_passthrough", "no_web_socket_compression"],
 };
-export const OBJECTS = ["Session", "Dispatcher", "Datastore", "Tenant"];
+export const OBJECTS = ["Session", "Dispatcher", "Datastore", "Tenant", "Keys"];
 
 export async function startEdge(options: EdgeOptions): Promise<Edge> {
   const { host, port, stateDir, onLog } = options;
@@ -100,8 +100,8 @@ function bindings({ variables, http2 }: EdgeOptions, bridge: Http2Bridge): Recor
   ]);
 }
 
-function workerModules(): Record<string, never> {
-  const folder = packagePath("dist/worker");
+/** A built worker's files, as Miniflare takes them. */
+export function workerModules(folder = packagePath("dist/worker")): Record<string, never> {
   const typeOf: Record<string, string> = { ".js": "esm", ".wasm": "wasm" };
   return Object.fromEntries(
     readdirSync(folder)

@@ -1,4 +1,7 @@
-/** A browser cannot set a WebSocket's headers, so a key travels as one of its subprotocols. */
+/**
+ * A browser cannot set a WebSocket's headers, so a credential travels as one of its subprotocols.
+ * That header can reach logs, so the credential should be a one-use ticket and not a key.
+ */
 
 const PREFIX = "bearer.";
 

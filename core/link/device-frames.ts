@@ -6,7 +6,7 @@ import { checkTree, draftFields, forecastFields, want } from "./frames.ts";
 export const DEVICE_PROTOCOL = "outrider.device.v1";
 export const MAX_DEVICE_FRAME_BYTES = 8192;
 /** WebSocket close codes after which a device does not come back. */
-export const CLOSED = { badFrame: 4400, sessionEnded: 4404, replaced: 4409 };
+export const CLOSED = { badFrame: 4400, unauthorized: 4401, sessionEnded: 4404, replaced: 4409 };
 
 export const toDevice = z.discriminatedUnion("type", [
   z.object({

@@ -2,10 +2,11 @@
 import { createReadStream, statSync } from "node:fs";
 import { join } from "node:path";
 import { pipeline, type Writable } from "node:stream";
+import { isFileName } from "../../core/file-name.ts";
 import { FILES_PATH } from "../../core/link/transport.ts";
 import type { Response } from "./listen.ts";
 
-const ROUTE = new RegExp(`^${FILES_PATH}/([\\w.-]+)/(\\w[\\w.-]*)$`);
+const ROUTE = new RegExp(`^${FILES_PATH}/([^/]+)/([^/]+)$`);
 
 /** Returns false if there is no such file. */
 export function serveFile(
@@ -15,7 +16,7 @@ export function serveFile(
 ): boolean {
   const [, digest = "", name = ""] = ROUTE.exec(url) ?? [];
   const folder = folders.get(digest);
-  if (!folder) return false;
+  if (!folder || !isFileName(name)) return false;
   const stats = statSync(join(folder, name), { throwIfNoEntry: false });
   if (!stats?.isFile()) return false;
   response.writeHead(200, {

@@ -2,12 +2,14 @@
 import type { z } from "zod";
 import { protocolsWithKey } from "../../core/link/bearer-protocol.ts";
 import { encodeFrame, FrameDecoder } from "../../core/link/codec.ts";
-import { ConnectionError } from "../errors.ts";
+import { APIError, ConnectionError } from "../errors.ts";
+import type { Http } from "../http.ts";
 
 export interface SocketOptions<In> {
-  url: string;
+  http: Http;
+  /** Under `/v1`. */
+  path: string;
   protocol: string;
-  apiKey: string | undefined;
   schema: z.ZodType<In>;
   onFrame(frame: In): void;
   onClose(code: number): void;
@@ -16,10 +18,25 @@ export interface SocketOptions<In> {
 export class FrameSocket<In, Out extends object> {
   readonly opened: Promise<void>;
   readonly bytes = { sent: 0, received: 0 };
-  readonly #socket: WebSocket;
+  #socket: WebSocket | undefined;
+  #isClosed = false;
 
-  constructor({ url, protocol, apiKey, schema, onFrame, onClose }: SocketOptions<In>) {
-    const socket = new WebSocket(url.replace(/^http/, "ws"), protocolsWithKey(protocol, apiKey));
+  constructor(options: SocketOptions<In>) {
+    this.opened = this.#open(options);
+  }
+
+  async #open({
+    http,
+    path,
+    protocol,
+    schema,
+    onFrame,
+    onClose,
+  }: SocketOptions<In>): Promise<void> {
+    const url = http.baseURL + path;
+    const ticket = await requestTicket(http, path);
+    if (this.#isClosed) throw new ConnectionError(`The WebSocket at ${url} was closed.`);
+    const socket = new WebSocket(url.replace(/^http/, "ws"), protocolsWithKey(protocol, ticket));
     const decoder = new FrameDecoder(schema);
     this.#socket = socket;
     socket.binaryType = "arraybuffer";
@@ -31,7 +48,7 @@ export class FrameSocket<In, Out extends object> {
         socket.close();
       }
     };
-    this.opened = new Promise((resolve, reject) => {
+    await new Promise<void>((resolve, reject) => {
       socket.onerror = socket.onclose = () =>
         reject(new ConnectionError(`No WebSocket could be opened at ${url}.`));
       socket.onopen = () => {
@@ -42,13 +59,27 @@ export class FrameSocket<In, Out extends object> {
   }
 
   send(frame: Out): void {
-    if (this.#socket.readyState !== WebSocket.OPEN) return;
+    if (this.#socket?.readyState !== WebSocket.OPEN) return;
     const bytes = encodeFrame(frame) as Uint8Array<ArrayBuffer>;
     this.bytes.sent += bytes.length;
     this.#socket.send(bytes);
   }
 
   close(): void {
-    this.#socket.close();
+    this.#isClosed = true;
+    this.#socket?.close();
+  }
+}
+
+/** A socket's credential can reach the server's logs, so it shows a one-use ticket for its key. */
+async function requestTicket(http: Http, path: string): Promise<string | undefined> {
+  if (!http.apiKey) return undefined;
+  try {
+    const call = { method: "POST", path: "/tickets", body: { path: `/v1${path}` } } as const;
+    return (await http.json<{ ticket: string }>(call)).ticket;
+  } catch (error) {
+    // A server of release 0.1 has no tickets, and takes only the key.
+    if (error instanceof APIError && error.code === "not_found") return http.apiKey;
+    throw error;
   }
 }

@@ -71,15 +71,13 @@ export class SessionDrafter {
 
   async attach(session: string, apiKey = this.#http.apiKey): Promise<void> {
     const { baseURL, maxRetries } = this.#http;
+    const http = new Http({ baseURL, apiKey, maxRetries });
     try {
-      await this.#connect(session, apiKey, 0);
+      await this.#connect(session, http, 0);
     } catch (error) {
       this.detach(session);
       // A socket never says why it was refused, and a plain request does.
-      await new Http({ baseURL, apiKey, maxRetries }).json({
-        method: "GET",
-        path: sessionPath(session),
-      });
+      await http.json({ method: "GET", path: sessionPath(session) });
       throw error;
     }
   }
@@ -89,16 +87,18 @@ export class SessionDrafter {
     this.#attachments.delete(session);
   }
 
-  async #connect(session: string, apiKey: string | undefined, failures: number): Promise<void> {
+  async #connect(session: string, http: Http, failures: number): Promise<void> {
     const retry = async (count: number): Promise<void> => {
       await backOff(count, undefined);
       if (this.#attachments.get(session) === attachment)
-        await this.#connect(session, apiKey, count + 1);
+        await this.#connect(session, http, count + 1);
     };
     const attachment: Attachment = {
       socket: new FrameSocket({
-        url: `${this.#http.baseURL}${sessionPath(session)}/device`,
-        ...{ protocol: DEVICE_PROTOCOL, apiKey, schema: toDevice },
+        http,
+        path: `${sessionPath(session)}/device`,
+        protocol: DEVICE_PROTOCOL,
+        schema: toDevice,
         onFrame: (frame) => this.#receive(attachment, frame),
         onClose: (code) => {
           this.#receive(attachment, { type: "end" });

@@ -34,9 +34,12 @@ export class SplitLink {
   #latest: Float32Array = new Float32Array();
   #failure: Error | undefined;
 
-  constructor({ baseURL, apiKey }: Http, path: string) {
+  constructor(http: Http, path: string) {
     this.#socket = new FrameSocket({
-      ...{ url: baseURL + path, protocol: SPLIT_PROTOCOL, apiKey, schema: splitDown },
+      http,
+      path,
+      protocol: SPLIT_PROTOCOL,
+      schema: splitDown,
       onFrame: (frame) => this.#receive(frame),
       onClose: () => this.#fail(new ConnectionError("The link to the backend was lost.")),
     });

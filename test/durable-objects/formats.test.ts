@@ -4,18 +4,19 @@ import { dirname, join } from "node:path";
 import { DatabaseSync } from "node:sqlite";
 import { test } from "node:test";
 import stored from "../fixtures/state-v1.json" with { type: "json" };
+import storedV2 from "../fixtures/state-v2.json" with { type: "json" };
 import { scratch } from "../support/scratch.ts";
-import { EDGE, events, eventually, stack, textOf, user } from "../support/stack.ts";
+import { caller, EDGE, events, eventually, stack, textOf, user } from "../support/stack.ts";
 
 /** The fixture is a SQL dump of each object's file. It stands for users' data: never edit it. */
-async function restored(t, afterwards = "") {
+async function restored(t, afterwards = "", { files, variables = {} } = stored) {
   const stateDir = scratch();
-  for (const [name, dump] of Object.entries(stored.files)) {
+  for (const [name, dump] of Object.entries(files)) {
     mkdirSync(dirname(join(stateDir, name)), { recursive: true });
     using database = new DatabaseSync(join(stateDir, name));
     database.exec(dump + afterwards);
   }
-  const api = await stack({ stateDir });
+  const api = await stack({ stateDir, variables });
   t.after(api.stop);
   return api;
 }
@@ -41,6 +42,36 @@ test("a session and a datastore of version 1 open whole", async (t) => {
   assert.equal((await api.ok("GET", "/v1/datastore")).tokens, 10);
   const answer = await api.complete({ prompt: " u", temperature: 0, ...EDGE });
   assert.deepEqual([textOf(answer), answer.speculation.accepted], [" v w x y z", 4]);
+});
+
+test("a version 1 session keeps its old, failed and running turns through the migration", async (t) => {
+  // Turns 2 to 11 repeat the fixture's one turn with text of their own. Turn 5 failed, and 11 runs.
+  const text = 'nul \0 "quoted" \\ é 🙂';
+  const moreTurns = `
+    WITH RECURSIVE n(i) AS (SELECT 2 UNION ALL SELECT i + 1 FROM n WHERE i < 11)
+    INSERT INTO turns SELECT i, CASE i WHEN 5 THEN 'failed' WHEN 11 THEN 'running' ELSE state END,
+      NULL, digest, replace(request, '"Hi"', '${JSON.stringify(text)}'), iif(i IN (5, 11), NULL, answer)
+    FROM n, turns;`;
+  const [name, dump] = Object.entries(stored.files).find(([file]) => file.includes("Session"));
+  const api = await restored(t, moreTurns, { files: { [name]: dump } });
+  const read = () => api.ok("GET", `/v1/sessions/${stored.session}`);
+  await eventually(async () => (await read()).last_turn.state !== "running");
+  const turnOf = (content) => [...user(content), { role: "assistant", content: " a b c d" }];
+  assert.deepEqual((await read()).messages, ["Hi", ...Array(9).fill(text)].flatMap(turnOf));
+});
+
+test("a session of version 2 and the keys of version 1 open whole", async (t) => {
+  const { url } = await restored(t, "", storedV2);
+  const path = `/v1/sessions/${storedV2.session}`;
+  for (const secret of [storedV2.key, storedV2.token]) {
+    const api = caller(url, secret);
+    assert.deepEqual((await api.ok("GET", path)).messages, storedV2.messages);
+    assert.deepEqual(
+      await Array.fromAsync(events(await api.send("GET", `${path}/stream`))),
+      storedV2.chunks,
+    );
+  }
+  assert.equal((await caller(url, storedV2.revokedKey).call("GET", path)).status, 401);
 });
 
 test("data from a later release is refused, with the remedy in the log", async (t) => {

@@ -46,6 +46,19 @@ test("outside outrider dev, a worker with no keys refuses everyone", async (t) =
   }
 });
 
+test("a deployment keeps request headers out of its logs, and updates its objects at once", async () => {
+  const { unstable_readConfig } = await import("wrangler");
+  const { observability, durable_objects, migrations } = await unstable_readConfig({
+    config: "wrangler.toml",
+  });
+  assert.equal(observability.logs?.invocation_logs, false);
+  assert.equal(durable_objects.code_update_strategy?.mode, "immediate");
+  assert.deepEqual(
+    migrations.flatMap((step) => step.new_sqlite_classes),
+    OBJECTS,
+  );
+});
+
 test("outrider dev runs the worker as wrangler.toml describes it", async () => {
   const { unstable_readConfig } = await import("wrangler");
   const config = await unstable_readConfig({ config: "wrangler.toml" });

@@ -2,24 +2,35 @@
 import type { MiddlewareHandler } from "hono";
 import { OutriderError } from "../../core/errors.ts";
 import { keyAmong } from "../../core/link/bearer-protocol.ts";
-import { type Settings, settingsOf } from "../../core/settings.ts";
+import { type Settings, settingsOf, usesKeys } from "../../core/settings.ts";
 import type { Env } from "../../durable-objects/env.ts";
 import type { AppContext, AppEnv, Caller } from "../context.ts";
-import { sha256 } from "../crypto.ts";
+import { isSameSecret, sha256 } from "../crypto.ts";
 import { protocolsOf } from "../upgrade.ts";
 import { readToken } from "./session-token.ts";
+import { type FindSigners, refusal } from "./signing.ts";
+import { checkStoredKey, findStoredKey, isStoredKey } from "./stored-keys.ts";
+import { redeemTicket } from "./ticket.ts";
 
 const LOCAL: Caller = { tenant: "local", key: "local" };
 const digests = new WeakMap<Settings, Uint8Array[]>();
 
 /** Only `outrider dev` may run without keys. It then listens on loopback alone. */
 export function isKeyless(env: Env): boolean {
-  return env.DEV === true && settingsOf(env).OUTRIDER_API_KEYS.length === 0;
+  return env.DEV === true && !usesKeys(settingsOf(env));
 }
 
 export const authenticate: MiddlewareHandler<AppEnv> = async (c, next) => {
-  const secret = /^Bearer +(\S+)$/i.exec(c.req.header("authorization") ?? "")?.[1];
-  c.set("caller", await identify(c.env, secret ?? keyAmong(protocolsOf(c))));
+  c.set("caller", await identify(c, readBearer(c) ?? keyAmong(protocolsOf(c))));
+  await next();
+};
+
+/** The admin key manages keys, and does nothing else. */
+export const requireAdmin: MiddlewareHandler<AppEnv> = async (c, next) => {
+  const expected = settingsOf(c.env).OUTRIDER_ADMIN_KEY;
+  if (!expected) throw refusal("This server has no admin key: set OUTRIDER_ADMIN_KEY.");
+  if (!(await isSameSecret(readBearer(c) ?? "", expected)))
+    throw refusal("Send OUTRIDER_ADMIN_KEY, as the header Authorization: Bearer KEY.");
   await next();
 };
 
@@ -35,15 +46,35 @@ export function checkScope(c: AppContext, session: string | undefined): void {
   throw new OutriderError("forbidden", "A session token serves only to talk in its own session.");
 }
 
-async function identify(env: Env, secret: string | undefined): Promise<Caller> {
-  if (isKeyless(env)) return (secret && (await readToken(secret, [LOCAL]))) || LOCAL;
-  const settings = settingsOf(env);
-  const keys = settings.OUTRIDER_API_KEYS;
-  if (keys.length === 0) throw refusal("This server has no keys yet: set OUTRIDER_API_KEYS.");
+function readBearer(c: AppContext): string | undefined {
+  return /^Bearer +(\S+)$/i.exec(c.req.header("authorization") ?? "")?.[1];
+}
+
+async function identify(c: AppContext, secret: string | undefined): Promise<Caller> {
+  const settings = settingsOf(c.env);
+  const caller = secret && (await findCaller(c, settings, secret));
+  if (caller) return caller;
+  if (isKeyless(c.env)) return LOCAL;
+  if (!usesKeys(settings))
+    throw refusal("This server has no keys yet: set OUTRIDER_API_KEYS or OUTRIDER_ADMIN_KEY.");
   if (!secret) throw refusal("Send an API key, as the header Authorization: Bearer KEY.");
-  const caller = (await findKey(settings, secret)) ?? (await readToken(secret, keys));
-  if (!caller) throw refusal("The API key is not valid.");
-  return caller;
+  throw refusal("The API key is not valid.");
+}
+
+async function findCaller(
+  c: AppContext,
+  settings: Settings,
+  secret: string,
+): Promise<Caller | undefined> {
+  const configured = await findKey(settings, secret);
+  if (configured) return configured;
+  if (isStoredKey(secret)) return checkStoredKey(c, secret);
+  const findSigners: FindSigners = async (keyId) => {
+    if (keyId === undefined) return isKeyless(c.env) ? [LOCAL] : settings.OUTRIDER_API_KEYS;
+    const stored = await findStoredKey(c, keyId);
+    return stored ? [stored] : [];
+  };
+  return (await readToken(secret, findSigners)) ?? (await redeemTicket(c, secret, findSigners));
 }
 
 /** Digests have one length, and every one is compared, so the time says nothing about any key. */
@@ -53,8 +84,4 @@ async function findKey(settings: Settings, secret: string): Promise<Caller | und
   digests.set(settings, known);
   const given = await sha256(secret);
   return keys[known.map((digest) => crypto.subtle.timingSafeEqual(digest, given)).indexOf(true)];
-}
-
-function refusal(message: string): OutriderError {
-  return new OutriderError("invalid_api_key", message);
 }

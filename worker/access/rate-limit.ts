@@ -6,7 +6,9 @@ import type { AppEnv } from "../context.ts";
 
 export const limitRate: MiddlewareHandler<AppEnv> = async (c, next) => {
   const limit = settingsOf(c.env).OUTRIDER_REQUESTS_PER_MINUTE;
-  const waitMs = limit ? await tenantOf(c.env, c.var.caller.tenant).spend() : 0;
+  // The request for a ticket has paid for its socket.
+  const isCounted = limit && !c.var.caller.hasTicket;
+  const waitMs = isCounted ? await tenantOf(c.env, c.var.caller.tenant).spend() : 0;
   if (waitMs === 0) return next();
   const seconds = Math.ceil(waitMs / 1000);
   c.header("retry-after", String(seconds));

@@ -1,40 +1,52 @@
-/** Short-lived tokens for browsers. The key that mints one signs it, so revoking that key ends it. */
-import { decode, sign, verify } from "hono/jwt";
+/** Short-lived tokens that let a browser talk in one session. */
 import { z } from "zod";
-import { OutriderError } from "../../core/errors.ts";
+import type { Job } from "../../core/edge/answer.ts";
 import type { Caller } from "../context.ts";
-import { toHex } from "../crypto.ts";
+import {
+  decodeClaims,
+  type FindSigners,
+  findSigner,
+  hasExpired,
+  refusal,
+  signClaims,
+} from "./signing.ts";
 
-const ALGORITHM = "HS256";
-const claims = z.object({ v: z.literal(1), sub: z.string(), sid: z.string(), exp: z.number() });
+const claims = z.object({
+  v: z.literal([1, 2]),
+  sub: z.string(),
+  sid: z.string(),
+  exp: z.number(),
+  kid: z.string().optional(),
+  learn: z.boolean().optional(),
+  salt: z.string().optional(),
+});
 
-/** `expiresAt` is in seconds since 1970. */
-export function mintToken(caller: Caller, session: string, expiresAt: number): Promise<string> {
-  const payload = { v: 1, sub: caller.tenant, sid: session, exp: expiresAt };
-  return sign(payload, secretOf(caller), ALGORITHM);
+export function mintToken(
+  holder: Caller & { session: string; expiresAt: number },
+): Promise<string> {
+  const { learn, cacheSalt: salt } = holder.fixed ?? {};
+  // A worker that knows only version 1 would ignore the newer claims, so it must refuse them.
+  const v = [learn, salt, holder.keyId].some((claim) => claim !== undefined) ? 2 : 1;
+  return signClaims(holder, { v, sid: holder.session, exp: holder.expiresAt, learn, salt });
 }
 
-export async function readToken(token: string, signers: Caller[]): Promise<Caller | undefined> {
-  const claimed = claimsOf(token);
-  if (!claimed) return undefined;
-  for (const signer of signers.filter(({ tenant }) => tenant === claimed.sub)) {
-    const verified = verify(token, secretOf(signer), { alg: ALGORITHM, exp: false });
-    if (!(await verified.catch(() => false))) continue;
-    if (Date.now() < 1000 * claimed.exp) return { ...signer, session: claimed.sid };
-    throw new OutriderError("invalid_api_key", "The session token has expired.");
-  }
-  return undefined;
+/** Returns undefined if this is not a token that a live key signed. */
+export async function readToken(
+  token: string,
+  findSigners: FindSigners,
+): Promise<Caller | undefined> {
+  const claimed = decodeClaims(token, claims);
+  const signer = claimed && (await findSigner(token, claimed.sub, await findSigners(claimed.kid)));
+  if (!signer) return undefined;
+  const { sid: session, exp: expiresAt, learn, salt } = claimed;
+  if (hasExpired({ expiresAt })) throw refusal("The session token has expired.");
+  return { ...signer, session, expiresAt, fixed: { learn, cacheSalt: salt } };
 }
 
-function claimsOf(token: string): z.infer<typeof claims> | undefined {
-  try {
-    return claims.parse(decode(token).payload);
-  } catch {
-    return undefined;
-  }
-}
-
-/** In hexadecimal, because the library takes a secret with certain words in it for a PEM key. */
-function secretOf({ key }: Caller): string {
-  return toHex(new TextEncoder().encode(key));
+/** A job with the fields that the caller's token fixes, in place of those that it asked for. */
+export function applyFixedFields({ tenant, fixed = {} }: Caller, job: Job): Job {
+  const { learn = job.learn, cacheSalt } = fixed;
+  if (cacheSalt === undefined) return { ...job, learn };
+  const cacheScope = JSON.stringify([tenant, cacheSalt]);
+  return { ...job, learn, generation: { ...job.generation, cacheScope } };
 }

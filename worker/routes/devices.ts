@@ -1,6 +1,7 @@
 /** What devices download, and their way to a backend in split mode. */
 import { Hono } from "hono";
 import { OutriderError } from "../../core/errors.ts";
+import { isFileName } from "../../core/file-name.ts";
 import { RUNTIME_FOLDER } from "../../core/guessing/drafter-files.ts";
 import type { ModelInfo } from "../../core/link/frames.ts";
 import { SPLIT_PROTOCOL } from "../../core/link/split-frames.ts";
@@ -9,6 +10,7 @@ import { backendFetch } from "../../durable-objects/backend-fetch.ts";
 import { requireKey } from "../access/authenticate.ts";
 import { listBackends } from "../catalog.ts";
 import type { AppContext, AppEnv } from "../context.ts";
+import { openSplitSocket } from "../sockets/split-socket.ts";
 import { requireUpgrade } from "../upgrade.ts";
 
 type Serves = (model: ModelInfo, digest: string) => boolean;
@@ -21,33 +23,42 @@ const FOREVER = "max-age=31536000, immutable";
 
 export const devices = new Hono<AppEnv>();
 
-devices.get("/drafters/:digest/:file", (c) => sendFile(c, hasDrafter));
+devices.get("/drafters/:digest/:file", (c) => sendFile(c, "drafters", hasDrafter));
 // These files are the target's own weights, so a session token is not enough.
-devices.get("/split/:digest/:file", requireKey, (c) => sendFile(c, hasSplit));
+devices.get("/split/:digest/:file", requireKey, (c) => sendFile(c, "split", hasSplit));
 
 devices.get("/split/:digest", requireKey, async (c) => {
   requireUpgrade(c, SPLIT_PROTOCOL);
   const url = (await backendThat(c, hasSplit)) + SPLIT_PATH;
-  const { webSocket } = await backendFetch(c.env, url, { upgrade: "websocket" }).catch(unreachable);
-  const headers = { "sec-websocket-protocol": SPLIT_PROTOCOL };
-  return new Response(null, { status: 101, webSocket: webSocket ?? unreachable(), headers });
+  return openSplitSocket(c, async () => {
+    const response = await backendFetch(c.env, url, { upgrade: "websocket" }).catch(unreachable);
+    return response.webSocket ?? unreachable();
+  });
 });
 
-async function sendFile(c: AppContext, serves: Serves): Promise<Response> {
-  const key = new URL(c.req.path, c.req.url).href;
-  const cached = await caches.default.match(key);
+/** Each kind of file has cache keys of its own, so one route can never find the other's. */
+async function sendFile(
+  c: AppContext,
+  kind: "drafters" | "split",
+  serves: Serves,
+): Promise<Response> {
+  const parts = [c.req.param("digest")!, c.req.param("file")!];
+  if (!parts.every(isFileName)) noSuchFile();
+  const path = parts.join("/");
+  const key = new URL(`/${kind}/${path}`, c.req.url).href;
+  const cache = await caches.open("files");
+  const cached = await cache.match(key);
   if (cached) return fileOf(cached, "private");
 
-  const path = [c.req.param("digest")!, c.req.param("file")!].map(encodeURIComponent).join("/");
   const url = `${await backendThat(c, serves)}${FILES_PATH}/${path}`;
   const download = async (): Promise<Response> => {
     const response = await backendFetch(c.env, url).catch(unreachable);
-    if (response.status === 404) throw new OutriderError("not_found", "There is no such file.");
+    if (response.status === 404) noSuchFile();
     return response.ok ? response : unreachable();
   };
   const response = await download();
   // The cache has a download of its own: a shared one would pile up in memory behind a slow client.
-  const stored = download().then((copy) => caches.default.put(key, fileOf(copy, "public")));
+  const stored = download().then((copy) => cache.put(key, fileOf(copy, "public")));
   c.executionCtx.waitUntil(stored.catch(() => {}));
   return fileOf(response, "private");
 }
@@ -68,6 +79,10 @@ async function backendThat(c: AppContext, serves: Serves): Promise<string> {
     throw new OutriderError("not_found", "No backend has this digest. /v1/models lists them.");
   const ready = all.filter(({ isReady }) => isReady);
   return ready[Math.floor(Math.random() * ready.length)]?.url ?? unreachable();
+}
+
+function noSuchFile(): never {
+  throw new OutriderError("not_found", "There is no such file.");
 }
 
 function unreachable(): never {

@@ -1,41 +1,58 @@
 /** Health and metrics. */
 import { add, type Samples, toPrometheus } from "../../core/metrics.ts";
 import { settingsOf } from "../../core/settings.ts";
-import { datastoreOf, dispatcherOf, tenantOf } from "../../durable-objects/directory.ts";
+import { datastoreOf, dispatcherOf, keyStore, tenantOf } from "../../durable-objects/directory.ts";
 import { listBackends, modelsOf } from "../catalog.ts";
 import type { AppContext } from "../context.ts";
 import { regionOf } from "../region.ts";
 
 export async function health(c: AppContext): Promise<Response> {
-  const isReady = (await listBackends(c)).some((backend) => backend.isReady);
+  const backends = await listBackends(c).catch(() => []); // The cache has logged the cause.
+  const isReady = backends.some((backend) => backend.isReady);
   return isReady ? c.json({ status: "ok" }) : c.json({ status: "unavailable" }, 503);
 }
 
 /** The caller's own counters and datastores, and the load of the pool that all tenants share. */
 export async function metrics(c: AppContext): Promise<Response> {
-  const [samples, backends] = await Promise.all([
+  const [samples, backends, isAlone] = await Promise.all([
     tenantOf(c.env, c.var.caller.tenant).samples(),
-    listBackends(c),
+    listBackends(c, { freshMs: 0 }),
+    isOnlyTenant(c),
   ]);
   for (const { host, isReady, running, waiting } of backends) {
     add(samples, "backend_up", { backend: host }, Number(isReady));
     add(samples, "backend_running", { backend: host }, running);
     add(samples, "backend_waiting", { backend: host }, waiting);
   }
-  await Promise.all(modelsOf(backends).map(({ id }) => addModel(c, samples, id)));
+  await Promise.all(modelsOf(backends).map(({ id }) => addModel(c, samples, id, isAlone)));
   const type = "text/plain; version=0.0.4; charset=utf-8";
   return c.body(toPrometheus(samples), 200, { "content-type": type });
 }
 
-async function addModel(c: AppContext, samples: Samples, model: string): Promise<void> {
-  const { OUTRIDER_DISPATCHERS, OUTRIDER_API_KEYS } = settingsOf(c.env);
+/** An isolate's memory would give away the size of another tenant's datastore. */
+async function isOnlyTenant(c: AppContext): Promise<boolean> {
+  const { tenant } = c.var.caller;
+  if (settingsOf(c.env).OUTRIDER_API_KEYS.some((key) => key.tenant !== tenant)) return false;
+  return keyStore(c.env)
+    .hasOtherTenant(tenant)
+    .then(
+      (hasOther) => !hasOther,
+      () => false,
+    );
+}
+
+async function addModel(
+  c: AppContext,
+  samples: Samples,
+  model: string,
+  isAlone: boolean,
+): Promise<void> {
+  const { OUTRIDER_DISPATCHERS } = settingsOf(c.env);
   const { tenant } = c.var.caller;
   const { tokens, bytes } = await datastoreOf(c.env, tenant, model).stats();
   add(samples, "datastore_tokens", { model }, tokens);
   add(samples, "datastore_bytes", { model }, bytes);
 
-  // An isolate's memory would give away the size of another tenant's datastore.
-  const isAlone = OUTRIDER_API_KEYS.every((key) => key.tenant === tenant);
   const addShard = async (_: unknown, shard: number): Promise<void> => {
     const load = await dispatcherOf(c.env, model, regionOf(c.req.raw), shard).load();
     add(samples, "dispatcher_sequences", { model, shard }, load.sequences);

@@ -3,9 +3,13 @@ import { OutriderError, unwrap } from "../../core/errors.ts";
 import { DEVICE_PROTOCOL } from "../../core/link/device-frames.ts";
 import { settingsOf } from "../../core/settings.ts";
 import { sessionOf } from "../../durable-objects/directory.ts";
-import { noSuchSession, type SessionView } from "../../durable-objects/session/session.ts";
+import {
+  noSuchSession,
+  type Session,
+  type SessionView,
+} from "../../durable-objects/session/session.ts";
 import { checkScope, requireKey } from "../access/authenticate.ts";
-import { mintToken } from "../access/session-token.ts";
+import { applyFixedFields, mintToken } from "../access/session-token.ts";
 import { parseEventId } from "../completions/event-stream.ts";
 import { respondWithTurn } from "../completions/respond.ts";
 import type { AppContext, AppEnv } from "../context.ts";
@@ -13,6 +17,7 @@ import { randomId } from "../crypto.ts";
 import { sessionRequest, tokenRequest } from "../schema/requests.ts";
 import type { SessionBody } from "../schema/responses.ts";
 import { readRequest } from "../schema/validate.ts";
+import { proxySocket } from "../sockets/proxy.ts";
 import { requireUpgrade } from "../upgrade.ts";
 
 export const sessions = new Hono<AppEnv>();
@@ -52,25 +57,47 @@ sessions.get("/:id/stream", async (c) => {
 
 sessions.get("/:id/device", async (c) => {
   const session = callerSession(c, c.req.param("id")!);
-  unwrap(await session.view());
+  unwrap(await session.view({ withMessages: false }));
   requireUpgrade(c, DEVICE_PROTOCOL);
-  return session.fetch(c.req.url, { headers: { upgrade: "websocket" } });
+  const upstream = await session.openDeviceSocket();
+  return proxySocket(c, upstream, { protocol: DEVICE_PROTOCOL });
 });
 
 sessions.post("/:id/tokens", requireKey, async (c) => {
   const id = c.req.param("id")!;
-  const { ttl_seconds } = await readRequest(tokenRequest, c.req.raw);
-  unwrap(await callerSession(c, id).view());
+  const { ttl_seconds, speculation, cache_salt } = await readRequest(tokenRequest, c.req.raw);
+  unwrap(await callerSession(c, id).view({ withMessages: false }));
   const expiresAt = Math.ceil(Date.now() / 1000) + ttl_seconds;
-  const token = await mintToken(c.var.caller, id, expiresAt);
+  const fixed = { learn: speculation.learn, cacheSalt: cache_salt };
+  const token = await mintToken({ ...c.var.caller, session: id, expiresAt, fixed });
   return c.json({ object: "session.token", token, session: id, expires_at: expiresAt });
 });
 
-/** Another tenant's id names a different object, and so is as unknown as any other. */
-export function callerSession(c: AppContext, id: string): ReturnType<typeof sessionOf> {
+interface CallerSession extends Pick<Session, "create" | "view" | "delete" | "find" | "begin"> {
+  openDeviceSocket(): Promise<WebSocket>;
+}
+
+/**
+ * A session, as the caller may use it. Every API starts its turns here, so none can overlook what a
+ * token fixes. Another tenant's id names a different object, and so is as unknown as any other.
+ */
+export function callerSession(c: AppContext, id: string): CallerSession {
   checkScope(c, id);
   if (!/^sess_[0-9a-f]{32}$/.test(id)) throw noSuchSession();
-  return sessionOf(c.env, c.var.caller.tenant, id);
+  const { caller } = c.var;
+  const stub = sessionOf(c.env, caller.tenant, id);
+  return {
+    create: (ttlMs) => stub.create(ttlMs),
+    view: (options) => stub.view(options),
+    delete: () => stub.delete(),
+    find: (number) => stub.find(number),
+    begin: (request, key, digest) =>
+      stub.begin({ ...request, job: applyFixedFields(caller, request.job) }, key, digest),
+    async openDeviceSocket() {
+      const init = { headers: { upgrade: "websocket" } };
+      return (await stub.fetch("http://session/device", init)).webSocket!;
+    },
+  };
 }
 
 function bodyOf(id: string, view: SessionView): SessionBody {

@@ -9,7 +9,7 @@ interface Operation {
   json?: z.ZodType;
   /** The data of each server-sent event. */
   events?: z.ZodType;
-  query?: string;
+  query?: string[];
   header?: string;
   isPublic?: boolean;
   isSocket?: boolean;
@@ -50,6 +50,11 @@ const OPERATIONS: Record<string, Operation> = {
     json: responses.sessionToken,
   },
   "get /v1/sessions/{id}/device": { summary: "Draft for this session", isSocket: true },
+  "post /v1/tickets": {
+    summary: "Get a one-use ticket that opens a socket",
+    body: requests.ticketRequest,
+    json: responses.ticket,
+  },
   "get /v1/drafters/{digest}/{file}": { summary: "Download a draft model's file" },
   "get /v1/split/{digest}": { summary: "Run a model's middle layers", isSocket: true },
   "get /v1/split/{digest}/{file}": { summary: "Download a file of a model's two ends" },
@@ -60,14 +65,25 @@ const OPERATIONS: Record<string, Operation> = {
   },
   "get /v1/datastore": {
     summary: "Size up a datastore",
-    query: "model",
+    query: ["model"],
     json: responses.datastore,
   },
   "delete /v1/datastore": {
     summary: "Erase a datastore",
-    query: "model",
+    query: ["model"],
     json: responses.erasedDatastore,
   },
+  "post /admin/keys": {
+    summary: "Create a tenant's key",
+    body: requests.keyRequest,
+    json: responses.createdKey,
+  },
+  "get /admin/keys": {
+    summary: "List the stored keys, oldest first",
+    query: ["tenant", "after", "limit"],
+    json: responses.keyList,
+  },
+  "delete /admin/keys/{id}": { summary: "Revoke a key", json: responses.key },
   "get /healthz": {
     summary: "200 once a backend is ready",
     json: responses.health,
@@ -88,7 +104,12 @@ export function openApiDocument(): object {
     openapi: "3.1.0",
     info: { title: "Outrider", version: "1" },
     security: [{ key: [] }],
-    components: { securitySchemes: { key: { type: "http", scheme: "bearer" } } },
+    components: {
+      securitySchemes: {
+        key: { type: "http", scheme: "bearer" },
+        admin: { type: "http", scheme: "bearer", description: "OUTRIDER_ADMIN_KEY" },
+      },
+    },
     paths: paths(),
   };
   return document;
@@ -104,9 +125,9 @@ function paths(): object {
 }
 
 function describe(path: string, operation: Operation): object {
-  const { summary, body, json, events, query, header, isPublic, isSocket } = operation;
+  const { summary, body, json, events, query = [], header, isPublic, isSocket } = operation;
   const inPath = [...path.matchAll(/\{(\w+)\}/g)].map(([, name]) => ["path", name]);
-  const parameters = [...inPath, ...Object.entries({ query, header })]
+  const parameters = [...inPath, ...query.map((name) => ["query", name]), ["header", header]]
     .filter(([, name]) => name)
     .map(([place, name]) => ({
       name,
@@ -118,7 +139,7 @@ function describe(path: string, operation: Operation): object {
   return {
     summary,
     parameters,
-    security: isPublic ? [] : undefined,
+    security: isPublic ? [] : path.startsWith("/admin/") ? [{ admin: [] }] : undefined,
     requestBody: body && { content: { "application/json": media(body) } },
     responses: {
       ...(isSocket

@@ -2,6 +2,7 @@
 import { z } from "zod";
 import { MAX_DRAFT_NODES } from "../../core/draft.ts";
 import { MAX_STOP_LENGTH, MAX_STOPS, MAX_TOKEN, MAX_TOP_LOGPROBS } from "../../core/generation.ts";
+import { tenantName } from "../../core/settings.ts";
 import {
   group,
   ignored,
@@ -135,6 +136,25 @@ export const sessionRequest = z.strictObject({
 
 export const tokenRequest = z.strictObject({
   ttl_seconds: withDefault(z.int().min(1).max(3600), 600),
+  speculation: group({ learn: optional(z.boolean().describe("Overrules the holder's choice.")) }),
+  cache_salt: optional(text.max(256).describe("Overrules the holder's choice.")),
+});
+
+export const ticketRequest = z.strictObject({
+  path: z
+    .string()
+    .regex(/^\/v1\/(sessions\/\w{1,64}\/device|split\/\w{1,128})$/, "expected a socket's path"),
+});
+
+export const keyRequest = z.strictObject({
+  tenant: tenantName,
+  name: optional(text.regex(/^\P{Cc}{1,128}$/u, "expected 1 to 128 characters, on one line")),
+});
+
+export const keyQuery = z.strictObject({
+  tenant: tenantName.optional(),
+  after: z.string().max(64).optional(),
+  limit: z.coerce.number().int().min(1).max(1000).default(100),
 });
 
 export const documentsRequest = z.strictObject({

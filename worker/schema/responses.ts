@@ -130,6 +130,27 @@ export const deletedSession = z.object({
   deleted: z.literal(true),
 });
 
+export const ticket = z.object({
+  object: z.literal("ticket"),
+  ticket: z.string(),
+  expires_at: seconds,
+});
+
+export const key = z.object({
+  id: z.string(),
+  object: z.literal("key"),
+  tenant: z.string(),
+  name: z.string().nullable(),
+  created_at: seconds,
+  revoked_at: seconds.nullable(),
+});
+export const createdKey = key.extend({ key: z.string().describe("It is shown only this once.") });
+export const keyList = z.object({
+  object: z.literal("list"),
+  data: z.array(key),
+  has_more: z.boolean(),
+});
+
 export const datastore = z.object({
   object: z.literal("datastore"),
   model: z.string(),
@@ -154,5 +175,6 @@ export type TextChoice = z.infer<typeof textChoice>;
 export type ChatChoice = z.infer<typeof chatChoice>;
 export type ChatDelta = z.infer<typeof chatDelta>;
 export type ModelBody = z.infer<typeof model>;
+export type KeyBody = z.infer<typeof key>;
 export type SessionBody = z.infer<typeof session>;
 export type DatastoreBody = z.infer<typeof datastore>;

@@ -1,0 +1,17 @@
+/** A stored key is `outrider_ID_SECRET`. Its public id is `key_ID`. See docs/formats.md. */
+
+const KEY = /^outrider_([0-9a-f]{32})_[0-9a-f]{64}$/;
+
+export function formatKey(id: string, secret: string): string {
+  return `outrider_${id.slice("key_".length)}_${secret}`;
+}
+
+/** Returns undefined for text that does not have a stored key's form. */
+export function parseKeyId(key: string): string | undefined {
+  const id = KEY.exec(key)?.[1];
+  return id && `key_${id}`;
+}
+
+export function isKeyId(text: string): boolean {
+  return /^key_[0-9a-f]{32}$/.test(text);
+}

@@ -1,0 +1,109 @@
+/**
+ * Stored keys, as one isolate knows them. A key is fetched at its first use and then kept. One poll
+ * brings every revocation, so the load on the Keys object does not grow with the number of keys.
+ */
+import { formatKey, isKeyId, parseKeyId } from "../../core/stored-key.ts";
+import { keyStore } from "../../durable-objects/directory.ts";
+import type { KeyChanges, KeyRecord } from "../../durable-objects/keys.ts";
+import type { AppContext, Caller } from "../context.ts";
+import { hmac, isSameSecret, sha256, toHex } from "../crypto.ts";
+import { IsolateCache } from "../isolate-cache.ts";
+
+const POLL_MS = 5000;
+/** While the Keys object fails, known keys are accepted for this long, and then none is. */
+const STALE_MS = 300_000;
+const MAX_CACHED_KEYS = 10_000;
+/** An id is this many random bytes, and then as many of their signature. */
+const NONCE_BYTES = 8;
+
+const changes = new IsolateCache<KeyChanges>("key store", STALE_MS);
+/** By id, least recently used first. Null stands for a revoked key. */
+const cached = new Map<string, Caller | null>();
+/** The `tenant:key` pairs that a later deploy has taken out of `OUTRIDER_API_KEYS`. */
+const removed = new Set<string>();
+
+export async function createStoredKey(
+  c: AppContext,
+  tenant: string,
+  name: string | null,
+): Promise<{ key: string; record: KeyRecord }> {
+  const id = await signId(await readStoreSecret(c), randomHex(NONCE_BYTES));
+  const key = formatKey(id, randomHex(32));
+  const digest = toHex(await sha256(key));
+  return { key, record: await keyStore(c.env).add({ id, tenant, name, digest }) };
+}
+
+export async function revokeStoredKey(c: AppContext, id: string): Promise<KeyRecord | undefined> {
+  const record = isKeyId(id) ? await keyStore(c.env).revoke(id) : undefined;
+  if (record) remember(id, null);
+  return record;
+}
+
+export function isStoredKey(secret: string): boolean {
+  return parseKeyId(secret) !== undefined;
+}
+
+/** The key's holder, if the key is right and not revoked. */
+export async function checkStoredKey(c: AppContext, key: string): Promise<Caller | undefined> {
+  const caller = await findStoredKey(c, parseKeyId(key)!);
+  return caller && (await isSameSecret(toHex(await sha256(key)), caller.key)) ? caller : undefined;
+}
+
+/** The holder of the key that has this id, unless it is revoked. This proves nothing of a caller. */
+export async function findStoredKey(c: AppContext, id: string): Promise<Caller | undefined> {
+  if (!isKeyId(id)) return undefined;
+  const secret = await readStoreSecret(c);
+  let caller = cached.get(id);
+  if (caller === undefined) {
+    const nonce = id.slice(-4 * NONCE_BYTES, -2 * NONCE_BYTES);
+    if (!(await isSameSecret(id, await signId(secret, nonce)))) return undefined;
+    const record = await keyStore(c.env).find(id);
+    // A poll may have brought the key's revocation meanwhile.
+    const isLive = record?.revokedAt === null && cached.get(id) !== null;
+    caller = isLive ? { tenant: record.tenant, key: record.digest, keyId: id } : null;
+  }
+  remember(id, caller);
+  return caller ?? undefined;
+}
+
+/** Whether the key behind a caller that was let in earlier has since been revoked or removed. */
+export async function isRevoked(c: AppContext, caller: Caller): Promise<boolean> {
+  if (caller.keyId) return !(await findStoredKey(c, caller.keyId));
+  // A key from the settings must go on working while the Keys object fails.
+  await poll(c).catch(() => {});
+  return removed.has(pairOf(caller));
+}
+
+export async function readStoreSecret(c: AppContext): Promise<string> {
+  return (await poll(c)).secret;
+}
+
+function poll(c: AppContext): Promise<KeyChanges> {
+  const load = async (last?: KeyChanges): Promise<KeyChanges> => {
+    const next = await keyStore(c.env).changesSince(last?.revision);
+    for (const id of next.revokedIds) remember(id, null);
+    // Only a key that the object once listed counts as removed: its settings may be the older ones.
+    for (const key of last?.configured ?? []) removed.add(pairOf(key));
+    for (const key of next.configured) removed.delete(pairOf(key));
+    return next;
+  };
+  return changes.read(c.executionCtx, load, { freshMs: POLL_MS });
+}
+
+function remember(id: string, caller: Caller | null): void {
+  cached.delete(id);
+  cached.set(id, caller);
+  if (cached.size > MAX_CACHED_KEYS) cached.delete(cached.keys().next().value!);
+}
+
+async function signId(secret: string, nonce: string): Promise<string> {
+  return `key_${nonce}${toHex((await hmac(secret, nonce)).subarray(0, NONCE_BYTES))}`;
+}
+
+function randomHex(bytes: number): string {
+  return toHex(crypto.getRandomValues(new Uint8Array(bytes)));
+}
+
+function pairOf({ tenant, key }: Caller): string {
+  return `${tenant}:${key}`;
+}

@@ -1,0 +1,30 @@
+/**
+ * Backend URLs that work on one machine, and fail or are unsafe on Cloudflare. They are reported and
+ * still tried, since the worker cannot tell `wrangler dev` on a private network from a deployment.
+ */
+import { isLoopback } from "../core/loopback.ts";
+import { settingsOf } from "../core/settings.ts";
+import { type Env, log } from "../durable-objects/env.ts";
+
+const reported = new Set<string>();
+
+/** The text does not name the backend, so it may be shown to a caller. */
+export function findUrlProblem(env: Env, url: string): string | undefined {
+  const { hostname, protocol } = new URL(url);
+  if (env.DEV || isLoopback(hostname)) return undefined;
+  if (/^(\[.*\]|[\d.]+)$/.test(hostname))
+    return "A backend's URL has an IP address, which a deployed Worker cannot fetch: give it a host name.";
+  if (hostname.endsWith(".trycloudflare.com"))
+    return "A backend's URL is a Quick Tunnel's, which changes at each start: use a named tunnel.";
+  if (settingsOf(env).OUTRIDER_BACKEND_TOKEN && ["http:", "ws:"].includes(protocol))
+    return "A backend's URL would carry the token and prompts unencrypted: use wss or https.";
+  return undefined;
+}
+
+/** Logs each backend's problem once in an isolate. */
+export function reportUrlProblem(env: Env, url: string): void {
+  const problem = findUrlProblem(env, url);
+  if (!problem || reported.has(url)) return;
+  reported.add(url);
+  log("error", "backend_url_unfit", { backend: new URL(url).host, problem });
+}

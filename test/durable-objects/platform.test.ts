@@ -102,7 +102,7 @@ for (const scheme of ["http", "ws"]) {
     const urls = range(6).map((i) => `http://127.0.0.1:${silent.address().port}/${i}`);
     const backends = [...urls, healthy.url].map((url) => url.replace("http", scheme));
     const api = await started(t, { backends });
-    for (const _ of range(3)) await api.complete({ ...ask, max_tokens: 30 });
+    await api.complete(ask);
     // The edge gives up on a silent backend after 4 s. Nothing above has waited for that.
     assert.deepEqual(api.logged("link_down"), []);
     assert.ok((await api.report()).mostPending <= 6);

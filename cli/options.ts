@@ -1,10 +1,10 @@
 /** Flags that several commands share, and the parsers of their values. */
 import { type Command, InvalidArgumentError, Option } from "commander";
 import { toSnakeCase } from "../core/link/codec.ts";
+import { ENGINES, type ModelSource } from "../gpu-backend/choose-engine.ts";
 import { MIN_CONTEXT, type Sizing } from "../gpu-backend/engine.ts";
 import { DEVICES, KV_TYPES, SPLIT_MODES } from "../gpu-backend/llama/flags.ts";
-import { QUANTS } from "../gpu-backend/onnx/layers.ts";
-import type { ModelSource } from "../gpu-backend/prepare-model.ts";
+import { QUANTS } from "../gpu-backend/model/quantize.ts";
 import { STAGED_MODES } from "../gpu-backend/staged/modes.ts";
 
 export interface EngineFlags extends ModelSource, Omit<Sizing, "threads"> {
@@ -21,6 +21,7 @@ export const DEFAULT_MODEL = "openai-community/gpt2";
 
 const ENGINE_FLAGS = [
   "model",
+  "engine",
   "draftModel",
   "staged",
   "quant",
@@ -54,6 +55,7 @@ export function withEngineFlags(command: Command): Command {
       "hub id, checkpoint folder, GGUF file, or owner/repo:quant",
       DEFAULT_MODEL,
     )
+    .addOption(choice("--engine <name>", "what runs the model", ENGINES).default("auto"))
     .option("--draft-model <id-or-path>", "a checkpoint, or a folder from `outrider fit`")
     .addOption(
       choice("--staged <mode>", "cut the model into stages, by the fitted folder", STAGED_MODES),
@@ -84,7 +86,7 @@ export function withEngineFlags(command: Command): Command {
     .addOption(
       choice(
         "--kv-type <precision>",
-        "GGUF: the KV cache's precision (default: f16)",
+        "the KV cache's precision (default: f16, or f32 with --quant f32 on a checkpoint)",
         Object.keys(KV_TYPES),
       ),
     );

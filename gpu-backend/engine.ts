@@ -1,4 +1,5 @@
 import type { CacheLimits } from "../core/backend/model.ts";
+import type { LogitsOf } from "../wasm/judge.ts";
 
 /** One sequence's share of a packed batch: a tree of tokens that continues a cache. */
 export interface BatchPart {
@@ -24,6 +25,11 @@ export interface Engine {
   readonly limits: EngineLimits;
   /** One pass, which changes no cache. Returns each part's wanted logits, good until the next. */
   forward(parts: readonly BatchPart[]): Promise<Float32Array[]>;
+  /**
+   * The same pass, on an engine that can leave a row's logits uncomputed until they are asked for.
+   * A row's logits are good until another row's are asked for.
+   */
+  forwardLazily?(parts: readonly BatchPart[]): Promise<LogitsOf[]>;
   /** Appends one path of the last pass, given as rows of its part, to that part's cache. */
   keep(cache: number, rows: readonly number[]): void;
   /** Makes `target` hold the first `length` tokens of `source`. They may be the same cache. */

@@ -3,12 +3,13 @@ import type { CacheLimits, Tokenizing, Verifier, Vocabulary } from "../core/back
 import { whyNotAtEdge } from "../core/guessing/drafter-files.ts";
 import type { ModelInfo } from "../core/link/frames.ts";
 import { vocabularyOf } from "../core/text/vocabulary.ts";
+import type { ModelSource } from "./choose-engine.ts";
 import { checkVocabulary } from "./drafters/prepare-drafter.ts";
 import type { Sizing } from "./engine.ts";
 import { sha256 } from "./model/cache.ts";
 import type { OnProgress } from "./model/hub.ts";
 import { disableTelemetry } from "./onnx/runtime.ts";
-import { type ModelSource, prepareModel } from "./prepare-model.ts";
+import { prepareModel } from "./prepare-model.ts";
 import type { SplitModel } from "./staged/split-server.ts";
 import { refuseOversized } from "./text/prompt-limit.ts";
 import type { EngineThread } from "./threads/engine-thread.ts";
@@ -73,8 +74,8 @@ export async function loadModel(
     drafter: drafter?.info,
     split: ends && { digest: ends.digest, downloadBytes: ends.weightBytes },
   };
-  const notice = drafter && whyNotAtEdge(info);
-  if (notice) runtime.notices.push(notice);
+  for (const notice of [model.notice, drafter && whyNotAtEdge(info)])
+    if (notice) runtime.notices.push(notice);
   const served = [drafter && { ...drafter, ...drafter.info }, ends].filter(
     (one) => one !== undefined,
   );

@@ -1,31 +1,23 @@
-/** Chooses the engine for `--model`, and downloads, installs and builds whatever it lacks. */
+/** Downloads, installs and builds whatever `--model` and its engine lack, and opens the engine. */
 import { statSync } from "node:fs";
 import { join } from "node:path";
 import { sum } from "../core/average.ts";
+import { chooseEngine, type ModelSource } from "./choose-engine.ts";
 import { type PreparedDrafter, prepareDrafter } from "./drafters/prepare-drafter.ts";
 import type { Sizing } from "./engine.ts";
 import { installBuild } from "./llama/builds.ts";
 import { chooseBuild, thisMachine } from "./llama/choose-build.ts";
-import { gpuRequest, type LlamaFlags } from "./llama/flags.ts";
 import type { LlamaOptions } from "./llama/open-engine.ts";
 import { digestOf } from "./model/cache.ts";
 import { findCheckpoint } from "./model/checkpoint.ts";
-import { findGguf, namesGguf } from "./model/gguf.ts";
+import { findGguf } from "./model/gguf.ts";
 import type { OnProgress } from "./model/hub.ts";
-import type { Quant } from "./onnx/layers.ts";
+import type { NativeOptions } from "./native/open-engine.ts";
 import { OnnxEngine, type OnnxOptions } from "./onnx/onnx-engine.ts";
 import { installRuntime } from "./onnx/runtime.ts";
 import { compileOnce } from "./recipes.ts";
-import type { StagedMode } from "./staged/modes.ts";
 import { type OpenedStages, openStaged } from "./staged/open-staged.ts";
 import { prepareStaged, type Staging } from "./staged/prepare-staged.ts";
-
-export interface ModelSource extends LlamaFlags {
-  model: string;
-  quant: Quant;
-  draftModel?: string;
-  staged?: StagedMode;
-}
 
 /** Plain data, from which any thread can open the engine or the tokenizer. */
 export type PreparedModel = {
@@ -33,7 +25,10 @@ export type PreparedModel = {
   weightBytes: number;
   digest: string;
   drafter?: PreparedDrafter;
+  /** For the operator: why a slower engine was chosen. */
+  notice?: string;
 } & (
+  | ({ engine: "native"; folder: string } & Omit<NativeOptions, keyof Sizing>)
   | ({ engine: "onnx"; folder: string; staging?: Staging } & Omit<OnnxOptions, keyof Sizing>)
   | ({ engine: "llama" } & Omit<LlamaOptions, keyof Sizing>)
 );
@@ -43,19 +38,20 @@ export async function prepareModel(
   onProgress: OnProgress,
 ): Promise<PreparedModel> {
   const { model, quant, draftModel, staged: mode } = source;
-  const isGguf = namesGguf(model);
-  if (isGguf && mode)
-    throw new Error("--staged needs a checkpoint: llama.cpp cannot cut a GGUF model into stages.");
-  const flag = isGguf ? undefined : (gpuRequest(source) ?? (source.kvType && "--kv-type"));
-  if (flag)
-    throw new Error(`${flag} needs a GGUF model. Checkpoints run on the CPU, in f32 caches.`);
+  const choice = await chooseEngine(source);
   const drafter =
     draftModel === undefined ? undefined : await prepareDrafter(draftModel, onProgress);
-  if (isGguf) return { ...(await prepareLlama(source, onProgress)), drafter };
+  if (choice.engine === "llama") return { ...(await prepareLlama(source, onProgress)), drafter };
 
   const checkpoint = await findCheckpoint(model, onProgress);
   const { id, folder, architecture } = checkpoint;
-  const facts = { engine: "onnx", id, folder, architecture, drafter } as const;
+  if (choice.engine === "native") {
+    const { prepareNative } = await import("./native/prepare.ts");
+    const native = await prepareNative(checkpoint, choice.library, source, onProgress);
+    return { ...native, engine: "native", id, folder, drafter };
+  }
+
+  const facts = { ...choice, id, folder, architecture, drafter };
   installRuntime();
   if (mode)
     return { ...(await prepareStaged({ mode, checkpoint, quant }, drafter, onProgress)), ...facts };
@@ -63,18 +59,19 @@ export async function prepareModel(
   return { ...compiled, ...facts, graphPaths: [join(compiled.folder, "model.onnx")] };
 }
 
-/** llama.cpp's bindings load only for a model that needs them. */
+/** An engine's bindings load only for a model that needs them. */
 export async function openEngine(model: PreparedModel, sizing: Sizing): Promise<OpenedStages> {
   if (model.engine === "llama")
     return (await import("./llama/open-engine.ts")).openLlama({ ...model, ...sizing });
+  if (model.engine === "native")
+    return (await import("./native/open-engine.ts")).openNative({ ...model, ...sizing });
   if (model.staging) return openStaged({ ...model, ...sizing }, model.staging);
   return { engine: await OnnxEngine.load({ ...model, ...sizing }), device: "CPU", notices: [] };
 }
 
 /** The flags are checked first, so that a wrong one costs no long download. */
 async function prepareLlama(source: ModelSource, onProgress: OnProgress): Promise<PreparedModel> {
-  const { model, quant, device, gpuLayers, splitMode, tensorSplit, kvType = "f16" } = source;
-  if (quant !== "f32") throw new Error("--quant is for checkpoints. A GGUF file has its own.");
+  const { model, device, gpuLayers, splitMode, tensorSplit, kvType = "f16" } = source;
   const { hasSystemLibrary } = await import("./llama/ffi/library.ts");
   const choice = chooseBuild(source, thisMachine(hasSystemLibrary));
   const { id, paths } = await findGguf(model, onProgress);

@@ -1,12 +1,14 @@
-/** Every kind of graph that can be built, and the building of one in a thread of its own. */
+/** Everything that a checkpoint can be converted to, and a conversion in a thread of its own. */
 import { draftModel } from "./drafters/drafter-graphs.ts";
+import { type Compiled, compile, isCompiled, type Recipe } from "./model/compile.ts";
 import type { OnProgress } from "./model/hub.ts";
-import { type Compiled, compile, isCompiled, type Recipe, wholeModel } from "./onnx/compile.ts";
+import { packedWeights } from "./native/packed-model.ts";
+import { wholeModel } from "./onnx/decoder.ts";
 import { deviceEnds, stagedModel } from "./staged/stage-graphs.ts";
 import type { CompileThread } from "./threads/compile-thread.ts";
 import { Thread } from "./threads/rpc.ts";
 
-const RECIPES = { wholeModel, draftModel, stagedModel, deviceEnds };
+const RECIPES = { packedWeights, wholeModel, draftModel, stagedModel, deviceEnds };
 
 /** A recipe's name and arguments: plain data, which can cross to a thread. */
 export type Order = {
@@ -20,7 +22,7 @@ export function recipeFor([name, ...args]: Order): Recipe {
 export async function compileOnce(order: Order, onProgress: OnProgress): Promise<Compiled> {
   const recipe = recipeFor(order);
   if (!isCompiled(recipe)) {
-    const task = `Building the ${recipe.label} graph`;
+    const task = `Preparing the ${recipe.label} weights`;
     const thread = new Thread<CompileThread>("compile-thread", undefined);
     onProgress(task, 0, 1);
     await thread.call("compile", order).finally(() => thread.close());

@@ -15,20 +15,20 @@ export class TreeVerifier implements Verifier {
   }
 
   async step(parts: StepPart[]): Promise<Verdict[]> {
-    return this.settle(parts, await this.#engine.forward(parts.map(toRows)));
+    const engine = this.#engine;
+    const batch = parts.map(toRows);
+    return engine.forwardLazily
+      ? this.#accept(parts, await engine.forwardLazily(batch))
+      : this.settle(parts, await engine.forward(batch));
   }
 
   /** Judges the engine's last pass, and keeps what is accepted. */
   settle(parts: StepPart[], logits: Float32Array[]): Verdict[] {
     const { vocabSize } = this.#engine.limits;
-    const verdicts = parts.map((part, i) =>
-      this.#verify(part, rowsOf(logits[i]!, vocabSize, firstLogitRowOf(part))),
+    return this.#accept(
+      parts,
+      parts.map((part, i) => rowsOf(logits[i]!, vocabSize, firstLogitRowOf(part))),
     );
-    for (const [i, { cache, tokens }] of parts.entries()) {
-      const path = verdicts[i]!.path.map((node) => tokens.length + node);
-      this.#engine.keep(cache, [...tokens.keys(), ...path]);
-    }
-    return verdicts;
   }
 
   fork(source: number, target: number, length: number): void {
@@ -37,6 +37,15 @@ export class TreeVerifier implements Verifier {
 
   release(cache: number): void {
     this.#engine.release(cache);
+  }
+
+  #accept(parts: StepPart[], logits: LogitsOf[]): Verdict[] {
+    const verdicts = parts.map((part, i) => this.#verify(part, logits[i]!));
+    for (const [i, { cache, tokens }] of parts.entries()) {
+      const path = verdicts[i]!.path.map((node) => tokens.length + node);
+      this.#engine.keep(cache, [...tokens.keys(), ...path]);
+    }
+    return verdicts;
   }
 
   /** A part that cannot be verified fails alone. */

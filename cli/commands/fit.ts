@@ -3,7 +3,7 @@ import { Command, Option } from "commander";
 import { readPrompts } from "../../bench/prompts.ts";
 import { print } from "../../bench/report.ts";
 import type { FitOptions } from "../../gpu-backend/fit/fit.ts";
-import { QUANTS } from "../../gpu-backend/onnx/layers.ts";
+import { QUANTS } from "../../gpu-backend/model/quantize.ts";
 import { DEFAULT_MODEL, whole } from "../options.ts";
 import { progressBar } from "../progress.ts";
 

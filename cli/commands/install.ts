@@ -1,15 +1,21 @@
 import { Argument, Command } from "commander";
+import { messageOf } from "../../core/errors.ts";
 import { BUILDS, type Build, installBuild } from "../../gpu-backend/llama/builds.ts";
+import { installKernels } from "../../gpu-backend/native/compiler.ts";
 import { installRuntime } from "../../gpu-backend/onnx/runtime.ts";
 
 const nameOf = (build: Build): string => (build === "base" ? "llama" : `llama-${build}`);
 
 export function installCommand(): Command {
-  const engines = new Argument("<engines...>").choices(["onnx", ...BUILDS.map(nameOf)]);
+  const engines = new Argument("<engines...>").choices(["native", "onnx", ...BUILDS.map(nameOf)]);
   return new Command("install")
     .description("install engines now, as for an image, and not when they are first needed")
     .addArgument(engines)
-    .action((names: string[]) => {
+    .action(async (names: string[]) => {
+      if (names.includes("native"))
+        await installKernels().catch((error) => {
+          throw new Error(`The native engine cannot be installed: ${messageOf(error)}.`);
+        });
       if (names.includes("onnx")) installRuntime();
       const builds = BUILDS.filter((build) => names.includes(nameOf(build)));
       if (builds.length > 0) for (const build of ["base" as const, ...builds]) installBuild(build);

@@ -3,10 +3,11 @@
  * kernel for blocks. So the edge multiplies in integers, which keeps the weights small, and a device
  * expands them to floats as it loads them, which is faster and suits WebGPU. Both read one file.
  */
-import type { Matrix } from "../model/safetensors.ts";
+import type { Matrix } from "../model/matrix.ts";
+import { piecesOf } from "../model/matrix.ts";
+import type { Weights } from "../model/weights-file.ts";
 import type { Graph, Value } from "../onnx/graph.ts";
-import { Layers, piecesOf, type Stored } from "../onnx/layers.ts";
-import type { Weights } from "../onnx/weights-file.ts";
+import { Layers, type Stored } from "../onnx/layers.ts";
 
 export type Place = "edge" | "device";
 

@@ -2,11 +2,12 @@
 import { DRAFTER_FILES_VERSION, type Manifest } from "../../core/guessing/drafter-files.ts";
 import type { Architecture } from "../model/architecture.ts";
 import type { Checkpoint } from "../model/checkpoint.ts";
-import { type Matrix, matrixOf, pickRows } from "../model/safetensors.ts";
-import type { Recipe } from "../onnx/compile.ts";
-import { Decoder, embeddingOf, type Source } from "../onnx/decoder.ts";
-import { type Extent, encodeModel } from "../onnx/protobuf.ts";
-import type { Weights } from "../onnx/weights-file.ts";
+import type { Recipe } from "../model/compile.ts";
+import { type Matrix, matrixOf, pickRows } from "../model/matrix.ts";
+import { embeddingOf, type Source } from "../model/source.ts";
+import type { Extent, Weights } from "../model/weights-file.ts";
+import { Decoder } from "../onnx/decoder.ts";
+import { encodeModel } from "../onnx/protobuf.ts";
 import { ByteLayers, type Place } from "./byte-layers.ts";
 import { DenseAttention } from "./dense-attention.ts";
 import { addExit, type Fit } from "./fitted.ts";

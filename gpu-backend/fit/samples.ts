@@ -8,9 +8,9 @@ import { Sampler } from "../../wasm/sampler.ts";
 import { loadKernel } from "../built.ts";
 import type { BatchPart } from "../engine.ts";
 import type { Checkpoint } from "../model/checkpoint.ts";
-import type { Recipe } from "../onnx/compile.ts";
+import type { Recipe } from "../model/compile.ts";
+import type { Quant } from "../model/quantize.ts";
 import { decoderAt } from "../onnx/decoder.ts";
-import type { Quant } from "../onnx/layers.ts";
 import { encodeModel } from "../onnx/protobuf.ts";
 import { openSession, Stage } from "../onnx/stage.ts";
 

@@ -3,9 +3,9 @@ import * as fs from "node:fs";
 import { join } from "node:path";
 import { type ExitHead, exitTensor, FIT_FILE, type Fit } from "../drafters/fitted.ts";
 import type { Checkpoint } from "../model/checkpoint.ts";
-import { type Matrix, matrixOf, type Safetensors } from "../model/safetensors.ts";
+import { type Matrix, matrixOf, piecesOf } from "../model/matrix.ts";
+import type { Safetensors } from "../model/safetensors.ts";
 import { scratchPathFor } from "../model/scratch.ts";
-import { piecesOf } from "../onnx/layers.ts";
 
 type Entry = [name: string, shape: number[], matrix: Matrix];
 

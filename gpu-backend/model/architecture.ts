@@ -1,4 +1,4 @@
-/** Reads config.json, and refuses whatever the graph would not compute exactly. */
+/** Reads config.json, and refuses whatever the engines would not compute exactly. */
 import { z } from "zod";
 import { checkShape, readJson } from "./json-file.ts";
 import { type Rope, ropeOf, ropeSettings } from "./rope.ts";
@@ -80,7 +80,18 @@ export function readArchitecture(path: string): Architecture {
   if (config.quantization_config) {
     throw new Error(`${path}: quantised checkpoints are not read. Use the original, with --quant.`);
   }
-  return read(path, config);
+  return checkHeads(path, read(path, config));
+}
+
+function checkHeads(path: string, shape: Architecture): Architecture {
+  const { family, width, heads, kvHeads, headSize } = shape;
+  if (!Number.isInteger(headSize))
+    throw new Error(`${path}: a width of ${width} cannot be divided among ${heads} heads.`);
+  if (heads % kvHeads !== 0)
+    throw new Error(`${path}: ${heads} heads cannot be grouped on ${kvHeads} key-value heads.`);
+  if (family === "llama" && headSize % 2 !== 0)
+    throw new Error(`${path}: RoPE needs an even head size, and this one is ${headSize}.`);
+  return shape;
 }
 
 function readGpt2(path: string, json: unknown): Architecture {

@@ -1,14 +1,7 @@
-/** Reads safetensors files as float32, some rows at a time, so that no model need fit in memory. */
+/** Reads safetensors files as float32, some rows at a time. */
 import { closeSync, fstatSync, openSync, readSync } from "node:fs";
 import { z } from "zod";
-import { joined } from "../../core/rows.ts";
-
-/** A row-major matrix that is read on demand. A vector is a matrix of one row. */
-export interface Matrix {
-  rows: number;
-  columns: number;
-  read(firstRow: number, rowCount: number): Float32Array;
-}
+import type { Dtype, Matrix } from "./matrix.ts";
 
 const MAX_HEADER_BYTES = 100_000_000;
 const entry = z.object({
@@ -27,18 +20,6 @@ const DTYPES = new Map<string, { bytes: number; widen(raw: ArrayBuffer): Float32
   ["F16", { bytes: 2, widen: (raw) => new Float32Array(new Float16Array(raw)) }],
   ["BF16", { bytes: 2, widen: widenBfloat16 }],
 ]);
-
-export function matrixOf(values: Float32Array, columns: number): Matrix {
-  return {
-    rows: values.length / columns,
-    columns,
-    read: (first, count) => values.subarray(first * columns, (first + count) * columns),
-  };
-}
-
-export function pickRows(matrix: Matrix, rows: readonly number[]): Float32Array {
-  return joined(rows.map((row) => matrix.read(row, 1)));
-}
 
 export class Safetensors implements Disposable {
   readonly #tensors = new Map<string, Stored>();
@@ -82,6 +63,7 @@ export class Safetensors implements Disposable {
     return {
       rows,
       columns,
+      dtype: tensor.dtype as Dtype,
       read: (first, count) =>
         dtype.widen(readBytes(tensor.descriptor, start + first * rowBytes, count * rowBytes)),
     };

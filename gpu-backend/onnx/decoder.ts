@@ -1,14 +1,18 @@
 /** Builds a model's graph, or the graph of a run of its layers. */
 import type { Architecture } from "../model/architecture.ts";
-import type { Matrix, Safetensors } from "../model/safetensors.ts";
+import type { Checkpoint } from "../model/checkpoint.ts";
+import type { Recipe } from "../model/compile.ts";
+import type { Quant } from "../model/quantize.ts";
+import type { Safetensors } from "../model/safetensors.ts";
+import { embeddingOf, headOf, type Source } from "../model/source.ts";
+import type { Weights } from "../model/weights-file.ts";
 import type { Attention } from "./attention.ts";
-import { gpt2, gpt2Embedding } from "./gpt2.ts";
+import { gpt2 } from "./gpt2.ts";
 import { Graph, type Value } from "./graph.ts";
-import { Layers, type Quant, type Stored } from "./layers.ts";
-import { llama, llamaEmbedding } from "./llama.ts";
-import type { GraphProto } from "./protobuf.ts";
+import { Layers, type Stored } from "./layers.ts";
+import { llama } from "./llama.ts";
+import { encodeModel, type GraphProto } from "./protobuf.ts";
 import { TreeAttention } from "./tree-attention.ts";
-import type { Weights } from "./weights-file.ts";
 
 /** What a family of models builds with. */
 export interface Parts {
@@ -24,11 +28,6 @@ export interface Family {
   start(embedded: Value): Value;
   block(state: Value, index: number, attention: Attention): Value;
   finalNorm(state: Value): Value;
-}
-
-export interface Source {
-  shape: Architecture;
-  tensors: Safetensors;
 }
 
 type AttentionKind = new (graph: Graph, shape: Architecture) => Attention;
@@ -98,20 +97,18 @@ export function decoderAt(source: Source, file: Weights, quant: Quant): Decoder 
 }
 
 /** The whole graph: packed tokens with their positions in, logits for the chosen rows out. */
-export function buildDecoder(source: Source, file: Weights, quant: Quant): GraphProto {
+function buildDecoder(source: Source, file: Weights, quant: Quant): GraphProto {
   const decoder = decoderAt(source, file, quant);
   decoder.head(decoder.blocks(decoder.fromTokens(), [0, source.shape.layers]).at(-1)!);
   return decoder.graph.proto;
 }
 
-export function embeddingOf({ shape, tensors }: Source): Matrix {
-  const name = shape.family === "gpt2" ? gpt2Embedding(tensors) : llamaEmbedding;
-  return tensors.get(name, shape.vocabSize, shape.width);
-}
-
-export function headOf(source: Source): Matrix {
-  const { tiedEmbeddings, vocabSize, width } = source.shape;
-  return tiedEmbeddings
-    ? embeddingOf(source)
-    : source.tensors.get("lm_head.weight", vocabSize, width);
+export function wholeModel(checkpoint: Checkpoint, quant: Quant): Recipe {
+  return {
+    label: quant,
+    checkpoint,
+    files: (source, weights) => ({
+      "model.onnx": encodeModel(buildDecoder(source, weights, quant)),
+    }),
+  };
 }

@@ -1,16 +1,12 @@
 import type { Gpt2 } from "../model/architecture.ts";
-import type { Matrix, Safetensors } from "../model/safetensors.ts";
+import { transposed } from "../model/matrix.ts";
+import { gpt2Prefix } from "../model/source.ts";
 import type { Family, Parts } from "./decoder.ts";
 import type { Value } from "./graph.ts";
 
-const prefixOf = (tensors: Safetensors): string =>
-  tensors.has("wte.weight") ? "" : "transformer.";
-
-export const gpt2Embedding = (tensors: Safetensors): string => `${prefixOf(tensors)}wte.weight`;
-
 export function gpt2(shape: Gpt2, { graph, layers, tensors, positions }: Parts): Family {
   const { width, innerWidth } = shape;
-  const prefix = prefixOf(tensors);
+  const prefix = gpt2Prefix(tensors);
   const vector = (name: string, size: number): Value =>
     layers.vector(tensors.get(prefix + name, size));
 
@@ -20,6 +16,7 @@ export function gpt2(shape: Gpt2, { graph, layers, tensors, positions }: Parts):
       [x, vector(`${name}.weight`, width), vector(`${name}.bias`, width)],
       { epsilon: { float: shape.normEpsilon } },
     );
+  /** GPT-2 stores its layers as [inputs, outputs]. */
   const dense = (x: Value, name: string, inputs: number, outputs: number): Value => {
     const weights = transposed(tensors.get(`${prefix}${name}.weight`, inputs, outputs));
     return layers.linear(x, layers.weights(weights), vector(`${name}.bias`, outputs));
@@ -42,24 +39,5 @@ export function gpt2(shape: Gpt2, { graph, layers, tensors, positions }: Parts):
       return graph.op("Add", [state, dense(activated, `${at}.mlp.c_proj`, innerWidth, width)]);
     },
     finalNorm: (state) => norm(state, "ln_f"),
-  };
-}
-
-/** GPT-2 stores its layers as [inputs, outputs]. */
-function transposed(matrix: Matrix): Matrix {
-  const { rows: columns, columns: rows } = matrix;
-  const source = matrix.read(0, columns);
-  return {
-    rows,
-    columns,
-    read(first, count) {
-      const piece = new Float32Array(count * columns);
-      for (let column = 0; column < columns; column++) {
-        for (let row = 0; row < count; row++) {
-          piece[row * columns + column] = source[column * rows + first + row]!;
-        }
-      }
-      return piece;
-    },
   };
 }

@@ -1,20 +1,14 @@
 /** The parts of a graph that hold weights, at the chosen precision. */
-import type { Matrix } from "../model/safetensors.ts";
+import { type Matrix, piecesOf } from "../model/matrix.ts";
+import { BLOCK_SIZE, blocksPerRow, type Quant, quantize } from "../model/quantize.ts";
+import type { Extent, Weights } from "../model/weights-file.ts";
 import type { Graph, Value } from "./graph.ts";
-import type { Extent } from "./protobuf.ts";
-import { BLOCK_SIZE, blocksPerRow, quantize } from "./quantize.ts";
-import type { Weights } from "./weights-file.ts";
-
-export const QUANTS = ["f32", "q8", "q4"] as const;
-export type Quant = (typeof QUANTS)[number];
 
 /** A matrix in the weights file: [outputs, inputs], as floats or as codes with scales. */
 export type Stored = { rows: number; columns: number; data: Extent } & (
   | { bits: 32 }
   | { bits: 4 | 8; scales: Extent }
 );
-
-const ROWS_PER_PIECE = 1024;
 
 export class Layers {
   protected readonly graph: Graph;
@@ -110,13 +104,5 @@ export class Layers {
     });
     const data = this.file.append(codes);
     return { rows, columns, bits, data, scales: this.file.append(scales) };
-  }
-}
-
-export function* piecesOf(parts: Matrix[]): Generator<Float32Array> {
-  for (const part of parts) {
-    for (let row = 0; row < part.rows; row += ROWS_PER_PIECE) {
-      yield part.read(row, Math.min(ROWS_PER_PIECE, part.rows - row));
-    }
   }
 }

@@ -4,8 +4,6 @@ import type { Attention } from "./attention.ts";
 import type { Family, Parts } from "./decoder.ts";
 import type { Value } from "./graph.ts";
 
-export const llamaEmbedding = "model.embed_tokens.weight";
-
 export function llama(shape: Llama, parts: Parts): Family {
   const { graph, layers, tensors } = parts;
   const { width, innerWidth, heads, kvHeads, headSize } = shape;

@@ -1,15 +1,12 @@
 /** The few ONNX messages that our graphs use. Field numbers are those of onnx.proto. */
+
 import { BinaryWriter, WireType } from "@bufbuild/protobuf/wire";
+import type { Extent } from "../model/weights-file.ts";
 
 const ELEMENT_TYPES = { float32: 1, uint8: 2, int32: 6, int64: 7, bool: 9 } as const;
 export type ElementType = keyof typeof ELEMENT_TYPES;
 
 /** Where a tensor's bytes lie in the weights file. */
-export interface Extent {
-  file: string;
-  offset: number;
-  length: number;
-}
 
 export interface Initializer {
   name: string;

@@ -4,12 +4,13 @@ import { DenseAttention } from "../drafters/dense-attention.ts";
 import { manifestOf } from "../drafters/drafter-graphs.ts";
 import { addExit, type Fit } from "../drafters/fitted.ts";
 import type { Checkpoint } from "../model/checkpoint.ts";
+import type { Recipe } from "../model/compile.ts";
+import type { Quant } from "../model/quantize.ts";
 import { Safetensors } from "../model/safetensors.ts";
-import type { Recipe } from "../onnx/compile.ts";
+import type { Extent, Weights } from "../model/weights-file.ts";
 import { decoderAt } from "../onnx/decoder.ts";
-import { Layers, type Quant } from "../onnx/layers.ts";
-import { type Extent, encodeModel } from "../onnx/protobuf.ts";
-import type { Weights } from "../onnx/weights-file.ts";
+import { Layers } from "../onnx/layers.ts";
+import { encodeModel } from "../onnx/protobuf.ts";
 import { readTokenizerFiles } from "../text/tokenizer-files.ts";
 
 export interface Fitted {

@@ -1,5 +1,5 @@
 /** Builds a graph in a thread that then ends, so that the memory which building takes is returned. */
-import { compile } from "../onnx/compile.ts";
+import { compile } from "../model/compile.ts";
 import { type Order, recipeFor } from "../recipes.ts";
 import { serve } from "./rpc.ts";
 

@@ -7,6 +7,7 @@ import { openEngine, type PreparedModel } from "../prepare-model.ts";
 import type { MiddlePart } from "../staged/middle.ts";
 import { TreeVerifier } from "../verifier.ts";
 import { notify, serve } from "./rpc.ts";
+import { timePasses } from "./timed-engine.ts";
 
 interface Options {
   model: PreparedModel;
@@ -17,13 +18,7 @@ interface Options {
 
 const methods = await serve(async ({ model, sizing, busyMs }: Options) => {
   const { engine, device, notices, middle, ...staged } = await openEngine(model, sizing);
-  const forward = engine.forward.bind(engine);
-  engine.forward = (...args) => {
-    const startedAt = performance.now();
-    return forward(...args).finally(() => {
-      busyMs[0]! += performance.now() - startedAt;
-    });
-  };
+  timePasses(engine, busyMs);
   const verifier: Verifier =
     staged.verifier ??
     new TreeVerifier(engine, new Sampler(loadKernel("sampler"), engine.limits.vocabSize));

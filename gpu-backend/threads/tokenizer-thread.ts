@@ -10,7 +10,7 @@ const methods = await serve((model: PreparedModel) => {
   return {
     async open(vocabSize: number) {
       tokenizer =
-        model.engine === "onnx"
+        model.engine !== "llama"
           ? readTokenizer(model.folder)
           : new (await import("../llama/tokenizer.ts")).GgufTokenizer(model.path);
       return { table: tokenizer.vocabulary(vocabSize), digest: tokenizer.digest };

@@ -21,7 +21,8 @@ import { writeGguf } from "../support/tiny-gguf.ts";
 process.env.OUTRIDER_CACHE = scratch();
 
 const ENGINES = {
-  onnx: (name, flags) => engineOf(writeVariant(scratch(), name), flags),
+  native: (name, flags) => engineOf(writeVariant(scratch(), name), { engine: "native", ...flags }),
+  onnx: (name, flags) => engineOf(writeVariant(scratch(), name), { engine: "onnx", ...flags }),
   llama: (name, flags) =>
     engineOf(writeGguf(scratch(), name), { device: "cpu", kvType: "f32", ...flags }),
 };

@@ -1,7 +1,13 @@
 import { createHash } from "node:crypto";
 import { closeSync, fsyncSync, openSync, writeFileSync } from "node:fs";
 import { basename } from "node:path";
-import type { Extent } from "./protobuf.ts";
+
+/** Where a tensor lies in a weights file. */
+export interface Extent {
+  file: string;
+  offset: number;
+  length: number;
+}
 
 /** ONNX Runtime maps tensors into memory, and lets go of each once it has repacked it. */
 const PAGE_BYTES = 4096;
@@ -11,7 +17,7 @@ export interface Weights {
   append(pieces: Iterable<ArrayBufferView>): Extent;
 }
 
-/** A graph's external data. Every graph uses one, so the 2 GB limit of protobuf never applies. */
+/** Weights as an engine loads them. Every ONNX graph has one, so protobuf's 2 GB limit never applies. */
 export class WeightsFile implements Weights, Disposable {
   readonly #name: string;
   readonly #descriptor: number;

@@ -1,6 +1,9 @@
-/** Block quantisation in the layout of ONNX Runtime's `MatMulNBits`. */
+/** Block quantisation, in the layout of ONNX Runtime's `MatMulNBits`. The native engine repacks it. */
 
-/** With larger blocks, a row's result depends on how many other rows share its step. */
+export const QUANTS = ["f32", "q8", "q4"] as const;
+export type Quant = (typeof QUANTS)[number];
+
+/** With larger blocks, on ONNX Runtime a row's result depends on how many other rows share its step. */
 export const BLOCK_SIZE = 32;
 
 export interface Quantized {

@@ -1,16 +1,14 @@
-/** Builds graphs once, and keeps them on disk. A cache entry appears whole or not at all. */
+/** Converts a checkpoint for an engine once, and keeps the result on disk. A cache entry appears whole or not at all. */
 import * as fs from "node:fs";
 import { join } from "node:path";
-import { cachePath, sha256 } from "../model/cache.ts";
-import type { Checkpoint } from "../model/checkpoint.ts";
-import { Safetensors } from "../model/safetensors.ts";
-import { scratchPathFor } from "../model/scratch.ts";
-import { buildDecoder, type Source } from "./decoder.ts";
-import type { Quant } from "./layers.ts";
-import { encodeModel } from "./protobuf.ts";
+import { cachePath, sha256 } from "./cache.ts";
+import type { Checkpoint } from "./checkpoint.ts";
+import { Safetensors } from "./safetensors.ts";
+import { scratchPathFor } from "./scratch.ts";
+import type { Source } from "./source.ts";
 import { type Weights, WeightsFile } from "./weights-file.ts";
 
-/** Raise this with any change to a graph or to the layout of its weights. */
+/** Raise this with any change to an ONNX graph or to the layout of its weights. */
 const GRAPH_VERSION = 5;
 
 /** What to build. `files` writes the weights, and returns the other files by name. */
@@ -28,16 +26,6 @@ export interface Compiled {
   weightBytes: number;
   /** Equal on any machine for equal files. */
   digest: string;
-}
-
-export function wholeModel(checkpoint: Checkpoint, quant: Quant): Recipe {
-  return {
-    label: quant,
-    checkpoint,
-    files: (source, weights) => ({
-      "model.onnx": encodeModel(buildDecoder(source, weights, quant)),
-    }),
-  };
 }
 
 export function compile(recipe: Recipe): Compiled {

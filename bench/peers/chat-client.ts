@@ -13,11 +13,14 @@ export interface Answer {
   tokens: number;
   firstTokenMs: number;
   totalMs: number;
+  /** Only Outrider says this. */
+  steps?: number;
 }
 
 interface Chunk {
   choices?: { delta?: { content?: string | null } }[];
   usage?: { completion_tokens: number } | null;
+  speculation?: { steps: number };
   error?: { message?: string };
 }
 
@@ -47,15 +50,21 @@ export async function timeChat(server: Server, request: object): Promise<Answer>
   const startedAt = performance.now();
   const body = { ...request, stream: true, stream_options: { include_usage: true } };
   const response = await send(server, "/v1/chat/completions", body);
-  const answer = { text: "", tokens: Number.NaN, firstTokenMs: Number.NaN, totalMs: Number.NaN };
+  const answer: Answer = {
+    text: "",
+    tokens: Number.NaN,
+    firstTokenMs: Number.NaN,
+    totalMs: Number.NaN,
+  };
   for await (const { data } of eventsOf(response.body!)) {
     if (data === "[DONE]") break;
-    const { choices, usage, error }: Chunk = JSON.parse(data);
+    const { choices, usage, speculation, error }: Chunk = JSON.parse(data);
     if (error) throw new Error(`${server.name} failed in mid-answer: ${error.message}`);
     const text = choices?.[0]?.delta?.content ?? "";
     if (text && !answer.text) answer.firstTokenMs = performance.now() - startedAt;
     answer.text += text;
     answer.tokens = usage?.completion_tokens ?? answer.tokens;
+    answer.steps = speculation?.steps ?? answer.steps;
   }
   if (Number.isNaN(answer.tokens)) throw new Error(`${server.name} sent no usage.`);
   return { ...answer, totalMs: performance.now() - startedAt };

@@ -3,6 +3,7 @@
 import { basename } from "node:path";
 import type { EngineFlags } from "../../cli/options.ts";
 import { median, quantile, sum } from "../../core/average.ts";
+import { readText } from "../../gpu-backend/model/json-file.ts";
 import { residentMb } from "../live/memory.ts";
 import { interleave, MODES, type Rig, repeat, startRig } from "../live/rig.ts";
 import { isLooping } from "../live/workloads.ts";
@@ -21,6 +22,9 @@ export interface VersusFlags extends PeerFlags {
   warm: number;
   streams: number[];
   temperature: number[];
+  prediction: boolean;
+  /** A file whose text is the system message of every request. */
+  system?: string;
 }
 
 type Asked = Prompt & { seed: number; temperature: number };
@@ -45,7 +49,8 @@ export async function* versus(flags: VersusFlags): AsyncGenerator<Report> {
   const ours = (mode: keyof typeof MODES, learn: boolean): Promise<Contender> =>
     contender({ name: "Outrider", url: rig.url }, flags, ({ prediction }) => ({
       ...{ speculation: { ...MODES[mode], learn }, cache_salt: mode },
-      prediction: prediction && { type: "content", content: prediction },
+      prediction:
+        flags.prediction && prediction ? { type: "content", content: prediction } : undefined,
     }));
   const warming = { ...peers, [SPECULATIVE]: await ours("on", true) };
   const meter = new EngineMeter(rig);
@@ -61,7 +66,12 @@ export async function* versus(flags: VersusFlags): AsyncGenerator<Report> {
     for (const { streams, temperature, prompts } of tables) {
       meter.reset();
       const rounds = await interleave(burstsOf(prompts, streams), all);
-      const own = { outside_engine_percent: meter.percentOutside };
+      const answers = rounds.flatMap((round) => round[SPECULATIVE]!).filter((one) => !loops(one));
+      const own = {
+        tokens_per_step:
+          sum(answers.map((one) => one.tokens)) / sum(answers.map((one) => one.steps!)),
+        outside_engine_percent: meter.percentOutside,
+      };
       yield {
         title: `${name}: ${prompts.length} prompts, ${streams} at a time, at temperature ${temperature}, after ${warm.length} others`,
         rows: Object.keys(all).map((who) => ({
@@ -139,17 +149,18 @@ class EngineMeter {
 
 async function contender(
   server: Server,
-  { maxTokens }: VersusFlags,
+  { maxTokens, system }: VersusFlags,
   extra: (prompt: Prompt) => object,
 ): Promise<Contender> {
   const model = await firstModel(server);
   // Some servers filter by default, which would make their text easier to draft.
   const shared = { model, top_p: 1, top_k: 0, min_p: 0, max_tokens: maxTokens };
+  const opening = system ? [{ role: "system", content: readText(system) }] : [];
   const one = (asked: Asked): Promise<Answer> => {
     const { prompt: content, seed, temperature } = asked;
     return timeChat(server, {
       ...shared,
-      messages: [{ role: "user", content }],
+      messages: [...opening, { role: "user", content }],
       seed,
       temperature,
       ...extra(asked),

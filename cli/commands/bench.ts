@@ -38,6 +38,11 @@ const SUITES: [name: string, description: string, load: () => Promise<Suite>][] 
     "how often rounding changes an answer",
     async () => (await import("../../bench/live/near-ties.ts")).nearTies,
   ],
+  [
+    "steps",
+    "the bare engine's time for a step, by its rows and its context",
+    async () => (await import("../../bench/engine/steps.ts")).steps,
+  ],
   ["load", "1 to 32 streams at once", async () => (await pool()).load],
   ["delay", "one stream over links of 0 to 200 ms", async () => (await pool()).delay],
   ["prefill", "a stream's worst gap during a long prompt", async () => (await pool()).prefill],
@@ -103,6 +108,8 @@ export function benchCommand(): Command {
   withPeerFlags(bench.command("versus"))
     .description("chat prompts, beside any OpenAI-compatible servers")
     .option("--warm <n>", "other prompts that every server answers first", whole(0), 0)
+    .option("--no-prediction", "send no prompt's prediction, which only Outrider takes")
+    .option("--system <file>", "a system message for every request, as for a long context")
     .option("--streams <list>", "requests at once, such as 1,8", listOf(whole(1, 1024)), [1])
     .option(
       "--temperature <list>",
@@ -114,6 +121,16 @@ export function benchCommand(): Command {
   withPeerFlags(bench.command("parity"))
     .description("compare prompt tokens and greedy text with llama-server's, on a GGUF file")
     .action(async (flags) => runSuite((await import("../../bench/peers/parity.ts")).parity, flags));
+
+  withEngineFlags(bench.command("divergence"))
+    .description("how far a quantised model's distributions lie from its f32 checkpoint's")
+    .requiredOption("--reference <id-or-path>", "the checkpoint to run in f32")
+    .requiredOption("--prompts <file...>", 'JSON Lines, each with a "prompt"')
+    .option("--count <n>", "prompts to take from each file", whole(1), 8)
+    .option("--json", "print each table as one JSON object")
+    .action(async (flags) =>
+      runSuite((await import("../../bench/engine/divergence.ts")).divergence, flags),
+    );
 
   const drafter = new Option("--drafter <name>", "Outrider's own, or a baseline");
   withTraceFlags(bench.command("replay"))

@@ -23,6 +23,7 @@ export const KERNELS_FOLDER = packagePath("gpu-backend/native/kernels");
 export const BASE_FLAGS = [
   "-std=gnu11",
   "-O2",
+  "-ftree-vectorize",
   "-ffp-contract=off",
   "-fno-math-errno",
   "-fPIC",

@@ -2,6 +2,7 @@
 import assert from "node:assert/strict";
 import { describe, test } from "node:test";
 import reference from "../fixtures/tiny.json" with { type: "json" };
+import { withoutCompiler } from "../support/compiler.ts";
 import {
   append,
   assertClose,
@@ -28,7 +29,7 @@ const ENGINES = {
 };
 
 for (const [name, open] of Object.entries(ENGINES)) {
-  describe(`the ${name} engine`, () => {
+  describe(`the ${name} engine`, { skip: name === "native" && withoutCompiler }, () => {
     for (const model of ["smollm2", "qwen3"]) {
       test(`gives transformers' logits for ${model}`, async () => {
         assertClose(await sampledLogits(await open(model)), reference.logits[model].flat(), 1e-3);

@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { test } from "node:test";
+import { after, describe, test } from "node:test";
 import { findCheckpoint } from "../../gpu-backend/model/checkpoint.ts";
 import { readTokenizer } from "../../gpu-backend/text/tokenizer-files.ts";
 import reference from "../fixtures/gpt2.json" with { type: "json" };
@@ -8,7 +8,6 @@ import { chain, checkTrees, engineOf, largestGap, plainPass } from "../support/e
 import { range, seeded } from "../support/random.ts";
 
 const MODEL = "openai-community/gpt2";
-const engine = await engineOf(MODEL);
 
 test("the tokenizer matches transformers", async () => {
   const tokenizer = readTokenizer((await findCheckpoint(MODEL, () => {})).folder);
@@ -17,45 +16,52 @@ test("the tokenizer matches transformers", async () => {
   }
 });
 
-test("f32 logits are within 1e-3 of transformers", async (t) => {
-  let gap = 0;
-  for (const { tokens, logits } of reference.cases) {
-    const last = (await plainPass(engine, tokens)).at(-1);
-    gap = Math.max(
-      gap,
-      largestGap(
-        last.filter((_, i) => i % reference.stride === 0),
-        logits,
-      ),
-    );
-  }
-  t.diagnostic(`the largest gap is ${gap.toExponential(1)}`);
-  assert.ok(gap < 1e-3);
-});
+for (const name of ["native", "onnx"]) {
+  describe(`on ${name}`, async () => {
+    const engine = await engineOf(MODEL, { engine: name });
+    after(() => engine.close());
 
-test("greedy tokens match transformers on 20 prompts", async () => {
-  const outputs = reference.cases.map(() => []);
-  let inputs = reference.cases.map(({ tokens }) => tokens);
-  while (outputs[0].length < 16) {
-    const rows = await engine.forward(
-      inputs.map((tokens, i) => chain(i, tokens, tokens.length - 1)),
-    );
-    inputs = rows.map((logits, i) => {
-      engine.keep(i, range(inputs[i].length));
-      outputs[i].push(logits.indexOf(logits.reduce((a, b) => Math.max(a, b))));
-      return outputs[i].slice(-1);
+    test("f32 logits are within 1e-3 of transformers", async (t) => {
+      let gap = 0;
+      for (const { tokens, logits } of reference.cases) {
+        const last = (await plainPass(engine, tokens)).at(-1);
+        gap = Math.max(
+          gap,
+          largestGap(
+            last.filter((_, i) => i % reference.stride === 0),
+            logits,
+          ),
+        );
+      }
+      t.diagnostic(`the largest gap is ${gap.toExponential(1)}`);
+      assert.ok(gap < 1e-3);
     });
-  }
-  for (const cache of outputs.keys()) engine.release(cache);
-  assert.deepEqual(
-    outputs,
-    reference.cases.map(({ greedy }) => greedy),
-  );
-});
 
-test("every node of a batch of trees matches a plain pass along its path", async () => {
-  await checkTrees(engine, seeded(5), { rounds: 2, nodes: 8, tolerance: 1e-3 });
-});
+    test("greedy tokens match transformers on 20 prompts", async () => {
+      const outputs = reference.cases.map(() => []);
+      let inputs = reference.cases.map(({ tokens }) => tokens);
+      while (outputs[0].length < 16) {
+        const rows = await engine.forward(
+          inputs.map((tokens, i) => chain(i, tokens, tokens.length - 1)),
+        );
+        inputs = rows.map((logits, i) => {
+          engine.keep(i, range(inputs[i].length));
+          outputs[i].push(logits.indexOf(logits.reduce((a, b) => Math.max(a, b))));
+          return outputs[i].slice(-1);
+        });
+      }
+      for (const cache of outputs.keys()) engine.release(cache);
+      assert.deepEqual(
+        outputs,
+        reference.cases.map(({ greedy }) => greedy),
+      );
+    });
+
+    test("every node of a batch of trees matches a plain pass along its path", async () => {
+      await checkTrees(engine, seeded(5), { rounds: 2, nodes: 8, tolerance: 1e-3 });
+    });
+  });
+}
 
 test("50 requests give one text with no drafter, the real one, and one that proposes rubbish", async () => {
   const { real, rubbish } = await checkDraftersAgree(MODEL, 50, 16);

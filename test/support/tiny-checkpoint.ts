@@ -44,6 +44,23 @@ export const VARIANTS = {
     config: { ...llama, model_type: "qwen2", rope_scaling: { rope_type: "yarn", ...scaling } },
   },
   qwen3: { config: { ...llama, model_type: "qwen3", head_dim: 32, tie_word_embeddings: true } },
+  // No size is a multiple of a vector, and a group of heads is larger than a kernel's tile.
+  uneven: {
+    dtype: "BF16",
+    config: {
+      ...llama,
+      hidden_size: 42,
+      intermediate_size: 75,
+      num_attention_heads: 7,
+      num_key_value_heads: 1,
+      head_dim: 18,
+      attention_bias: true,
+      mlp_bias: true,
+    },
+  },
+  "uneven-gpt2": {
+    config: { ...common, model_type: "gpt2", n_layer: 2, n_embd: 45, n_head: 3, n_positions: 250 },
+  },
 };
 
 export const variant = (name) => ({
@@ -84,25 +101,27 @@ export function predictable({ context = 8192, seed = 2, layers = 2 } = {}) {
 /** `stir` scales what each layer adds to the embedding. */
 function tensorsOf(config, random, stir) {
   const tensors = {};
+  const width = config.hidden_size ?? config.n_embd;
+  const heads = config.num_attention_heads;
   const add = (name, shape, spread, mean = 0) => {
     const length = shape.reduce((a, b) => a * b);
     const values = Float32Array.from({ length }, () => mean + spread * random.bell());
     tensors[name] = { shape, values };
   };
-  const norm = (name, size = WIDTH) => add(`${name}.weight`, [size], 0.1, 1);
+  const norm = (name, size = width) => add(`${name}.weight`, [size], 0.1, 1);
 
   if (config.model_type === "gpt2") {
-    add("transformer.wte.weight", [VOCAB_SIZE, WIDTH], 0.3);
-    add("transformer.wpe.weight", [config.n_positions, WIDTH], 0.3);
+    add("transformer.wte.weight", [VOCAB_SIZE, width], 0.3);
+    add("transformer.wpe.weight", [config.n_positions, width], 0.3);
     const dense = {
-      "attn.c_attn": [WIDTH, 3 * WIDTH],
-      "attn.c_proj": [WIDTH, WIDTH],
-      "mlp.c_fc": [WIDTH, 4 * WIDTH],
-      "mlp.c_proj": [4 * WIDTH, WIDTH],
+      "attn.c_attn": [width, 3 * width],
+      "attn.c_proj": [width, width],
+      "mlp.c_fc": [width, 4 * width],
+      "mlp.c_proj": [4 * width, width],
     };
     for (const name of ["ln_f", "h.0.ln_1", "h.0.ln_2", "h.1.ln_1", "h.1.ln_2"]) {
       norm(`transformer.${name}`);
-      add(`transformer.${name}.bias`, [WIDTH], 0.1);
+      add(`transformer.${name}.bias`, [width], 0.1);
     }
     for (const layer of [0, 1]) {
       for (const [name, shape] of Object.entries(dense)) {
@@ -113,23 +132,26 @@ function tensorsOf(config, random, stir) {
     return tensors;
   }
 
-  const head = config.head_dim ?? WIDTH / 4;
-  add("model.embed_tokens.weight", [VOCAB_SIZE, WIDTH], config.tie_word_embeddings ? 0.3 : 1);
-  if (!config.tie_word_embeddings) add("lm_head.weight", [VOCAB_SIZE, WIDTH], 0.3);
+  const head = config.head_dim ?? width / heads;
+  add("model.embed_tokens.weight", [VOCAB_SIZE, width], config.tie_word_embeddings ? 0.3 : 1);
+  if (!config.tie_word_embeddings) add("lm_head.weight", [VOCAB_SIZE, width], 0.3);
   norm("model.norm");
   for (const at of range(config.num_hidden_layers).map((layer) => `model.layers.${layer}`)) {
-    const dense = (name, rows, columns, scale = 1) =>
+    const dense = (name, rows, columns, scale = 1) => {
       add(`${at}.${name}.weight`, [rows, columns], scale / Math.sqrt(columns));
+      if (name.startsWith("mlp") ? config.mlp_bias : config.attention_bias)
+        add(`${at}.${name}.bias`, [rows], 0.3);
+    };
     for (const name of "qkv") {
-      const rows = head * (name === "q" ? 4 : config.num_key_value_heads);
-      dense(`self_attn.${name}_proj`, rows, WIDTH);
+      const rows = head * (name === "q" ? heads : config.num_key_value_heads);
+      dense(`self_attn.${name}_proj`, rows, width);
       if (config.model_type === "qwen2") add(`${at}.self_attn.${name}_proj.bias`, [rows], 0.3);
       if (config.model_type === "qwen3" && name !== "v") norm(`${at}.self_attn.${name}_norm`, head);
     }
-    dense("self_attn.o_proj", WIDTH, 4 * head, stir);
-    dense("mlp.gate_proj", INNER, WIDTH);
-    dense("mlp.up_proj", INNER, WIDTH);
-    dense("mlp.down_proj", WIDTH, INNER, stir);
+    dense("self_attn.o_proj", width, heads * head, stir);
+    dense("mlp.gate_proj", config.intermediate_size, width);
+    dense("mlp.up_proj", config.intermediate_size, width);
+    dense("mlp.down_proj", width, config.intermediate_size, stir);
     norm(`${at}.input_layernorm`);
     norm(`${at}.post_attention_layernorm`);
   }

@@ -3,14 +3,11 @@
 #include "operations.h"
 #include "panel.h"
 
-// The next panel is prefetched at an even pace while this one is multiplied.
+// The next panel is prefetched at an even pace, with one step for each line that a tile reads.
 typedef struct {
   uintptr_t address;
   uintptr_t step;
 } Prefetcher;
-
-// One prefetch is issued for each this many bytes of weights that a tile reads.
-enum { PREFETCH_BYTES = CACHE_LINE };
 
 INLINE void prefetch_next(Prefetcher *ahead) {
   prefetch(ahead->address);
@@ -19,12 +16,13 @@ INLINE void prefetch_next(Prefetcher *ahead) {
 
 INLINE void multiply_floats(int rows, Format format, const Matmul *matmul, const uint8_t *panel,
                             ptrdiff_t first_row, Prefetcher *ahead, float products[][PANEL]) {
-  const ptrdiff_t inputs_per_line = PREFETCH_BYTES / bytes_per_input(format);
+  const ptrdiff_t inputs_per_line = CACHE_LINE / bytes_per_input(format);
   const ptrdiff_t stride = matmul->input.stride;
   const float *inputs = row_at(&matmul->input, first_row);
   Floats sums[TILE_ROWS][HALVES];
   clear_tile(rows, sums);
-  _Pragma("GCC unroll 2") for (ptrdiff_t i = 0; i < stride; i += inputs_per_line) {
+  UNROLLED_TWICE
+  for (ptrdiff_t i = 0; i < stride; i += inputs_per_line) {
     prefetch_next(ahead);
     accumulate_floats(rows, format, panel + i * bytes_per_input(format), inputs_per_line,
                       inputs + i, stride, sums);
@@ -35,18 +33,24 @@ INLINE void multiply_floats(int rows, Format format, const Matmul *matmul, const
 // Sums within a block are exact integers: 32 products of 8 by 16 bits need 28 bits.
 INLINE void multiply_block(int rows, Format format, const uint8_t *block, const int16_t *codes,
                            ptrdiff_t stride, Prefetcher *ahead, float products[][PANEL]) {
-  const ptrdiff_t inputs_per_line = PREFETCH_BYTES / bytes_per_input(format);
+  const ptrdiff_t inputs_per_line = CACHE_LINE / bytes_per_input(format);
   Ints sums[TILE_ROWS][HALVES];
   UNROLLED
   for (int row = 0; row < rows; row++) sums[row][0] = sums[row][1] = zero_ints();
-  _Pragma("GCC unroll 16") for (ptrdiff_t i = 0; i < BLOCK; i += 2) {
-    if (i % inputs_per_line == 0) prefetch_next(ahead);
-    WeightPairs low = load_weight_pairs(format, block + i * bytes_per_input(format), 0);
-    WeightPairs high = load_weight_pairs(format, block + i * bytes_per_input(format), 1);
+  UNROLLED
+  for (ptrdiff_t line = 0; line < BLOCK; line += inputs_per_line) {
+    prefetch_next(ahead);
     UNROLLED
-    for (ptrdiff_t row = 0; row < rows; row++) {
-      sums[row][0] = add_products(sums[row][0], low, codes + row * stride + i);
-      sums[row][1] = add_products(sums[row][1], high, codes + row * stride + i);
+    for (ptrdiff_t step = 0; step < inputs_per_line; step += 2) {
+      const uint8_t *pairs = block + (line + step) * bytes_per_input(format);
+      WeightPairs low = load_weight_pairs(format, pairs, 0);
+      WeightPairs high = load_weight_pairs(format, pairs, 1);
+      UNROLLED
+      for (ptrdiff_t row = 0; row < rows; row++) {
+        const int16_t *inputs = codes + row * stride + line + step;
+        sums[row][0] = add_products(sums[row][0], low, inputs);
+        sums[row][1] = add_products(sums[row][1], high, inputs);
+      }
     }
   }
   UNROLLED
@@ -64,28 +68,23 @@ INLINE void multiply_quantized(int rows, Format format, const Matmul *matmul, co
                                ptrdiff_t first_row, Prefetcher *ahead, float products[][PANEL]) {
   const ptrdiff_t stride = matmul->input.stride;
   const int16_t *codes = matmul->input.codes + first_row * stride;
-  for (int row = 0; row < rows; row++)
-    for (int i = 0; i < PANEL; i++) products[row][i] = 0;
+  Floats zeros[TILE_ROWS][HALVES];
+  clear_tile(rows, zeros);
+  store_tile(rows, products[0], PANEL, zeros);
   for (ptrdiff_t i = 0; i < stride; i += BLOCK, panel += bytes_per_block(format))
     multiply_block(rows, format, panel, codes + i, stride, ahead, products);
-  for (int row = 0; row < rows; row++)
-    for (int i = 0; i < PANEL; i++) products[row][i] *= matmul->input.scales[first_row + row];
 }
 
-INLINE void multiply_tile(int rows, Format format, const Matmul *matmul, ptrdiff_t panel_index,
-                          ptrdiff_t first_row, Prefetcher *ahead) {
-  const uint8_t *panel = matmul->weights.panels + panel_index * bytes_per_panel(&matmul->weights);
-  _Alignas(CACHE_LINE) float products[TILE_ROWS][PANEL];
-  if (is_quantized(format))
-    multiply_quantized(rows, format, matmul, panel, first_row, ahead, products);
-  else
-    multiply_floats(rows, format, matmul, panel, first_row, ahead, products);
-
+static void write_products(const Matmul *matmul, ptrdiff_t panel, ptrdiff_t first_row, int rows,
+                           float products[][PANEL]) {
+  const bool is_scaled = is_quantized(matmul->weights.format);
   for (int row = 0; row < rows; row++) {
+    const Floats scale = splat(is_scaled ? matmul->input.scales[first_row + row] : 1);
+    UNROLLED
     for (ptrdiff_t lane = 0; lane < PANEL; lane += LANES) {
-      const ptrdiff_t column = panel_index * PANEL + lane;
+      const ptrdiff_t column = panel * PANEL + lane;
       float *output = row_at(&matmul->output, first_row + row) + column;
-      Floats result = load(products[row] + lane);
+      Floats result = multiply(load(products[row] + lane), scale);
       if (matmul->bias) result = add(result, load(matmul->bias + column));
       store(output, matmul->accumulate ? add(load(output), result) : result);
     }
@@ -93,37 +92,33 @@ INLINE void multiply_tile(int rows, Format format, const Matmul *matmul, ptrdiff
 }
 
 INLINE void multiply_rows(Format format, const Matmul *matmul, ptrdiff_t panel, uintptr_t next) {
+  const uint8_t *weights = matmul->weights.panels + panel * bytes_per_panel(&matmul->weights);
   const int rows = *matmul->input.rows;
   const int tiles = (rows + TILE_ROWS - 1) / TILE_ROWS;
-  const ptrdiff_t prefetches_per_block = BLOCK * bytes_per_input(format) / PREFETCH_BYTES;
+  const ptrdiff_t prefetches_per_block = BLOCK * bytes_per_input(format) / CACHE_LINE;
   const ptrdiff_t step = bytes_per_block(format) / prefetches_per_block;
   Prefetcher ahead = {next, (uintptr_t)((step + tiles - 1) / tiles)};
   // Tiles are of near-equal height, because a short one widens as many weights as a full one.
   for (int tile = 0, row = 0; tile < tiles; tile++) {
     const int height = (rows - row) / (tiles - tile);
-    WITH_CONSTANT_ROWS(height, multiply_tile, format, matmul, panel, row, &ahead)
+    _Alignas(CACHE_LINE) float products[TILE_ROWS][PANEL];
+    if (is_quantized(format)) {
+      WITH_CONSTANT_ROWS(height, multiply_quantized, format, matmul, weights, row, &ahead, products)
+    } else {
+      WITH_CONSTANT_ROWS(height, multiply_floats, format, matmul, weights, row, &ahead, products)
+    }
+    write_products(matmul, panel, row, height, products);
     row += height;
   }
 }
 
 void multiply_panel(const Arguments *arguments, ptrdiff_t task, const Worker *worker) {
-  // A copy, which the compiler knows that no store to the output can change.
-  const Matmul matmul = arguments->matmul;
-  switch ((Format)matmul.weights.format) {
-  case FORMAT_F32:
-    multiply_rows(FORMAT_F32, &matmul, task, worker->next_panel);
-    break;
-  case FORMAT_F16:
-    multiply_rows(FORMAT_F16, &matmul, task, worker->next_panel);
-    break;
-  case FORMAT_BF16:
-    multiply_rows(FORMAT_BF16, &matmul, task, worker->next_panel);
-    break;
-  case FORMAT_Q8:
-    multiply_rows(FORMAT_Q8, &matmul, task, worker->next_panel);
-    break;
-  case FORMAT_Q4:
-    multiply_rows(FORMAT_Q4, &matmul, task, worker->next_panel);
-    break;
+  const Matmul *matmul = &arguments->matmul;
+  switch ((Format)matmul->weights.format) {
+  case FORMAT_F32: multiply_rows(FORMAT_F32, matmul, task, worker->next_panel); break;
+  case FORMAT_F16: multiply_rows(FORMAT_F16, matmul, task, worker->next_panel); break;
+  case FORMAT_BF16: multiply_rows(FORMAT_BF16, matmul, task, worker->next_panel); break;
+  case FORMAT_Q8: multiply_rows(FORMAT_Q8, matmul, task, worker->next_panel); break;
+  case FORMAT_Q4: multiply_rows(FORMAT_Q4, matmul, task, worker->next_panel); break;
   }
 }

@@ -11,24 +11,12 @@ enum { CACHE_LINE = 64, HALVES = PANEL / LANES };
 // Calls `function` with the number of rows as a constant first argument.
 #define WITH_CONSTANT_ROWS(rows, function, ...)                                                    \
   switch (rows) {                                                                                  \
-  case 1:                                                                                          \
-    function(1, __VA_ARGS__);                                                                      \
-    break;                                                                                         \
-  case 2:                                                                                          \
-    function(2, __VA_ARGS__);                                                                      \
-    break;                                                                                         \
-  case 3:                                                                                          \
-    function(3, __VA_ARGS__);                                                                      \
-    break;                                                                                         \
-  case 4:                                                                                          \
-    function(4, __VA_ARGS__);                                                                      \
-    break;                                                                                         \
-  case 5:                                                                                          \
-    function(5, __VA_ARGS__);                                                                      \
-    break;                                                                                         \
-  default:                                                                                         \
-    function(TILE_ROWS, __VA_ARGS__);                                                              \
-    break;                                                                                         \
+  case 1: function(1, __VA_ARGS__); break;                                                         \
+  case 2: function(2, __VA_ARGS__); break;                                                         \
+  case 3: function(3, __VA_ARGS__); break;                                                         \
+  case 4: function(4, __VA_ARGS__); break;                                                         \
+  case 5: function(5, __VA_ARGS__); break;                                                         \
+  default: function(TILE_ROWS, __VA_ARGS__); break;                                                \
   }
 
 INLINE bool is_quantized(Format format) { return format == FORMAT_Q8 || format == FORMAT_Q4; }
@@ -74,7 +62,8 @@ INLINE Floats load_scales(Format format, const uint8_t *block, ptrdiff_t half) {
 // sums[row] += inputs[row][i] × panel[i], for each i below `count` in turn.
 INLINE void accumulate_floats(int rows, Format format, const uint8_t *panel, ptrdiff_t count,
                               const float *inputs, ptrdiff_t stride, Floats sums[][HALVES]) {
-  _Pragma("GCC unroll 4") for (ptrdiff_t i = 0; i < count; i++) {
+  UNROLLED_TWICE
+  for (ptrdiff_t i = 0; i < count; i++) {
     Floats low = load_weights(format, panel + i * bytes_per_input(format), 0);
     Floats high = load_weights(format, panel + i * bytes_per_input(format), 1);
     UNROLLED

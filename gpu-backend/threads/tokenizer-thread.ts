@@ -3,6 +3,7 @@ import type { Input } from "../../core/generation.ts";
 import type { ModelTokenizer } from "../../core/text/prompt.ts";
 import type { PreparedModel } from "../prepare-model.ts";
 import { readTokenizer } from "../text/tokenizer-files.ts";
+import { collectGarbage } from "./collect-garbage.ts";
 import { serve } from "./rpc.ts";
 
 const methods = await serve((model: PreparedModel) => {
@@ -13,7 +14,9 @@ const methods = await serve((model: PreparedModel) => {
         model.engine !== "llama"
           ? readTokenizer(model.folder)
           : new (await import("../llama/tokenizer.ts")).GgufTokenizer(model.path);
-      return { table: tokenizer.vocabulary(vocabSize), digest: tokenizer.digest };
+      const table = tokenizer.vocabulary(vocabSize);
+      collectGarbage();
+      return { table, digest: tokenizer.digest };
     },
     encodePrompt: (input: Input) => tokenizer!.encodePrompt(input),
     encodeTexts: (texts: string[]) => tokenizer!.encodeTexts(texts),

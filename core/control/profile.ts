@@ -23,7 +23,7 @@ export interface Subject {
 export async function profile(subject: Subject, clock: Clock): Promise<StepCost> {
   const { verifier, info } = subject;
   const context = Math.max(1, Math.min(CONTEXT, info.contextLength >> 2));
-  const sizes = [1, 2, 4, 6, 8, 12, 16, 32, 64].map((rows): Trial => [1, rows, 0]);
+  const sizes = [1, 2, 3, 4, 5, 6, 8, 12, 16, 32, 64].map((rows): Trial => [1, rows, 0]);
   const trials: Trial[] = [...sizes, [4, 1, 0], [4, 1, context], [1, 16, context]];
   const prefix = (): StepPart => partOf(PREFIX, context, "none");
 

@@ -22,7 +22,7 @@ export const EMPTY_STEP: StepShape = {
 };
 
 /** A CPU kernel takes rows 6 or 12 at a time, and a GPU kernel takes a power of two. */
-const KNOTS = [1, 2, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512];
+const KNOTS = [1, 2, 3, 4, 5, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512];
 /** Each term's prior standard deviation, as a share of a one-token step. */
 const SPREADS = [1, 0.05, 0.02, 0.05, 5e-4, 5e-6, ...KNOTS.map((knot) => 0.15 / knot ** 0.75)];
 const NOISE = 0.08;

@@ -37,8 +37,11 @@ export const NO_TERMS: Terms = {
   prompts: EMPTY_STEP,
 };
 
-/** Nodes over which the price is averaged: neighbouring slopes differ by noise. */
-const PRICE_SPAN = 12;
+/**
+ * The price of a node is the cheaper of its averages over these many more nodes. The long span
+ * smooths over a kernel's steps, and the short one finds rows that cost next to nothing.
+ */
+const PRICE_SPANS = [2, 12];
 /** No node is free, whatever the fit says. */
 const MIN_PRICE = 0.004;
 
@@ -68,7 +71,8 @@ export function chooseBudget(bids: readonly Bid[], cost: StepCost, terms: Terms)
   for (const { owner } of candidates.slice(0, best.count)) nodes[owner]!++;
   const msWith = (count: number): number =>
     cost.predictMs(withNodes(plain, count, plain.context / plain.sequences));
-  const nodeMs = Math.max(0, msWith(best.count + PRICE_SPAN) - msWith(best.count)) / PRICE_SPAN;
+  const slopes = PRICE_SPANS.map((span) => (msWith(best.count + span) - msWith(best.count)) / span);
+  const nodeMs = Math.max(0, Math.min(...slopes));
   // Where a limit or a bend in the curve ended the buying, the best node left over sets the price.
   const leftOver = ranked[best.count]?.chance ?? 0;
   const price = Math.min(1, Math.max(MIN_PRICE, nodeMs * best.tokensPerMs, leftOver));

@@ -14,7 +14,7 @@ export interface Toolchain {
   flags: string[];
 }
 
-export const KERNELS_FOLDER = packagePath("gpu-backend/native/kernels");
+const KERNELS_FOLDER = packagePath("gpu-backend/native/kernels");
 
 /**
  * The flags of every build. With contraction off, the compiler fuses no multiplication and addition
@@ -41,8 +41,8 @@ const HOW_TO_INSTALL =
 
 const run = promisify(execFile);
 
-export function kernelSources(): string[] {
-  return fs.globSync(join(KERNELS_FOLDER, "*.c")).sort();
+function kernelSources(): string[] {
+  return fs.globSync("*.c", { cwd: KERNELS_FOLDER }).map((name) => join(KERNELS_FOLDER, name));
 }
 
 /**
@@ -50,9 +50,9 @@ export function kernelSources(): string[] {
  * all, so processes that start together may each compile it, and none loads half a file.
  */
 export async function installKernels(): Promise<string> {
-  if (process.platform === "win32") throw new Error("its kernels need Linux, macOS or WSL");
+  if (process.platform === "win32") throw new Error("the kernels need Linux, macOS or WSL");
   const flags = [...BASE_FLAGS, ...VECTOR_FLAGS];
-  const files = fs.readdirSync(KERNELS_FOLDER).sort();
+  const files = fs.globSync("*.[ch]", { cwd: KERNELS_FOLDER }).sort();
   const texts = files.map((name) => fs.readFileSync(join(KERNELS_FOLDER, name), "utf8"));
   const version = sha256(JSON.stringify([flags, texts])).slice(0, 16);
   const path = packagePath(`dist/kernels-${process.platform}-${process.arch}-${version}.so`);
@@ -71,7 +71,7 @@ export async function compileLibrary({ compiler, flags }: Toolchain, path: strin
       (error) => {
         const lines: string[] = (error.stderr || error.message).trim().split("\n");
         const cause = lines.find((line) => line.includes("error")) ?? lines[0];
-        throw new Error(`${compiler.join(" ")} could not compile its kernels: ${cause}`);
+        throw new Error(`${compiler.join(" ")} could not compile the kernels: ${cause}`);
       },
     );
   try {
@@ -80,11 +80,15 @@ export async function compileLibrary({ compiler, flags }: Toolchain, path: strin
     const compileRest = async (): Promise<void> => {
       for (const source of queue) await compile("-c", source);
     };
-    await Promise.all(Array.from({ length: availableParallelism() }, compileRest));
+    // Every compiler must have ended before its folder is removed.
+    const jobs = await Promise.allSettled(
+      Array.from({ length: availableParallelism() }, compileRest),
+    );
+    for (const job of jobs) if (job.status === "rejected") throw job.reason;
     await compile("-shared", ...fs.globSync("*.o", { cwd: scratch }), "-lm", "-o", "library");
-    const library = fs.readFileSync(join(scratch, "library"));
-    fs.writeFileSync(join(scratch, "durable"), library, { flush: true, mode: 0o755 });
-    fs.renameSync(join(scratch, "durable"), path);
+    await using library = await fs.promises.open(join(scratch, "library"));
+    await library.sync();
+    fs.renameSync(join(scratch, "library"), path);
   } finally {
     fs.rmSync(scratch, { recursive: true, force: true });
   }

@@ -32,21 +32,24 @@ async function installPacked(source) {
   return project;
 }
 
-test("the packed command serves a completion outside the checkout, with no CUDA download", async (t) => {
+test("the packed command serves on both checkpoint engines outside the checkout, with no CUDA download", async (t) => {
   const cwd = await installPacked(".");
-  const server = await serve(
-    t,
-    ["npx", "--no", "--", "outrider", "dev", "--model", tinyModel, "--port", "0"],
-    { cwd, env },
-  );
-  assert.equal(
-    textOf(await caller(server.url).complete({ prompt: R, temperature: 0, max_tokens: 2 })),
-    " c d",
-  );
+  for (const [flags, engine] of [
+    [[], "native"],
+    [["--engine", "onnx"], "onnx"],
+  ]) {
+    const dev = ["dev", "--model", tinyModel, "--port", "0", ...flags];
+    const server = await serve(t, ["npx", "--no", "--", "outrider", ...dev], { cwd, env });
+    assert.match(server.output(), new RegExp(`"engine":"${engine}"`));
+    assert.equal(
+      textOf(await caller(server.url).complete({ prompt: R, temperature: 0, max_tokens: 2 })),
+      " c d",
+    );
+    process.kill(-server.child.pid, "SIGINT");
+    await eventually(server.isGone);
+  }
   assert.ok(globSync("**/onnxruntime_binding.node", { cwd }).length > 0);
   assert.deepEqual(globSync("**/*providers_cuda*", { cwd }), []);
-  process.kill(-server.child.pid, "SIGINT");
-  await eventually(server.isGone);
 });
 
 test("the SDK packs on its own, with types and no dependency", async (t) => {

@@ -4,11 +4,13 @@ import { eventually } from "./stack.ts";
 
 export const OUTRIDER = [process.execPath, "cli/main.ts"];
 
-export function run([command, ...args], options = {}) {
+/** With `stopAt`, the command is ended once its output matches that. */
+export function run([command, ...args], { stopAt, ...options } = {}) {
   return new Promise((resolve) => {
-    execFile(command, args, options, (error, stdout, stderr) =>
+    const child = execFile(command, args, options, (error, stdout, stderr) =>
       resolve({ code: error?.code ?? 0, stdout, stderr }),
     );
+    if (stopAt) child.stdout.on("data", (text) => stopAt.test(text) && child.kill("SIGKILL"));
   });
 }
 

@@ -24,11 +24,12 @@ enum {
 };
 
 typedef enum { FORMAT_F32, FORMAT_F16, FORMAT_BF16, FORMAT_Q8, FORMAT_Q4 } Format;
+_Static_assert(sizeof(Format) == sizeof(int32_t), "bindings.ts passes a Format as 32 bits");
 
 // A matrix, packed in panels as ../pack.ts describes. Both sizes are multiples of BLOCK.
 typedef struct {
   const uint8_t *panels;
-  int32_t format;
+  Format format;
   int32_t outputs;
   int32_t inputs;
 } Weights;
@@ -50,7 +51,7 @@ typedef struct {
 // layout.
 typedef struct {
   uint8_t *data;
-  int32_t format;
+  Format format;
   int32_t layers;
   int32_t kv_heads;
   int32_t head_size;

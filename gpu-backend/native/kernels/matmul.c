@@ -114,7 +114,7 @@ INLINE void multiply_rows(Format format, const Matmul *matmul, ptrdiff_t panel, 
 
 void multiply_panel(const Arguments *arguments, ptrdiff_t task, const Worker *worker) {
   const Matmul *matmul = &arguments->matmul;
-  switch ((Format)matmul->weights.format) {
+  switch (matmul->weights.format) {
   case FORMAT_F32: multiply_rows(FORMAT_F32, matmul, task, worker->next_panel); break;
   case FORMAT_F16: multiply_rows(FORMAT_F16, matmul, task, worker->next_panel); break;
   case FORMAT_BF16: multiply_rows(FORMAT_BF16, matmul, task, worker->next_panel); break;

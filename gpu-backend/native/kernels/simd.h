@@ -6,19 +6,22 @@
 
 #include <stdint.h>
 
+enum { LANES = 8 };
+
+#if !defined(OUTRIDER_PORTABLE) && (defined(__AVX2__) || defined(__aarch64__))
+// A tile's sums stay in registers only if its loops are inlined and unrolled.
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLLED _Pragma("GCC unroll 8")
 #define UNROLLED_TWICE _Pragma("GCC unroll 2")
-
-enum { LANES = 8 };
-
-#if defined(OUTRIDER_PORTABLE)
-#include "simd-portable.h"
-#elif defined(__AVX2__) && defined(__FMA__) && defined(__F16C__)
+#ifdef __AVX2__
 #include "simd-avx2.h"
-#elif defined(__aarch64__)
-#include "simd-neon.h"
 #else
+#include "simd-neon.h"
+#endif
+#else
+#define INLINE static inline
+#define UNROLLED
+#define UNROLLED_TWICE
 #include "simd-portable.h"
 #endif
 

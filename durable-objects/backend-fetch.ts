@@ -12,8 +12,13 @@ export function backendHeaders(env: Env): Record<string, string> {
   };
 }
 
+/** Fetches from the backends' private network if one is bound, and otherwise from the Internet. */
+export function networkFetch(env: Env, url: string, init: RequestInit): Promise<Response> {
+  return env.BACKEND_NETWORK ? env.BACKEND_NETWORK.fetch(url, init) : fetch(url, init);
+}
+
 /** A redirect is not followed, because the token would go with it. */
 export function backendFetch(env: Env, url: string, headers = {}): Promise<Response> {
   const init = { headers: { ...backendHeaders(env), ...headers }, redirect: "manual" };
-  return fetch(url.replace(/^ws/, "http"), init);
+  return networkFetch(env, url.replace(/^ws/, "http"), init);
 }

@@ -12,6 +12,8 @@ export interface Env {
   DATASTORE: DurableObjectNamespace<Datastore>;
   TENANT: DurableObjectNamespace<Tenant>;
   KEYS: DurableObjectNamespace<Keys>;
+  /** An optional Workers VPC binding. With it, every request to a backend goes that way. */
+  BACKEND_NETWORK?: Fetcher;
   /** Only `outrider dev` has these two. */
   DEV?: true;
   /** The way to HTTP/2, which local workerd cannot speak. */

@@ -11,7 +11,7 @@ const reported = new Set<string>();
 /** The text does not name the backend, so it may be shown to a caller. */
 export function findUrlProblem(env: Env, url: string): string | undefined {
   const { hostname, protocol } = new URL(url);
-  if (env.DEV || isLoopback(hostname)) return undefined;
+  if (env.DEV || env.BACKEND_NETWORK || isLoopback(hostname)) return undefined;
   if (/^(\[.*\]|[\d.]+)$/.test(hostname))
     return "A backend's URL has an IP address, which a deployed Worker cannot fetch: give it a host name.";
   if (hostname.endsWith(".trycloudflare.com"))

@@ -1,14 +1,14 @@
 import { HttpLink, type HttpLinkOptions } from "../../core/link/http-link.ts";
 import { RequestGate } from "../../core/link/request-gate.ts";
 import { BRIDGE_TARGET_HEADER, type Connect } from "../../core/link/transport.ts";
-import { backendHeaders } from "../backend-fetch.ts";
+import { backendHeaders, networkFetch } from "../backend-fetch.ts";
 import type { Env } from "../env.ts";
 import { WebSocketLink } from "./websocket-link.ts";
 
 /** How one object makes its links. A URL's scheme chooses the transport. */
 export function connector(env: Env): Connect {
   const options: HttpLinkOptions = {
-    fetch: (url, init) => fetch(url, init),
+    fetch: (url, init) => networkFetch(env, url, init),
     gate: new RequestGate(),
     headers: backendHeaders(env),
   };

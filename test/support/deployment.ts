@@ -14,11 +14,18 @@ const WRAPPER = readFileSync(new URL("instrumented-worker.js", import.meta.url),
  * `isolates` lists `{ folder, outbound }`: a build other than this one's, and a function that answers
  * the isolate's `fetch` in place of the network. `hostOf` gives the isolate that runs a class of object.
  */
-export async function deployment({ variables, isolates = [{}], hostOf = () => 0, tail = false }) {
+export async function deployment({
+  variables,
+  bindings = {},
+  isolates = [{}],
+  hostOf = () => 0,
+  tail = false,
+}) {
   const logs = [];
   const nameOf = (index) => `${WORKER.name}-${index}`;
   const env = Object.fromEntries([
     ...Object.entries(variables).map(([name, value]) => [name, { type: "text", value }]),
+    ...Object.entries(bindings),
     ...OBJECTS.map((exportName) => [
       exportName.toUpperCase(),
       { type: "durable-object", worker: nameOf(hostOf(exportName)), exportName },

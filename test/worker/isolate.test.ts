@@ -116,3 +116,20 @@ test("a backend's URL that is unfit for Cloudflare is named in the log, and expl
   for (const [i, problem] of Object.values(unfit).entries())
     assert.match(reports[i].problem, problem);
 });
+
+for (const scheme of ["http", "ws"]) {
+  test(`with a private network bound, the ${scheme} link goes through it and nowhere else`, async (t) => {
+    const bound = await deployment({
+      variables: { ...KEYS, OUTRIDER_BACKENDS: `${scheme}://localhost:1` },
+      bindings: { BACKEND_NETWORK: { type: "external", address: new URL(one.url).host, http: {} } },
+      isolates: [{ outbound: () => new Response("refused", { status: 403 }) }],
+    });
+    t.after(bound.stop);
+    const { choices } = await caller(bound.url, "key").complete({
+      prompt: R,
+      temperature: 0,
+      max_tokens: 2,
+    });
+    assert.equal(choices[0].text, " c d");
+  });
+}

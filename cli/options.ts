@@ -2,7 +2,7 @@
 import { type Command, InvalidArgumentError, Option } from "commander";
 import { toSnakeCase } from "../core/link/codec.ts";
 import { ENGINES, type ModelSource } from "../gpu-backend/choose-engine.ts";
-import { MIN_CONTEXT, type Sizing } from "../gpu-backend/engine.ts";
+import { DEFAULT_MAX_RUNNING, MIN_CONTEXT, type Sizing } from "../gpu-backend/engine.ts";
 import { DEVICES, KV_TYPES, SPLIT_MODES } from "../gpu-backend/llama/flags.ts";
 import { QUANTS } from "../gpu-backend/model/quantize.ts";
 import { STAGED_MODES } from "../gpu-backend/staged/modes.ts";
@@ -70,7 +70,7 @@ export function withEngineFlags(command: Command): Command {
       whole(1),
     )
     .option("--context-size <n>", "the most tokens in one sequence", whole(MIN_CONTEXT))
-    .option("--max-running <n>", "sequences that share a step", whole(1, 1024), 32)
+    .option("--max-running <n>", "sequences that share a step", whole(1, 1024), DEFAULT_MAX_RUNNING)
     .option("--max-waiting <n>", "sequences that may queue before 429", whole(0), 128)
     .option("--prefill-chunk <n>", "prompt tokens per step (default: by step cost)", whole(1))
     .addOption(choice("--device <kind>", "GGUF: where to compute (default: auto)", DEVICES))

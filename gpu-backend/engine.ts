@@ -54,6 +54,7 @@ export interface Sizing {
 }
 
 export const MIN_CONTEXT = 128;
+export const DEFAULT_MAX_RUNNING = 32;
 const DEFAULT_KV_CACHE_MB = 1024;
 
 export function kvTokensIn(kvCacheMb: number | undefined, bytesPerToken: number): number {

@@ -1,5 +1,5 @@
 import { Command, InvalidArgumentError, Option } from "commander";
-import { backendUrl, settingsOf } from "../../core/settings.ts";
+import { backendUrl, settingsOf, usesKeys } from "../../core/settings.ts";
 import type { Stack, StackOptions } from "../dev/stack.ts";
 import { linkOption, whole, withEngineFlags } from "../options.ts";
 import { stopSignal } from "../stop-signal.ts";
@@ -39,7 +39,7 @@ function addUrl(text: string, urls: string[] = []): string[] {
 
 function banner({ url, model }: Stack): string {
   const body = { model, prompt: "One, two, three. One, two, three. One,", temperature: 0 };
-  const hasKeys = settingsOf(process.env).OUTRIDER_API_KEYS.length > 0;
+  const hasKeys = usesKeys(settingsOf(process.env));
   const curl = [
     `curl ${url}/v1/completions`,
     ...(hasKeys ? ['-H "authorization: Bearer $KEY"'] : []),

@@ -1,6 +1,6 @@
 /** The whole system on one machine: backends in processes of their own, and the edge in workerd. */
 import { isLoopback } from "../../core/loopback.ts";
-import { settingsOf } from "../../core/settings.ts";
+import { settingsOf, usesKeys } from "../../core/settings.ts";
 import { prepareModel } from "../../gpu-backend/prepare-model.ts";
 import { defaultThreads } from "../default-threads.ts";
 import type { EngineFlags, LinkFlag } from "../options.ts";
@@ -26,7 +26,7 @@ export interface Stack extends Edge {
 export async function startStack(options: StackOptions): Promise<Stack> {
   const { host, linkDelayMs, variables } = options;
   const settings = settingsOf(variables);
-  if (settings.OUTRIDER_API_KEYS.length === 0 && !isLoopback(host)) {
+  if (!usesKeys(settings) && !isLoopback(host)) {
     throw new Error(`Set OUTRIDER_API_KEYS before listening on ${host}.`);
   }
   await checkPort(options);

@@ -1,5 +1,5 @@
 /** Native memory that is freed all at once. Views of it must not be used after that. */
-import koffi from "koffi";
+import { koffi } from "../ffi.ts";
 import type { Kernels, Pointer } from "./bindings.ts";
 
 /** Memory that the kernels know by its address, and TypeScript by a view. */

@@ -1,5 +1,6 @@
 /** Loads the kernels, and declares kernels/kernels.h, which says what each field means. */
-import koffi, { type TypeObject } from "koffi";
+import type { TypeObject } from "koffi";
+import { koffi } from "../ffi.ts";
 
 export type Pointer = bigint;
 

@@ -1,6 +1,12 @@
 /** Loads a packed model, sizes its KV cache, and starts its threads. */
 import { UNLIMITED } from "../../core/backend/model.ts";
-import { contextLengthOf, kvTokensIn, type OpenedEngine, type Sizing } from "../engine.ts";
+import {
+  contextLengthOf,
+  DEFAULT_MAX_RUNNING,
+  kvTokensIn,
+  type OpenedEngine,
+  type Sizing,
+} from "../engine.ts";
 import type { Checkpoint } from "../model/checkpoint.ts";
 import type { Quant } from "../model/quantize.ts";
 import { Arena } from "./arena.ts";
@@ -21,7 +27,14 @@ export interface NativeOptions extends Sizing {
 const IDLE_CACHES = { least: 8, most: 256 };
 
 export function openNative(options: NativeOptions): OpenedEngine {
-  const { checkpoint, quant, weightsPath, kvFormat, threads, maxRunning } = options;
+  const {
+    checkpoint,
+    quant,
+    weightsPath,
+    kvFormat,
+    threads,
+    maxRunning = DEFAULT_MAX_RUNNING,
+  } = options;
   const { architecture } = checkpoint;
   const kvTokens = kvTokensIn(options.kvCacheMb, kvBytesPerToken(architecture, kvFormat));
   const contextLength = contextLengthOf(options, architecture.contextLength, kvTokens);

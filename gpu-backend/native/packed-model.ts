@@ -1,7 +1,7 @@
 /** A checkpoint's weights, packed for the kernels: how the file is written, and how it is loaded. */
 import { closeSync, fstatSync, openSync, readSync } from "node:fs";
 import { dirname } from "node:path";
-import koffi from "koffi";
+import { koffi } from "../ffi.ts";
 import type { Checkpoint } from "../model/checkpoint.ts";
 import type { Recipe } from "../model/compile.ts";
 import type { Quant } from "../model/quantize.ts";

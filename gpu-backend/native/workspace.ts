@@ -1,5 +1,5 @@
 /** The programs of a forward pass, and their buffers, for steps up to one size. */
-import koffi from "koffi";
+import { koffi } from "../ffi.ts";
 import type { Architecture } from "../model/architecture.ts";
 import { Arena } from "./arena.ts";
 import { BatchInputs, type BatchSize } from "./batch-inputs.ts";

@@ -1,6 +1,7 @@
 /** Loads libllama, and declares what we call of it. Every call blocks the thread that makes it. */
-import koffi, { type TypeObject } from "koffi";
+import type { TypeObject } from "koffi";
 import { messageOf } from "../../../core/errors.ts";
+import { koffi } from "../../ffi.ts";
 import { LLAMA_VERSION, libraryPaths } from "../builds.ts";
 import * as structs from "./structs.ts";
 
@@ -73,9 +74,6 @@ type Name = {
 }[keyof typeof SIGNATURES];
 // biome-ignore lint/suspicious/noExplicitAny: the signatures above say what each returns
 export type Library = Record<Name, (...args: unknown[]) => any>;
-
-// Calls run on a stack of koffi's, and the tokenizer's regular expressions recurse deeply.
-koffi.config({ ...koffi.config(), sync_stack_size: 2 ** 24 });
 
 const logCallback = koffi.pointer(koffi.proto("void", ["int", "str", P]));
 let loaded: { library: Library; silence(): void } | undefined;

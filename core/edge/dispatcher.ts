@@ -3,7 +3,8 @@
  * commits on, and drafts for them. It repairs nothing: when a sequence is in any doubt it says
  * `sequence_lost`, and the reader opens it again (see `follow.ts`).
  */
-import { type Cancel, type Clock, every } from "../clock.ts";
+
+import type { Cancel, Clock } from "../clock.ts";
 import { isUnderShare } from "../control/fair-share.ts";
 import { type Failure, OutriderError, toFailure } from "../errors.ts";
 import { waitsForEdge } from "../generation.ts";
@@ -13,6 +14,7 @@ import type { Connect } from "../link/transport.ts";
 import type { Feed, Job } from "./answer.ts";
 import { DraftQueue } from "./draft-queue.ts";
 import { Drafters, type EDGE_PARTS, type Library } from "./drafters.ts";
+import { ListeningClock } from "./listening-clock.ts";
 import { type Member, SILENCE_MS } from "./member.ts";
 import { Pool } from "./pool.ts";
 import { type Receipt, type Shared, TaggedSequence } from "./tagged-sequence.ts";
@@ -50,6 +52,7 @@ export class Dispatcher {
   readonly pool: Pool;
   readonly queue: DraftQueue;
   readonly #options: DispatcherOptions;
+  readonly #clock: ListeningClock;
   readonly #shared: Shared;
   readonly #sequences = new Map<number, TaggedSequence>();
   readonly #tokenizations = new Map<number, Tokenization>();
@@ -60,12 +63,14 @@ export class Dispatcher {
 
   constructor(options: DispatcherOptions) {
     this.#options = options;
+    this.#clock = new ListeningClock(options.clock);
     this.queue = new DraftQueue(options.spend, options.clock);
     const { library, parts } = options;
     const drafters = new Drafters((error) => library.onGuessError?.(error), parts);
     this.#shared = { library, drafters, queue: this.queue };
     this.pool = new Pool({
       ...options,
+      clock: this.#clock,
       onFrames: (member, frames) => {
         for (const frame of frames) this.#receive(member, frame);
       },
@@ -79,8 +84,8 @@ export class Dispatcher {
 
   /** Opens the links, if they are closed, and keeps them open for a while. */
   wake(): void {
-    this.#usedAt = this.#options.clock.now();
-    this.#stopTicking ??= every(this.#options.clock, TICK_MS, () => this.#tick());
+    this.#usedAt = this.#clock.now();
+    this.#stopTicking ??= this.#clock.tickEvery(TICK_MS, () => this.#tick());
   }
 
   async open(job: Job): Promise<Feed> {
@@ -108,7 +113,7 @@ export class Dispatcher {
     const member = this.pool.choose({ model });
     const tag = this.#nextTag++;
     const { promise, resolve, reject } = Promise.withResolvers<number[][]>();
-    const expiresAt = this.#options.clock.now() + TOKENIZE_MS;
+    const expiresAt = this.#clock.now() + TOKENIZE_MS;
     member.send({ type: "tokenize", tag, texts });
     this.#tokenizations.set(tag, { member, expiresAt, resolve, reject });
     return promise.finally(() => this.#tokenizations.delete(tag));
@@ -124,14 +129,14 @@ export class Dispatcher {
 
   /** Past N_max a sequence is still answered, with the backend's own drafts alone. */
   #place(job: Job, member: Member): TaggedSequence {
-    const { clock, library } = this.#options;
+    const { library } = this.#options;
     const { speculation } = job.generation;
     const drafted = [...this.#sequences.values()].filter((other) => other.edgeDrafts).length;
     const canDraft =
       speculation.maxNodes > 0 && (speculation.drafter !== "model" || library.guesserFor?.(job));
     const edgeDrafts =
       Boolean(canDraft) && (waitsForEdge(speculation) || drafted < this.queue.maxSequences);
-    const placement = { tag: this.#nextTag++, job, member, edgeDrafts, now: clock.now() };
+    const placement = { tag: this.#nextTag++, job, member, edgeDrafts, now: this.#clock.now() };
     const sequence = new TaggedSequence(placement, this.#shared);
     member.send(sequence.openFrame);
     this.#sequences.set(sequence.tag, sequence);
@@ -163,7 +168,7 @@ export class Dispatcher {
   #take(sequence: TaggedSequence, receipt: Receipt, frame?: Frame<"commit">): void {
     if (receipt === "gap") this.#cancel(sequence, lost("A commit went missing."));
     if (receipt !== "taken") return;
-    sequence.confirmedAt = this.#options.clock.now();
+    sequence.confirmedAt = this.#clock.now();
     if (frame?.commit.finish) this.#end(sequence);
   }
 
@@ -190,7 +195,7 @@ export class Dispatcher {
     for (const [tag, length] of lengths) {
       const sequence = this.#sequences.get(tag);
       if (!sequence) member.send({ type: "cancel", tag });
-      else if (length <= sequence.output.length) sequence.confirmedAt = this.#options.clock.now();
+      else if (length <= sequence.output.length) sequence.confirmedAt = this.#clock.now();
     }
   }
 
@@ -225,7 +230,7 @@ export class Dispatcher {
   }
 
   #tick(): void {
-    const now = this.#options.clock.now();
+    const now = this.#clock.now();
     if (this.#sequences.size + this.#tokenizations.size > 0) this.#usedAt = now;
     if (now - this.#usedAt > IDLE_MS) {
       this.close();

@@ -10,7 +10,7 @@ import {
 } from "../link/frames.ts";
 import type { Connect, Link } from "../link/transport.ts";
 
-/** A backend that sends no status and no commit for this many milliseconds is taken for dead. */
+/** A backend that sends no status and no result for this many milliseconds is taken for dead. */
 export const SILENCE_MS = 4000;
 const FIRST_RETRY_MS = 250;
 const MAX_RETRY_MS = 4000;
@@ -86,8 +86,9 @@ export class Member {
   #receive(frames: DownFrame[]): void {
     for (const frame of frames) {
       if (frame.type === "hello") [this.model, this.#isGreeted] = [frame.model, true];
-      // A status can be queued behind many commits, which show just as well that the engine runs.
-      if (frame.type === "commit") this.#heardAt = this.#options.clock.now();
+      // A status can be queued behind many results, which show just as well that the engine runs.
+      if (frame.type === "commit" || frame.type === "echo")
+        this.#heardAt = this.#options.clock.now();
       if (frame.type !== "status" || !this.#isGreeted) continue;
       this.status = frame;
       this.problem = undefined;

@@ -1,13 +1,14 @@
 /** Runs generations on a backend in this process, with no edge, for benchmarks that look inside one. */
-import { Backend, type BackendOptions } from "../core/backend/backend.ts";
-import type { Verifier } from "../core/backend/model.ts";
-import { systemClock as clock, every } from "../core/clock.ts";
-import { profile } from "../core/control/profile.ts";
-import { OutriderError } from "../core/errors.ts";
-import type { Generation } from "../core/generation.ts";
-import { type DownFrame, LEASE_MS } from "../core/link/frames.ts";
+
+import { OutriderError } from "../core/protocol/errors.ts";
+import { type DownFrame, LEASE_MS } from "../core/protocol/frames.ts";
+import type { Generation } from "../core/protocol/generation.ts";
+import type { Verifier } from "../core/scheduler/model.ts";
+import { profile } from "../core/scheduler/profile.ts";
+import { Backend, type BackendOptions } from "../core/serving/backend.ts";
+import { systemClock as clock, every } from "../core/util/clock.ts";
 import { loadKernel } from "../gpu-backend/built.ts";
-import type { LoadedModel } from "../gpu-backend/load-model.ts";
+import type { LoadedModel } from "../gpu-backend/loader/load-model.ts";
 import { Drafter } from "../wasm/drafter.ts";
 import { Heap } from "../wasm/heap.ts";
 

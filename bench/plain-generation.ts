@@ -1,4 +1,4 @@
-import { type Generation, GREEDY, NO_SPECULATION } from "../core/generation.ts";
+import { type Generation, GREEDY, NO_SPECULATION } from "../core/protocol/generation.ts";
 
 /** A request with every option off, for benchmarks that go round the API. */
 export function plainGeneration(sampling: Partial<Generation["sampling"]> = {}): Generation {

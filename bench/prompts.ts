@@ -1,5 +1,5 @@
 import { z } from "zod";
-import { checkShape, parseJson, readText } from "../gpu-backend/model/json-file.ts";
+import { checkShape, parseJson, readText } from "../gpu-backend/model-files/json-file.ts";
 
 const line = z.object({ prompt: z.string(), prediction: z.string().optional() });
 

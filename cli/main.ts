@@ -1,7 +1,7 @@
 /** The `outrider` command. Miniflare and the live benchmarks load only when they are needed. */
 import { readFileSync } from "node:fs";
 import { Command } from "commander";
-import { messageOf } from "../core/errors.ts";
+import { errorMessage } from "../core/protocol/errors.ts";
 import { packagePath } from "../gpu-backend/built.ts";
 import { backendCommand } from "./commands/backend.ts";
 import { benchCommand } from "./commands/bench.ts";
@@ -27,6 +27,6 @@ try {
     .addCommand(benchCommand())
     .parseAsync();
 } catch (error) {
-  console.error(`outrider: ${messageOf(error)}`);
+  console.error(`outrider: ${errorMessage(error)}`);
   process.exit(1);
 }

@@ -1,42 +1,12 @@
 /** Flags that several commands share, and the parsers of their values. */
 import { type Command, InvalidArgumentError, Option } from "commander";
-import { toSnakeCase } from "../core/link/codec.ts";
-import { ENGINES, type ModelSource } from "../gpu-backend/choose-engine.ts";
-import { DEFAULT_MAX_RUNNING, MIN_CONTEXT, type Sizing } from "../gpu-backend/engine.ts";
-import { DEVICES, KV_TYPES, SPLIT_MODES } from "../gpu-backend/llama/flags.ts";
-import { QUANTS } from "../gpu-backend/model/quantize.ts";
-import { STAGED_MODES } from "../gpu-backend/staged/modes.ts";
-
-export interface EngineFlags extends ModelSource, Omit<Sizing, "threads"> {
-  threads?: number;
-  maxWaiting: number;
-  prefillChunk?: number;
-}
-
-export interface LinkFlag {
-  link?: "http" | "ws";
-}
+import { ENGINES } from "../gpu-backend/engines/choose-engine.ts";
+import { DEFAULT_MAX_RUNNING, MIN_CONTEXT } from "../gpu-backend/engines/engine.ts";
+import { DEVICES, KV_TYPES, SPLIT_MODES } from "../gpu-backend/engines/llama-cpp/flags.ts";
+import { QUANTS } from "../gpu-backend/model-files/quantize.ts";
+import { STAGED_MODES } from "../gpu-backend/modes/staged/modes.ts";
 
 export const DEFAULT_MODEL = "openai-community/gpt2";
-
-const ENGINE_FLAGS = [
-  "model",
-  "engine",
-  "draftModel",
-  "staged",
-  "quant",
-  "threads",
-  "kvCacheMb",
-  "maxRunning",
-  "maxWaiting",
-  "prefillChunk",
-  "contextSize",
-  "device",
-  "gpuLayers",
-  "splitMode",
-  "tensorSplit",
-  "kvType",
-] as const satisfies (keyof EngineFlags)[];
 
 export function whole(min: number, max = 2 ** 31): (text: string) => number {
   return (text) => {
@@ -102,13 +72,6 @@ function shares(text: string): number[] {
   const values = text.split(",").map((share) => (share.trim() ? Number(share) : Number.NaN));
   if (values.every((share) => share >= 0 && share < 1e9) && values.some(Boolean)) return values;
   throw new InvalidArgumentError("Expected numbers between commas, such as 3,1.");
-}
-
-/** The same flags again, for a backend in a process of its own. */
-export function engineArguments(flags: Partial<EngineFlags>): string[] {
-  return ENGINE_FLAGS.filter((name) => flags[name] !== undefined).map(
-    (name) => `--${toSnakeCase(name).replaceAll("_", "-")}=${flags[name]}`,
-  );
 }
 
 export function httpUrl(text: string): string {

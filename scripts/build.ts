@@ -14,7 +14,7 @@ import {
   writeFileSync,
 } from "node:fs";
 import { buildSync } from "esbuild";
-import { RUNTIME_FOLDER } from "../core/guessing/drafter-files.ts";
+import { RUNTIME_FOLDER } from "../core/modes/draft-model/drafter-files.ts";
 
 function whenChanged(name: string, sources: string[], build: () => void): void {
   const hash = createHash("sha256");
@@ -89,7 +89,7 @@ if (process.argv[2] !== "assets") {
   });
 
   // Node strips no types under node_modules, so an installed Outrider runs from these bundles.
-  whenChanged("command", ["{core,wasm,gpu-backend,sdk,cli,bench}/**/*.ts"], () => {
+  whenChanged("command", ["{core,wasm,gpu-backend,sdk,local,cli,bench}/**/*.ts"], () => {
     for (const old of globSync("dist/*.js")) rmSync(old);
     buildSync({
       entryPoints: ["cli/main.ts", ...globSync("gpu-backend/threads/*-thread.ts")],

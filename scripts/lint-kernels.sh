@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Checks the kernels' formatting, and runs clang-tidy on them once for each instruction set.
 set -euo pipefail
-cd "$(dirname "$0")/../gpu-backend/native/kernels"
+cd "$(dirname "$0")/../gpu-backend/engines/native/kernels"
 
 clang-format --dry-run --Werror ./*.c ./*.h
 tidy() { clang-tidy --quiet "$@" -std=gnu11 2> >(grep -v 'warnings* generated' >&2); }

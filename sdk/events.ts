@@ -5,7 +5,7 @@ export interface ServerEvent {
   data: string;
 }
 
-export async function* eventsOf(body: ReadableStream<Uint8Array>): AsyncGenerator<ServerEvent> {
+export async function* readEvents(body: ReadableStream<Uint8Array>): AsyncGenerator<ServerEvent> {
   let id: string | undefined;
   let data: string[] = [];
   for await (const line of linesOf(body)) {

@@ -1,6 +1,6 @@
 /** A stream of chunks that either reaches its end or throws. In a session it resumes by itself. */
 import { APIError, ConnectionError } from "./errors.ts";
-import { eventsOf } from "./events.ts";
+import { readEvents } from "./events.ts";
 import { backOff, type Call, type Http } from "./http.ts";
 
 export async function* streamOf<Chunk>(
@@ -15,7 +15,7 @@ export async function* streamOf<Chunk>(
     let cause: unknown;
     let hasChunks = false;
     try {
-      for await (const { id, data } of eventsOf(response.body!)) {
+      for await (const { id, data } of readEvents(response.body!)) {
         signal?.throwIfAborted();
         if (data === "[DONE]") return;
         const chunk = JSON.parse(data);

@@ -6,7 +6,7 @@ import {
   type Hint,
   MAX_DRAFT_NODES,
   MAX_INPUT_TOKENS,
-} from "../core/draft.ts";
+} from "../core/protocol/draft.ts";
 import type { Heap } from "./heap.ts";
 import type { Segment } from "./segment.ts";
 

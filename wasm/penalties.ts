@@ -1,7 +1,8 @@
 /** OpenAI's logit bias, and its presence and frequency penalties. */
-import type { StepDraw } from "../core/backend/model.ts";
-import type { TokenCounts } from "../core/backend/token-counts.ts";
-import { isPenalised, type Sampling } from "../core/generation.ts";
+
+import { isPenalised, type Sampling } from "../core/protocol/generation.ts";
+import type { StepDraw } from "../core/scheduler/model.ts";
+import type { TokenCounts } from "../core/scheduler/token-counts.ts";
 
 const NO_COUNTS: TokenCounts = { tokens: new Int32Array(), counts: new Int32Array() };
 

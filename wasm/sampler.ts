@@ -1,6 +1,7 @@
 /** The typed binding of the sampling kernel. */
-import { softmax } from "../core/average.ts";
-import type { Proposal } from "../core/draft.ts";
+
+import type { Proposal } from "../core/protocol/draft.ts";
+import { softmax } from "../core/util/statistics.ts";
 
 export interface Draw {
   seed: number;

@@ -1,7 +1,7 @@
 /** Every route, behind the checks that it needs. */
 import { Hono } from "hono";
 import { methodNotAllowed } from "hono/method-not-allowed";
-import { OutriderError } from "../core/errors.ts";
+import { OutriderError } from "../core/protocol/errors.ts";
 import { authenticate, requireAdmin, requireKey } from "./access/authenticate.ts";
 import { allowOrigins, guardKeyless } from "./access/origins.ts";
 import { limitRate } from "./access/rate-limit.ts";

@@ -2,9 +2,10 @@
  * Backend URLs that work on one machine, and fail or are unsafe on Cloudflare. They are reported and
  * still tried, since the worker cannot tell `wrangler dev` on a private network from a deployment.
  */
-import { isLoopback } from "../core/loopback.ts";
-import { settingsOf } from "../core/settings.ts";
-import { type Env, log } from "../durable-objects/env.ts";
+
+import { readSettings } from "../core/config/settings.ts";
+import { isLoopback } from "../core/util/loopback.ts";
+import { type Env, log } from "../durable-objects/common/env.ts";
 
 const reported = new Set<string>();
 
@@ -16,7 +17,7 @@ export function findUrlProblem(env: Env, url: string): string | undefined {
     return "A backend's URL has an IP address, which a deployed Worker cannot fetch: give it a host name.";
   if (hostname.endsWith(".trycloudflare.com"))
     return "A backend's URL is a Quick Tunnel's, which changes at each start: use a named tunnel.";
-  if (settingsOf(env).OUTRIDER_BACKEND_TOKEN && ["http:", "ws:"].includes(protocol))
+  if (readSettings(env).OUTRIDER_BACKEND_TOKEN && ["http:", "ws:"].includes(protocol))
     return "A backend's URL would carry the token and prompts unencrypted: use wss or https.";
   return undefined;
 }

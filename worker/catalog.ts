@@ -1,12 +1,12 @@
 /** Which models the pool serves, and which of them a request means. */
-import { OutriderError } from "../core/errors.ts";
-import type { ModelInfo } from "../core/link/frames.ts";
-import { catalogOf } from "../durable-objects/directory.ts";
+import { OutriderError } from "../core/protocol/errors.ts";
+import type { ModelInfo } from "../core/protocol/frames.ts";
+import { getCatalogDispatcher } from "../durable-objects/common/directory.ts";
 import type { BackendReport } from "../durable-objects/dispatcher/dispatcher.ts";
 import { findUrlProblem, reportUrlProblem } from "./backend-urls.ts";
 import type { AppContext } from "./context.ts";
 import { IsolateCache, type ReadOptions } from "./isolate-cache.ts";
-import { regionOf } from "./region.ts";
+import { nearestRegion } from "./region.ts";
 
 const FRESH_MS = 1000;
 /** A model that is known already needs no recent report: a Dispatcher checks that it is served. */
@@ -20,11 +20,11 @@ export function listBackends(
   c: AppContext,
   options: ReadOptions = { freshMs: FRESH_MS },
 ): Promise<BackendReport[]> {
-  const region = regionOf(c.req.raw);
+  const region = nearestRegion(c.req.raw);
   const cache = byRegion.get(region) ?? new IsolateCache<BackendReport[]>("catalog", STALE_MS);
   byRegion.set(region, cache);
   const load = async (): Promise<BackendReport[]> => {
-    const backends = await catalogOf(c.env, region).backends();
+    const backends = await getCatalogDispatcher(c.env, region).backends();
     for (const { url } of backends) reportUrlProblem(c.env, url);
     return backends;
   };

@@ -1,5 +1,5 @@
 import type { Context } from "hono";
-import type { Env } from "../durable-objects/env.ts";
+import type { Env } from "../durable-objects/common/env.ts";
 
 export interface Caller {
   tenant: string;

@@ -1,6 +1,6 @@
 /** The one place where an error becomes OpenAI's error object. */
-import { messageOf, OutriderError, STATUS_BY_CODE, toFailure } from "../core/errors.ts";
-import { log } from "../durable-objects/env.ts";
+import { errorMessage, OutriderError, STATUS_BY_CODE, toFailure } from "../core/protocol/errors.ts";
+import { log } from "../durable-objects/common/env.ts";
 import type { AppContext } from "./context.ts";
 import type { ErrorBody } from "./schema/responses.ts";
 
@@ -16,7 +16,7 @@ export function errorBody(error: unknown, requestId: string): ErrorBody {
   const transient = describeTransient(error);
   const { code, message, param = null } = toFailure(transient ?? error);
   if (transient || code === "internal_error") {
-    log("error", "request_failed", { request_id: requestId, problem: messageOf(error) });
+    log("error", "request_failed", { request_id: requestId, problem: errorMessage(error) });
   }
   const type = TYPE_BY_STATUS[STATUS_BY_CODE[code]] ?? "invalid_request_error";
   return { error: { message, type, param, code } };

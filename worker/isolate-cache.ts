@@ -1,7 +1,8 @@
 /** One value from a Durable Object, shared by all the requests of an isolate. */
-import { systemClock } from "../core/clock.ts";
-import { messageOf, OutriderError } from "../core/errors.ts";
-import { log } from "../durable-objects/env.ts";
+
+import { errorMessage, OutriderError } from "../core/protocol/errors.ts";
+import { systemClock } from "../core/util/clock.ts";
+import { log } from "../durable-objects/common/env.ts";
 
 export interface ReadOptions {
   /** The object is asked again once its last reply, or failure, is this old. */
@@ -62,7 +63,7 @@ export class IsolateCache<T> {
       this.#error = undefined;
     } catch (error) {
       this.#error = error;
-      log("warn", "object_unreachable", { object: this.#name, problem: messageOf(error) });
+      log("warn", "object_unreachable", { object: this.#name, problem: errorMessage(error) });
     }
     this.#settledAt = Date.now();
     this.#loading = undefined;

@@ -1,7 +1,7 @@
 /** Reads a JSON body. Its size and shape are bounded before any of it is parsed. */
 import type { MiddlewareHandler } from "hono";
-import { OutriderError } from "../core/errors.ts";
-import { concat } from "../core/link/codec.ts";
+import { concat } from "../core/protocol/codec.ts";
+import { OutriderError } from "../core/protocol/errors.ts";
 import type { AppEnv } from "./context.ts";
 
 export const MAX_BODY_BYTES = 4 * 2 ** 20;

@@ -7,7 +7,7 @@ const BY_CONTINENT: Record<string, DurableObjectLocationHint> = {
   AF: "afr",
 };
 
-export function regionOf(request: Request): DurableObjectLocationHint | undefined {
+export function nearestRegion(request: Request): DurableObjectLocationHint | undefined {
   const { continent, longitude } = request.cf ?? {};
   if (continent === "NA") return Number(longitude) < -100 ? "wnam" : "enam";
   if (continent === "EU") return Number(longitude) < 15 ? "weur" : "eeur";

@@ -1,6 +1,6 @@
 import type { MiddlewareHandler } from "hono";
 import { routePath } from "hono/route";
-import { log } from "../durable-objects/env.ts";
+import { log } from "../durable-objects/common/env.ts";
 import type { AppEnv } from "./context.ts";
 import { randomId } from "./crypto.ts";
 

@@ -1,5 +1,5 @@
-import { OutriderError } from "../core/errors.ts";
-import { offeredProtocols } from "../core/link/bearer-protocol.ts";
+import { offeredProtocols } from "../core/protocol/bearer-protocol.ts";
+import { OutriderError } from "../core/protocol/errors.ts";
 import type { AppContext } from "./context.ts";
 
 export function protocolsOf(c: AppContext): string[] {

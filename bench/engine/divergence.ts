@@ -2,15 +2,16 @@
  * What quantisation costs: the KL divergence of a model's next-token distributions from those of its
  * f32 checkpoint, along answers that the checkpoint samples.
  */
-import { withThreads } from "../../cli/default-threads.ts";
-import type { EngineFlags } from "../../cli/options.ts";
-import { quantile, sum } from "../../core/average.ts";
-import { GREEDY } from "../../core/generation.ts";
+
+import { GREEDY } from "../../core/protocol/generation.ts";
+import { quantile, sum } from "../../core/util/statistics.ts";
 import { loadKernel } from "../../gpu-backend/built.ts";
-import type { Engine } from "../../gpu-backend/engine.ts";
-import { findCheckpoint } from "../../gpu-backend/model/checkpoint.ts";
-import { openEngine, prepareModel } from "../../gpu-backend/prepare-model.ts";
-import { readTokenizer } from "../../gpu-backend/text/tokenizer-files.ts";
+import type { Engine } from "../../gpu-backend/engines/engine.ts";
+import { openEngine, prepareModel } from "../../gpu-backend/loader/prepare-model.ts";
+import { findCheckpoint } from "../../gpu-backend/model-files/checkpoint.ts";
+import { readTokenizer } from "../../gpu-backend/tokenizer/tokenizer-files.ts";
+import { withThreads } from "../../local/default-threads.ts";
+import type { EngineFlags } from "../../local/engine-flags.ts";
 import { Sampler } from "../../wasm/sampler.ts";
 import { readPrompts } from "../prompts.ts";
 import type { Report } from "../report.ts";

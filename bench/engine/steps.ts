@@ -1,8 +1,9 @@
 /** What one step costs on the bare engine, with logits for every row. */
-import { withThreads } from "../../cli/default-threads.ts";
-import { median } from "../../core/average.ts";
-import type { BatchPart, Engine } from "../../gpu-backend/engine.ts";
-import { openEngine, prepareModel } from "../../gpu-backend/prepare-model.ts";
+
+import { median } from "../../core/util/statistics.ts";
+import type { BatchPart, Engine } from "../../gpu-backend/engines/engine.ts";
+import { openEngine, prepareModel } from "../../gpu-backend/loader/prepare-model.ts";
+import { withThreads } from "../../local/default-threads.ts";
 import { type BenchFlags, interleave, repeat } from "../live/rig.ts";
 import type { Report } from "../report.ts";
 

@@ -1,5 +1,5 @@
 /** Speculation against plain decoding, one stream at a time. */
-import { sum } from "../../core/average.ts";
+import { sum } from "../../core/util/statistics.ts";
 import type { CompletionParams } from "../../sdk/index.ts";
 import type { Report } from "../report.ts";
 import { interleave, MODES, type Rig, type Timed } from "./rig.ts";

@@ -1,13 +1,13 @@
 /** How well the controller predicts a step, and what its own work costs. It can save the curve. */
 import { writeFileSync } from "node:fs";
-import { withThreads } from "../../cli/default-threads.ts";
-import { median, quantile, sum } from "../../core/average.ts";
-import type { Backend } from "../../core/backend/backend.ts";
-import { systemClock as clock } from "../../core/clock.ts";
-import { profile } from "../../core/control/profile.ts";
-import { EMPTY_STEP, StepCost, withPart } from "../../core/control/step-cost.ts";
-import type { Generation } from "../../core/generation.ts";
-import { type LoadedModel, loadModel } from "../../gpu-backend/load-model.ts";
+import type { Generation } from "../../core/protocol/generation.ts";
+import { EMPTY_STEP, StepCost, withPart } from "../../core/scheduler/policies/step-cost.ts";
+import { profile } from "../../core/scheduler/profile.ts";
+import type { Backend } from "../../core/serving/backend.ts";
+import { systemClock as clock } from "../../core/util/clock.ts";
+import { median, quantile, sum } from "../../core/util/statistics.ts";
+import { type LoadedModel, loadModel } from "../../gpu-backend/loader/load-model.ts";
+import { withThreads } from "../../local/default-threads.ts";
 import { runInProcess } from "../in-process.ts";
 import { plainGeneration } from "../plain-generation.ts";
 import type { Report } from "../report.ts";
@@ -29,7 +29,7 @@ const MIXES = [
   [12, 4],
 ] as const;
 const CROWD = 64;
-const DECISIONS = ["ready", "formBatch", "chunkFor", "buyNodes", "learn"] as const;
+const DECISIONS = ["ready", "formBatch", "chunkFor", "allocateDraftTokens", "learn"] as const;
 
 export async function* cost(flags: BenchFlags & { out?: string }): AsyncGenerator<Report> {
   const model = await loadModel(withThreads({ ...flags, maxRunning: CROWD }), () => {});

@@ -1,7 +1,8 @@
 /** What the real edge can sustain, in workerd. The models behind it are simulated. */
-import { sum } from "../../core/average.ts";
-import { sleep, systemClock } from "../../core/clock.ts";
-import { startBackend } from "../../gpu-backend/start-backend.ts";
+
+import { sleep, systemClock } from "../../core/util/clock.ts";
+import { sum } from "../../core/util/statistics.ts";
+import { startBackend } from "../../gpu-backend/server/start-backend.ts";
 import { corpus, draftTimes } from "../replay/scale.ts";
 import type { Report } from "../report.ts";
 import { loadCurve } from "../sim/load-curve.ts";

@@ -1,6 +1,6 @@
 /** Ten times the usual: in clients, and in the size of a prompt, a session and an upload. */
 import { setTimeout as sleep } from "node:timers/promises";
-import { median, quantile } from "../../core/average.ts";
+import { median, quantile } from "../../core/util/statistics.ts";
 import { APIError } from "../../sdk/index.ts";
 import type { Report } from "../report.ts";
 import { residentMb } from "./memory.ts";

@@ -1,9 +1,10 @@
 /** The memory of one isolate that holds the worker and every object. The target model is simulated. */
-import { sleep, systemClock } from "../../core/clock.ts";
-import { whyNotAtEdge } from "../../core/guessing/drafter-files.ts";
-import { prepareDrafter } from "../../gpu-backend/drafters/prepare-drafter.ts";
-import type { LoadedModel } from "../../gpu-backend/load-model.ts";
-import { startBackend } from "../../gpu-backend/start-backend.ts";
+
+import { whyNotAtEdge } from "../../core/modes/draft-model/drafter-files.ts";
+import { sleep, systemClock } from "../../core/util/clock.ts";
+import type { LoadedModel } from "../../gpu-backend/loader/load-model.ts";
+import { prepareDrafter } from "../../gpu-backend/modes/draft-model/prepare-drafter.ts";
+import { startBackend } from "../../gpu-backend/server/start-backend.ts";
 import { corpus } from "../replay/scale.ts";
 import type { Report } from "../report.ts";
 import { simulatedModel } from "../sim/simulated-model.ts";

@@ -1,5 +1,5 @@
 import { execFileSync } from "node:child_process";
-import { sum } from "../../core/average.ts";
+import { sum } from "../../core/util/statistics.ts";
 
 /** The resident memory of processes that this one started: by id, or else every workerd. */
 export function residentMb(pid?: number): number {

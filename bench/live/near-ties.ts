@@ -1,5 +1,5 @@
 /** How often rounding makes an answer differ between plain decoding and trees in a batch. */
-import { sum } from "../../core/average.ts";
+import { sum } from "../../core/util/statistics.ts";
 import type { Report } from "../report.ts";
 import { type BenchFlags, MODES, repeat, startRig } from "./rig.ts";
 import { openEnded } from "./workloads.ts";

@@ -2,8 +2,9 @@
  * The controller against fixed tree sizes on a real model, as text, load and delay change. Given this
  * machine's curve, it also shows what the simulator predicts for the same answers.
  */
-import { sum } from "../../core/average.ts";
-import { type Generation, NO_SPECULATION } from "../../core/generation.ts";
+
+import { type Generation, NO_SPECULATION } from "../../core/protocol/generation.ts";
+import { sum } from "../../core/util/statistics.ts";
 import type { CompletionParams, SpeculationParams } from "../../sdk/index.ts";
 import { plainGeneration } from "../plain-generation.ts";
 import { recordAnswers } from "../replay/record.ts";

@@ -1,5 +1,5 @@
 /** Many streams, slow links and long prompts. */
-import { median, sum } from "../../core/average.ts";
+import { median, sum } from "../../core/util/statistics.ts";
 import type { SpeculationParams } from "../../sdk/index.ts";
 import type { Report } from "../report.ts";
 import { compare } from "./compare.ts";

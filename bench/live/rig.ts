@@ -3,9 +3,9 @@ import { mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { pathToFileURL } from "node:url";
-import { type Stack, type StackOptions, startStack } from "../../cli/dev/stack.ts";
-import type { EngineFlags, LinkFlag } from "../../cli/options.ts";
 import { packagePath } from "../../gpu-backend/built.ts";
+import type { EngineFlags, LinkFlag } from "../../local/engine-flags.ts";
+import { type Stack, type StackOptions, startStack } from "../../local/stack.ts";
 import {
   type CompletionParams,
   Outrider,

@@ -1,9 +1,10 @@
 /** One stream: the speedup, what the edge costs, and the backend's memory. */
-import { withThreads } from "../../cli/default-threads.ts";
-import { sum } from "../../core/average.ts";
-import { GREEDY } from "../../core/generation.ts";
+
+import { GREEDY } from "../../core/protocol/generation.ts";
+import { sum } from "../../core/util/statistics.ts";
 import { loadKernel } from "../../gpu-backend/built.ts";
-import { openEngine, prepareModel } from "../../gpu-backend/prepare-model.ts";
+import { openEngine, prepareModel } from "../../gpu-backend/loader/prepare-model.ts";
+import { withThreads } from "../../local/default-threads.ts";
 import { Sampler } from "../../wasm/sampler.ts";
 import type { Report } from "../report.ts";
 import { compare } from "./compare.ts";

@@ -1,4 +1,4 @@
-import { sum } from "../../core/average.ts";
+import { sum } from "../../core/util/statistics.ts";
 
 /** The standard error of a speedup, from the times of its pairs. A gap of under two is noise. */
 export function standardError(off: number[], on: number[]): number {

@@ -1,11 +1,12 @@
 /** The three staged modes, each against plain decoding on an uncut graph. */
-import { withThreads } from "../../cli/default-threads.ts";
-import { sum } from "../../core/average.ts";
-import type { Verifier } from "../../core/backend/model.ts";
-import type { DownFrame } from "../../core/link/frames.ts";
-import { type LoadedModel, loadModel } from "../../gpu-backend/load-model.ts";
-import type { OnnxEngine } from "../../gpu-backend/onnx/onnx-engine.ts";
-import { openEngine, prepareModel } from "../../gpu-backend/prepare-model.ts";
+
+import type { DownFrame } from "../../core/protocol/frames.ts";
+import type { Verifier } from "../../core/scheduler/model.ts";
+import { sum } from "../../core/util/statistics.ts";
+import type { OnnxEngine } from "../../gpu-backend/engines/onnx/onnx-engine.ts";
+import { type LoadedModel, loadModel } from "../../gpu-backend/loader/load-model.ts";
+import { openEngine, prepareModel } from "../../gpu-backend/loader/prepare-model.ts";
+import { withThreads } from "../../local/default-threads.ts";
 import type { CompletionParams } from "../../sdk/index.ts";
 import { SplitModel, type SplitParams, type SplitTotals } from "../../sdk/split.ts";
 import { type Run, runInProcess } from "../in-process.ts";

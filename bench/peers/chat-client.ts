@@ -1,6 +1,6 @@
 /** One client for every OpenAI-compatible server, so that all are timed in the same way. */
-import { messageOf } from "../../core/errors.ts";
-import { eventsOf } from "../../sdk/events.ts";
+import { errorMessage } from "../../core/protocol/errors.ts";
+import { readEvents } from "../../sdk/events.ts";
 
 export interface Server {
   name: string;
@@ -30,7 +30,7 @@ export async function send(server: Server, path: string, body?: object): Promise
     server.url + path,
     body && { ...init, body: JSON.stringify(body) },
   ).catch((error: Error) => {
-    throw new Error(`${server.name} cannot be reached: ${messageOf(error.cause ?? error)}`);
+    throw new Error(`${server.name} cannot be reached: ${errorMessage(error.cause ?? error)}`);
   });
   if (response.ok) return response;
   throw new Error(
@@ -56,7 +56,7 @@ export async function timeChat(server: Server, request: object): Promise<Answer>
     firstTokenMs: Number.NaN,
     totalMs: Number.NaN,
   };
-  for await (const { data } of eventsOf(response.body!)) {
+  for await (const { data } of readEvents(response.body!)) {
     if (data === "[DONE]") break;
     const { choices, usage, speculation, error }: Chunk = JSON.parse(data);
     if (error) throw new Error(`${server.name} failed in mid-answer: ${error.message}`);

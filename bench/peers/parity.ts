@@ -1,9 +1,9 @@
 /** Whether Outrider and llama-server read a GGUF file alike: the prompts' tokens, and greedy text. */
 
-import type { Vocabulary } from "../../core/backend/model.ts";
-import { vocabularyOf } from "../../core/text/vocabulary.ts";
-import { GgufTokenizer } from "../../gpu-backend/llama/tokenizer.ts";
-import { findGguf } from "../../gpu-backend/model/gguf.ts";
+import type { Vocabulary } from "../../core/scheduler/model.ts";
+import { toVocabulary } from "../../core/text/vocabulary.ts";
+import { GgufTokenizer } from "../../gpu-backend/engines/llama-cpp/tokenizer.ts";
+import { findGguf } from "../../gpu-backend/model-files/gguf.ts";
 import { MODES, startRig } from "../live/rig.ts";
 import { readPrompts } from "../prompts.ts";
 import type { Report } from "../report.ts";
@@ -29,7 +29,7 @@ export async function* parity(flags: PeerFlags): AsyncGenerator<Report> {
   if (!peer) throw new Error("Give the address of llama-server with --peer.");
   await using rig = await startRig(flags);
   const tokenizer = new GgufTokenizer((await findGguf(flags.model, () => {})).paths[0]!);
-  const vocabulary = vocabularyOf(tokenizer.vocabulary());
+  const vocabulary = toVocabulary(tokenizer.vocabulary());
   const total = { prompts: 0, same_prompt_tokens: 0, same_text: 0 };
   const partings: Report["rows"] = [];
 

@@ -1,9 +1,9 @@
 /** Outrider, with and without speculation, beside other servers. They take turns on each prompt. */
 
 import { basename } from "node:path";
-import type { EngineFlags } from "../../cli/options.ts";
-import { median, quantile, sum } from "../../core/average.ts";
-import { readText } from "../../gpu-backend/model/json-file.ts";
+import { median, quantile, sum } from "../../core/util/statistics.ts";
+import { readText } from "../../gpu-backend/model-files/json-file.ts";
+import type { EngineFlags } from "../../local/engine-flags.ts";
 import { residentMb } from "../live/memory.ts";
 import { interleave, MODES, type Rig, repeat, startRig } from "../live/rig.ts";
 import { isLooping } from "../live/workloads.ts";

@@ -1,5 +1,5 @@
 /** Tokens per step as the datastore grows, and what each of the drafter's extra sources adds. */
-import { sum } from "../../core/average.ts";
+import { sum } from "../../core/util/statistics.ts";
 import type { Report } from "../report.ts";
 import { replay, warmUp } from "./replay.ts";
 import type { Trace, TraceRow } from "./trace.ts";

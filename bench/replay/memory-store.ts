@@ -1,5 +1,5 @@
 /** A datastore without storage: the same segments, merges and learning as in serving. */
-import { groupDocuments, maxSegmentSize, nextMerge } from "../../core/segment-policy.ts";
+import { groupDocuments, maxSegmentSize, nextMerge } from "../../core/datastore/segment-policy.ts";
 import { Drafter } from "../../wasm/drafter.ts";
 import type { Heap } from "../../wasm/heap.ts";
 import { buildSegment, ENTRY_BYTES, Segment } from "../../wasm/segment.ts";

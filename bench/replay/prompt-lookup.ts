@@ -1,5 +1,5 @@
 /** A baseline: copy what followed the latest occurrence of the longest match, of up to 4 tokens. */
-import { type Drafting, emptyDraft } from "../../core/draft.ts";
+import { type Drafting, emptyDraft } from "../../core/protocol/draft.ts";
 
 const LONGEST_MATCH = 4;
 

@@ -1,10 +1,11 @@
 /** Records a model's answers as a trace, with all that a Dispatcher would have known of them. */
-import { withThreads } from "../../cli/default-threads.ts";
-import type { EngineFlags } from "../../cli/options.ts";
-import type { Generation } from "../../core/generation.ts";
-import type { DownFrame } from "../../core/link/frames.ts";
-import { loadModel } from "../../gpu-backend/load-model.ts";
-import type { OnProgress } from "../../gpu-backend/model/hub.ts";
+
+import type { DownFrame } from "../../core/protocol/frames.ts";
+import type { Generation } from "../../core/protocol/generation.ts";
+import { loadModel } from "../../gpu-backend/loader/load-model.ts";
+import type { OnProgress } from "../../gpu-backend/model-files/hub.ts";
+import { withThreads } from "../../local/default-threads.ts";
+import type { EngineFlags } from "../../local/engine-flags.ts";
 import { runInProcess } from "../in-process.ts";
 import { isLooping } from "../live/workloads.ts";
 import { plainGeneration } from "../plain-generation.ts";

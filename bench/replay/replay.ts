@@ -1,5 +1,5 @@
 /** Scores a drafter on recorded answers: how many tokens would each step have committed? */
-import { acceptedPath, type Drafting } from "../../core/draft.ts";
+import { acceptedPath, type Drafting } from "../../core/protocol/draft.ts";
 import { loadKernel } from "../../gpu-backend/built.ts";
 import { Heap } from "../../wasm/heap.ts";
 import { MemoryStore } from "./memory-store.ts";

@@ -1,6 +1,7 @@
 /** How the time of a draft grows with the datastore, on synthetic text. */
-import { median } from "../../core/average.ts";
-import { hashOf } from "../../core/hash.ts";
+
+import { hashString } from "../../core/util/hash.ts";
+import { median } from "../../core/util/statistics.ts";
 import { loadKernel } from "../../gpu-backend/built.ts";
 import { Heap } from "../../wasm/heap.ts";
 import type { Report } from "../report.ts";
@@ -14,7 +15,7 @@ const [WORDS, PHRASES] = [50_000, 200_000];
 /** Documents made of stock phrases. Words and phrases both follow Zipf's law, as real ones do. */
 export function corpus(tokens: number, seed: number): number[][] {
   const zipf = (key: string, size: number): number =>
-    Math.floor(size ** (hashOf(key) / 2 ** 32)) - 1;
+    Math.floor(size ** (hashString(key) / 2 ** 32)) - 1;
   return Array.from({ length: tokens / DOCUMENT_TOKENS }, (_, index) => {
     const document: number[] = [];
     while (document.length < DOCUMENT_TOKENS) {

@@ -1,5 +1,11 @@
 /** A baseline: SSSD as published (Marzollo et al., "Simply-Scalable Speculative Decoding"). */
-import { childOf, type Draft, type Drafting, emptyDraft, ROOT } from "../../core/draft.ts";
+import {
+  type Draft,
+  type Drafting,
+  emptyDraft,
+  findChild,
+  ROOT,
+} from "../../core/protocol/draft.ts";
 import type { Heap } from "../../wasm/heap.ts";
 import { buildSegment, widen } from "../../wasm/segment.ts";
 import { runToEnd } from "../../wasm/suffix-sort.ts";
@@ -104,7 +110,7 @@ function fuse(queue: Branch[], draft: Draft, maxNodes: number): Draft {
   while (queue.length > 0 && draft.tokens.length < maxNodes) {
     const best = queue.sort((a, b) => a.chance - b.chance).pop()!;
     const token = best.continuations[0]![best.depth - 1]!;
-    let node = childOf(draft, best.parent, token);
+    let node = findChild(draft, best.parent, token);
     if (node === undefined) {
       node = draft.tokens.push(token) - 1;
       draft.parents.push(best.parent);

@@ -1,6 +1,6 @@
 import { z } from "zod";
-import { token } from "../../core/generation.ts";
-import { readJson } from "../../gpu-backend/model/json-file.ts";
+import { token } from "../../core/protocol/generation.ts";
+import { readJson } from "../../gpu-backend/model-files/json-file.ts";
 
 const row = z.object({
   prompt: z.array(token),

@@ -1,10 +1,11 @@
 /** Leaves out one part of the controller at a time, on a workload where it should matter. */
-import { median } from "../../core/average.ts";
-import { DepthBandit } from "../../core/control/depth-bandit.ts";
-import type { Route } from "../../core/control/router.ts";
-import { EMPTY_STEP, StepCost, withPart } from "../../core/control/step-cost.ts";
+
+import type { Route } from "../../core/modes/draft-model/router.ts";
+import { DepthBandit } from "../../core/scheduler/policies/depth-bandit.ts";
+import { EMPTY_STEP, StepCost, withPart } from "../../core/scheduler/policies/step-cost.ts";
+import { median } from "../../core/util/statistics.ts";
 import type { Report } from "../report.ts";
-import { NAIVE } from "./naive-parts.ts";
+import { NAIVE } from "./naive-policies.ts";
 import {
   AUTO,
   lateShare,
@@ -14,7 +15,7 @@ import {
   simulate,
   tokensPerSecond,
 } from "./scenario.ts";
-import type { GuesserOptions } from "./simulated-guesser.ts";
+import type { DraftModelOptions } from "./simulated-draft-model.ts";
 import { arriving, plainStepMs, scrambled, streaming, type World } from "./world.ts";
 
 interface Trial {
@@ -132,7 +133,7 @@ function deadlineTrials(world: World, perSecond: number): Trial[] {
 /** A draft model that suits every other request, and takes a twelfth of a step for each pass. */
 function modelTrials({ mixed, curve }: World): Trial[] {
   const passMs = plainStepMs(curve) / 12;
-  const accuracy: GuesserOptions["accuracy"] = ({ prompt }) => (prompt.length % 2 ? 0.75 : 0.05);
+  const accuracy: DraftModelOptions["accuracy"] = ({ prompt }) => (prompt.length % 2 ? 0.75 : 0.05);
   const always = (route: Route): Partial<Scenario> => ({
     edgeParts: { router: () => ({ choose: () => route, observe() {} }) },
   });

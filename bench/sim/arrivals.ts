@@ -1,4 +1,4 @@
-import { readText } from "../../gpu-backend/model/json-file.ts";
+import { readText } from "../../gpu-backend/model-files/json-file.ts";
 
 export interface Arrival {
   atMs: number;

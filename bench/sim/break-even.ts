@@ -1,9 +1,10 @@
 /** Where draft models and the staged modes start to pay, for one stream. */
-import { UNLIMITED } from "../../core/backend/model.ts";
-import { NO_SPECULATION } from "../../core/generation.ts";
+
+import { NO_SPECULATION } from "../../core/protocol/generation.ts";
+import { UNLIMITED } from "../../core/scheduler/model.ts";
 import type { Report } from "../report.ts";
 import { AUTO, type Scenario, simulate, tokensPerSecond } from "./scenario.ts";
-import type { GuesserOptions } from "./simulated-guesser.ts";
+import type { DraftModelOptions } from "./simulated-draft-model.ts";
 import { withEarlyExit, withHierarchy } from "./simulated-stages.ts";
 import { plainStepMs, streaming, type World } from "./world.ts";
 
@@ -20,7 +21,11 @@ async function speedOf(
   return tokensPerSecond(...(await simulate({ ...world, speculation: AUTO, ...changes }, [phase])));
 }
 
-function guesserOf({ curve }: World, accuracy: number, passesInStep: number): GuesserOptions {
+function loadDraftModel(
+  { curve }: World,
+  accuracy: number,
+  passesInStep: number,
+): DraftModelOptions {
   const passMs = plainStepMs(curve) / passesInStep;
   return { accuracy: () => accuracy, passMs, cellMs: passMs / 8, seats: 8 };
 }
@@ -32,7 +37,7 @@ export async function draftModels(world: World): Promise<Report> {
     const row: Report["rows"][number] = { accuracy };
     for (const passes of [2, 4, 10, 30])
       row[`pass_of_1/${passes}_step`] =
-        (await speedOf(world, { guesser: guesserOf(world, accuracy, passes) })) / ngram;
+        (await speedOf(world, { guesser: loadDraftModel(world, accuracy, passes) })) / ngram;
     rows.push(row);
   }
   return { title: "a draft model that the controller may use, against n-grams alone", rows };
@@ -42,7 +47,7 @@ export async function stagedModes(world: World): Promise<Report> {
   const plain = await speedOf(world, { speculation: NO_SPECULATION });
   const waiting: Partial<Scenario> = {
     speculation: { ...AUTO, drafter: "model" },
-    guesser: guesserOf(world, 0.6, 10),
+    guesser: loadDraftModel(world, 0.6, 10),
   };
   const unforecast = await speedOf(world, waiting);
   const backend = { cacheLimits: { ...UNLIMITED, draftsItself: true } };
@@ -52,7 +57,7 @@ export async function stagedModes(world: World): Promise<Report> {
   };
   const rows: Report["rows"] = [];
   for (const agreement of AGREEMENTS) {
-    const split = { ...waiting, curve, guesser: guesserOf(world, agreement, 10) };
+    const split = { ...waiting, curve, guesser: loadDraftModel(world, agreement, 10) };
     rows.push({
       agreement,
       forecasts_over_none:

@@ -1,6 +1,7 @@
 /** Charges a backend for its own drafting, which takes no virtual time by itself. */
-import type { Cancel, Clock } from "../../core/clock.ts";
-import type { Drafting, DraftSubject } from "../../core/draft.ts";
+
+import type { Drafting, DraftSubject } from "../../core/protocol/draft.ts";
+import type { Cancel, Clock } from "../../core/util/clock.ts";
 
 /** Measured on one EPYC core, by timing the calls of the drafter on chat text. */
 const [INDEX_MS, LEARN_MS, DRAFT_MS, NODE_MS] = [0.003, 0.02, 0.02, 0.011];

@@ -1,7 +1,7 @@
 /** What a simulated step costs: a curve that was measured, or a GPU's roofline. */
 import { z } from "zod";
-import { StepCost, type StepShape } from "../../core/control/step-cost.ts";
-import { readJson } from "../../gpu-backend/model/json-file.ts";
+import { StepCost, type StepShape } from "../../core/scheduler/policies/step-cost.ts";
+import { readJson } from "../../gpu-backend/model-files/json-file.ts";
 
 export interface Curve {
   name: string;

@@ -1,5 +1,5 @@
 /** Scales one simulated backend up to a fleet, with Cloudflare's list prices. */
-import { sum } from "../../core/average.ts";
+import { sum } from "../../core/util/statistics.ts";
 import type { Report } from "../report.ts";
 import { AUTO, simulate } from "./scenario.ts";
 import { streaming, type World } from "./world.ts";

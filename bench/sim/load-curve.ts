@@ -2,7 +2,7 @@
  * StarSD's load curve: one drafter serves N backends that each wait for its drafts. If a draft takes
  * S and the rest of a round takes Z, a round lasts the longer of N·S and S + Z.
  */
-import { sum } from "../../core/average.ts";
+import { sum } from "../../core/util/statistics.ts";
 import { plainGeneration } from "../plain-generation.ts";
 import type { Report } from "../report.ts";
 import { SimulatedPool } from "./simulated-pool.ts";

@@ -1,15 +1,21 @@
 /** Serves recorded answers through the real Dispatcher and backend, in virtual time. */
-import { sum } from "../../core/average.ts";
-import type { BackendOptions } from "../../core/backend/backend.ts";
-import { sleep } from "../../core/clock.ts";
-import { PARTS, type Parts } from "../../core/control/parts.ts";
-import { profile } from "../../core/control/profile.ts";
-import { EDGE_PARTS } from "../../core/edge/drafters.ts";
-import { type Generation, GREEDY, NO_SPECULATION, type Slo } from "../../core/generation.ts";
+
+import { EDGE_POLICIES } from "../../core/dispatch/drafters.ts";
+import {
+  type Generation,
+  GREEDY,
+  NO_SPECULATION,
+  type Slo,
+} from "../../core/protocol/generation.ts";
+import { POLICIES, type Policies } from "../../core/scheduler/policies/policies.ts";
+import { profile } from "../../core/scheduler/profile.ts";
+import type { BackendOptions } from "../../core/serving/backend.ts";
+import { sleep } from "../../core/util/clock.ts";
+import { sum } from "../../core/util/statistics.ts";
 import type { Drafter } from "../../wasm/drafter.ts";
 import type { TraceRow } from "../replay/trace.ts";
 import type { Curve } from "./curves.ts";
-import { type GuesserOptions, simulatedGuesser } from "./simulated-guesser.ts";
+import { type DraftModelOptions, simulatedGuesser } from "./simulated-draft-model.ts";
 import { Script, type SimulatedOptions, simulatedModel } from "./simulated-model.ts";
 import { SimulatedPool } from "./simulated-pool.ts";
 
@@ -34,10 +40,10 @@ export interface Scenario {
   curve: Curve;
   /** The edge's, with its datastore. Nothing is added to that. */
   drafter?: Drafter;
-  guesser?: GuesserOptions;
+  guesser?: DraftModelOptions;
   speculation: Speculation;
-  parts?: Partial<Parts>;
-  edgeParts?: Partial<typeof EDGE_PARTS>;
+  parts?: Partial<Policies>;
+  edgeParts?: Partial<typeof EDGE_POLICIES>;
   backend?: Partial<BackendOptions>;
   verifierOf?: SimulatedOptions["verifierOf"];
 }
@@ -83,11 +89,11 @@ export async function simulate(
   const pool: SimulatedPool = new SimulatedPool({
     ...{ ...model, backends: 0, isPaced: true, random: () => 0 },
     delaysMs: () => [roundTripMs / 2],
-    parts: { ...EDGE_PARTS, ...scenario.edgeParts },
+    parts: { ...EDGE_POLICIES, ...scenario.edgeParts },
     library: {
       open: (_, subject) => (drafter ?? pool.drafter).open(subject),
       learn() {},
-      guesserFor: () => draftModel,
+      draftModelFor: () => draftModel,
     },
     onWork(workMs) {
       dispatcherMs += workMs;
@@ -99,7 +105,7 @@ export async function simulate(
     cost,
     maxRunning: 64,
     maxWaiting: 1e6,
-    parts: { ...PARTS, ...scenario.parts },
+    parts: { ...POLICIES, ...scenario.parts },
     ...scenario.backend,
   });
 

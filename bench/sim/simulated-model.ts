@@ -3,21 +3,22 @@
  * makes its own text: most words follow from the one before, so they can be drafted, and the rest
  * depend on the whole context, so a wrong cache shows.
  */
+
+import { findChild, ROOT } from "../../core/protocol/draft.ts";
+import { MAX_TOKEN } from "../../core/protocol/generation.ts";
 import {
   type OnForecast,
-  type StepPart,
+  type ScheduledSequence,
   type Tokenizing,
   UNLIMITED,
-  type Verdict,
   type Verifier,
+  type VerifyResult,
   type Vocabulary,
-} from "../../core/backend/model.ts";
-import { type Clock, sleep } from "../../core/clock.ts";
-import { EMPTY_STEP, type StepShape, withPart } from "../../core/control/step-cost.ts";
-import { childOf, ROOT } from "../../core/draft.ts";
-import { MAX_TOKEN } from "../../core/generation.ts";
-import { hashOf } from "../../core/hash.ts";
-import type { LoadedModel } from "../../gpu-backend/load-model.ts";
+} from "../../core/scheduler/model.ts";
+import { EMPTY_STEP, type StepShape, withPart } from "../../core/scheduler/policies/step-cost.ts";
+import { type Clock, sleep } from "../../core/util/clock.ts";
+import { hashString } from "../../core/util/hash.ts";
+import type { LoadedModel } from "../../gpu-backend/loader/load-model.ts";
 import type { TraceRow } from "../replay/trace.ts";
 
 export interface SimulatedOptions {
@@ -64,7 +65,8 @@ export class Script {
   }
 }
 
-const hashNext = (hash: number | undefined, token: number): number => hashOf(`${hash} ${token}`);
+const hashNext = (hash: number | undefined, token: number): number =>
+  hashString(`${hash} ${token}`);
 const hashAll = (tokens: readonly number[]): number =>
   tokens.reduce<number | undefined>(hashNext, undefined)!;
 
@@ -77,27 +79,27 @@ export class SimulatedVerifier implements Verifier {
     this.#options = options;
   }
 
-  async step(parts: StepPart[], _?: OnForecast): Promise<Verdict[]> {
+  async step(parts: ScheduledSequence[], _?: OnForecast): Promise<VerifyResult[]> {
     const { verdicts, ms } = this.pass(parts);
     await sleep(this.#options.clock, ms);
     return verdicts;
   }
 
   /** A step's verdicts, and the time that it should take. */
-  protected pass(parts: StepPart[]): { verdicts: Verdict[]; ms: number } {
+  protected pass(parts: ScheduledSequence[]): { verdicts: VerifyResult[]; ms: number } {
     const { stepMs, kvTokens = Number.POSITIVE_INFINITY } = this.#options;
     const shape = parts.reduce((all, { cache, tokens, tree }) => {
       const nodes = tree.tokens.length;
       return withPart(all, this.caches.get(cache)?.length ?? 0, tokens.length + nodes, 1 + nodes);
     }, EMPTY_STEP);
-    const verdicts = parts.map((part) => this.#judge(part));
+    const verdicts = parts.map((part) => this.#verifyTree(part));
     const held = [...this.caches.values()].reduce((size, cache) => size + cache.length, 0);
     if (held > kvTokens) throw new Error(`The caches hold ${held} tokens, of ${kvTokens}.`);
     return { verdicts, ms: stepMs(shape.rows, shape) };
   }
 
   /** The rest of a decoding sequence's recorded answer. */
-  protected upcoming({ cache, draw }: StepPart): number[] {
+  protected upcoming({ cache, draw }: ScheduledSequence): number[] {
     const promptHash = this.caches.get(cache)!.at(-draw!.position)!;
     return this.#options
       .script!.rowAt(promptHash, draw!.sampling.seed)!
@@ -112,22 +114,22 @@ export class SimulatedVerifier implements Verifier {
     this.caches.delete(cache);
   }
 
-  #judge({ cache: id, tokens, tree, draw, hints }: StepPart): Verdict {
+  #verifyTree({ cache: id, tokens, tree, draw, hints }: ScheduledSequence): VerifyResult {
     const { words = 24, script } = this.#options;
     const cache = this.caches.get(id) ?? [];
     const keep = (token: number): number => cache.push(hashNext(cache.at(-1), token));
     this.caches.set(id, cache);
     tokens.forEach(keep);
 
-    const verdict: Verdict = { path: [], sampled: [], following: [], hints: [] };
+    const verdict: VerifyResult = { path: [], sampled: [], following: [], hints: [] };
     const row = draw && script?.rowAt(cache.at(-1 - draw.position)!, draw.sampling.seed);
     for (let [node, last] = [ROOT, tokens.at(-1)!]; draw; ) {
       const at = draw.position + verdict.path.length;
-      const chance = hashOf(`${cache.at(-1)} ${draw.sampling.seed} ${at}`);
+      const chance = hashString(`${cache.at(-1)} ${draw.sampling.seed} ${at}`);
       last = row?.output[at] ?? (chance % SURPRISE_PERIOD === 0 ? chance >>> 8 : last + 1) % words;
       if (row && hints > 0) verdict.hints.push(row.hints[at] ?? []);
       verdict.sampled.push({ token: last, logprob: 0, top: [] });
-      const child = childOf(tree, node, last);
+      const child = findChild(tree, node, last);
       if (child === undefined) break;
       node = child;
       verdict.path.push(node);

@@ -1,17 +1,17 @@
 /** The real backend, dispatcher and recovery logic, in virtual time, joined by simulated links. */
 import type { z } from "zod";
-import { Backend, type BackendOptions } from "../../core/backend/backend.ts";
-import { type Clock, sleep } from "../../core/clock.ts";
-import { EMPTY_STEP, StepCost, withPart } from "../../core/control/step-cost.ts";
-import type { Job } from "../../core/edge/answer.ts";
-import { Dispatcher, type DispatcherOptions } from "../../core/edge/dispatcher.ts";
-import type { Library } from "../../core/edge/drafters.ts";
-import { follow } from "../../core/edge/follow.ts";
-import type { Generation } from "../../core/generation.ts";
-import { concat, encodeFrame, FrameDecoder } from "../../core/link/codec.ts";
-import { type Commit, downFrame, upFrame } from "../../core/link/frames.ts";
+import type { Job } from "../../core/dispatch/answer.ts";
+import { Dispatcher, type DispatcherOptions } from "../../core/dispatch/dispatcher.ts";
+import type { DraftSources } from "../../core/dispatch/drafters.ts";
+import { streamWithFailover } from "../../core/dispatch/failover.ts";
 import { Outbox } from "../../core/link/outbox.ts";
 import type { Link, LinkListener } from "../../core/link/transport.ts";
+import { concat, encodeFrame, FrameDecoder } from "../../core/protocol/codec.ts";
+import { type Commit, downFrame, upFrame } from "../../core/protocol/frames.ts";
+import type { Generation } from "../../core/protocol/generation.ts";
+import { EMPTY_STEP, StepCost, withPart } from "../../core/scheduler/policies/step-cost.ts";
+import { Backend, type BackendOptions } from "../../core/serving/backend.ts";
+import { type Clock, sleep } from "../../core/util/clock.ts";
 import { loadKernel } from "../../gpu-backend/built.ts";
 import { Drafter } from "../../wasm/drafter.ts";
 import { Heap } from "../../wasm/heap.ts";
@@ -26,7 +26,7 @@ export interface PoolOptions extends Omit<SimulatedOptions, "clock"> {
   delaysMs(): number[];
   random(): number;
   backend?: Partial<BackendOptions>;
-  library?: Library;
+  library?: DraftSources;
   parts?: DispatcherOptions["parts"];
   /** Whether frames gather into writes, as on a real link. Otherwise each has its own fate. */
   isPaced?: boolean;
@@ -118,7 +118,7 @@ export class SimulatedPool {
       learn: false,
       affinity: "",
     };
-    const events = follow({
+    const events = streamWithFailover({
       ...{ clock: this.clock, signal, retriesReported: true },
       open: (progress) => this.dispatcher.open({ ...job, progress }),
     });

@@ -1,9 +1,10 @@
 /** Staged models for one stream, with exits that are right as often as they are told to be. */
-import type { OnForecast, StepPart, Verdict } from "../../core/backend/model.ts";
-import { sleep } from "../../core/clock.ts";
-import { chainOf } from "../../core/draft.ts";
-import { hashOf } from "../../core/hash.ts";
-import { ROUNDS } from "../../gpu-backend/staged/hierarchical.ts";
+
+import { makeChain } from "../../core/protocol/draft.ts";
+import type { OnForecast, ScheduledSequence, VerifyResult } from "../../core/scheduler/model.ts";
+import { sleep } from "../../core/util/clock.ts";
+import { hashString } from "../../core/util/hash.ts";
+import { ROUNDS } from "../../gpu-backend/modes/staged/hierarchical.ts";
 import { type SimulatedOptions, SimulatedVerifier } from "./simulated-model.ts";
 
 /** An exit's head, as a share of a step. */
@@ -12,7 +13,7 @@ const WRONG = 2 ** 17;
 
 function chances(): (chance: number) => boolean {
   let count = 0;
-  return (chance) => (Math.imul(hashOf(`${count++}`), 0x9e3779b1) >>> 0) / 2 ** 32 < chance;
+  return (chance) => (Math.imul(hashString(`${count++}`), 0x9e3779b1) >>> 0) / 2 ** 32 < chance;
 }
 
 /** One exit, half-way through. `agreement` is for each token of a verdict. */
@@ -20,7 +21,10 @@ export function withEarlyExit(agreement: number): SimulatedOptions["verifierOf"]
   const happens = chances();
   return (options) =>
     new (class extends SimulatedVerifier {
-      override async step(parts: StepPart[], onForecast?: OnForecast): Promise<Verdict[]> {
+      override async step(
+        parts: ScheduledSequence[],
+        onForecast?: OnForecast,
+      ): Promise<VerifyResult[]> {
         const { verdicts, ms } = this.pass(parts);
         await sleep(options.clock, (0.5 + HEAD_SHARE) * ms);
         for (const [i, { mayGuess, draw }] of parts.entries()) {
@@ -40,7 +44,7 @@ export function withHierarchy(agreement: number): SimulatedOptions["verifierOf"]
   const happens = chances();
   return (options) =>
     new (class extends SimulatedVerifier {
-      override async step(parts: StepPart[]): Promise<Verdict[]> {
+      override async step(parts: ScheduledSequence[]): Promise<VerifyResult[]> {
         const [part] = parts;
         if (!part?.mayGuess) return super.step(parts);
         let [pending, rounds] = [0, 0];
@@ -51,7 +55,7 @@ export function withHierarchy(agreement: number): SimulatedOptions["verifierOf"]
         }
         const truth = this.upcoming(part).slice(0, Math.min(pending, part.mayGuess));
         const ownDraft = truth.map((token) => (happens(agreement) ? token : WRONG));
-        const { verdicts, ms } = this.pass([{ ...part, tree: chainOf(ownDraft) }]);
+        const { verdicts, ms } = this.pass([{ ...part, tree: makeChain(ownDraft) }]);
         // Beyond the one pass through every layer: each round drafts, catches up and screens.
         const extraShare = rounds * ((ROUNDS.drafted + 2) / 8 + (ROUNDS.drafted + 1) * HEAD_SHARE);
         await sleep(options.clock, (1 + extraShare) * ms);

@@ -1,11 +1,12 @@
 /** The questions that `outrider bench simulate` answers. */
-import { quantile, sum } from "../../core/average.ts";
-import { NO_SPECULATION } from "../../core/generation.ts";
+
+import { NO_SPECULATION } from "../../core/protocol/generation.ts";
+import { quantile, sum } from "../../core/util/statistics.ts";
 import type { Report } from "../report.ts";
 import { ablation } from "./ablation.ts";
 import { draftModels, stagedModes } from "./break-even.ts";
 import { fleetPlan } from "./fleet-plan.ts";
-import { FIRST_COME } from "./naive-parts.ts";
+import { FIRST_COME } from "./naive-policies.ts";
 import {
   AUTO,
   fixedTrees,

@@ -1,5 +1,5 @@
 import { setImmediate as settle } from "node:timers/promises";
-import type { Cancel, Clock } from "../../core/clock.ts";
+import type { Cancel, Clock } from "../../core/util/clock.ts";
 
 interface Timer {
   at: number;

@@ -1,7 +1,7 @@
 /** The text that simulations serve, and the workloads that are made of it. */
 import { basename } from "node:path";
-import { EMPTY_STEP, withPart } from "../../core/control/step-cost.ts";
-import { hashOf } from "../../core/hash.ts";
+import { EMPTY_STEP, withPart } from "../../core/scheduler/policies/step-cost.ts";
+import { hashString } from "../../core/util/hash.ts";
 import { loadKernel } from "../../gpu-backend/built.ts";
 import type { Drafter } from "../../wasm/drafter.ts";
 import { Heap } from "../../wasm/heap.ts";
@@ -99,7 +99,7 @@ export function plainStepMs(curve: Curve): number {
 }
 
 function noise(name: string, length: number): number[] {
-  return Array.from({ length }, (_, i) => hashOf(`${i} ${name}`) % 100_000);
+  return Array.from({ length }, (_, i) => hashString(`${i} ${name}`) % 100_000);
 }
 
 function at<T>(items: readonly T[], index: number): T {

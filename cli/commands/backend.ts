@@ -1,14 +1,15 @@
 import { readFileSync } from "node:fs";
 import { createSecureContext } from "node:tls";
 import { Command } from "commander";
-import { messageOf } from "../../core/errors.ts";
-import { logTo } from "../../core/log.ts";
-import { settingsOf } from "../../core/settings.ts";
-import { loadModel } from "../../gpu-backend/load-model.ts";
-import { checkExposure, startBackend } from "../../gpu-backend/start-backend.ts";
-import { defaultThreads } from "../default-threads.ts";
-import { type EngineFlags, whole, withEngineFlags } from "../options.ts";
-import { progressBar } from "../progress.ts";
+import { readSettings } from "../../core/config/settings.ts";
+import { errorMessage } from "../../core/protocol/errors.ts";
+import { logTo } from "../../core/util/log.ts";
+import { loadModel } from "../../gpu-backend/loader/load-model.ts";
+import { checkExposure, startBackend } from "../../gpu-backend/server/start-backend.ts";
+import { defaultThreads } from "../../local/default-threads.ts";
+import type { EngineFlags } from "../../local/engine-flags.ts";
+import { progressBar } from "../../local/progress.ts";
+import { whole, withEngineFlags } from "../options.ts";
 import { stopSignal } from "../stop-signal.ts";
 
 interface Flags extends EngineFlags {
@@ -33,7 +34,7 @@ export function backendCommand(): Command {
 async function runBackend(flags: Flags): Promise<void> {
   // `outrider dev` holds the other end of this channel, and no backend may outlive it.
   if (process.send) process.once("disconnect", () => process.exit(0));
-  const token = settingsOf(process.env).OUTRIDER_BACKEND_TOKEN;
+  const token = readSettings(process.env).OUTRIDER_BACKEND_TOKEN;
   const tls = readTls(flags);
   const log = logTo((line) => console.log(line));
   checkExposure({ host: flags.host, token });
@@ -65,6 +66,6 @@ function readTls({ tlsCert, tlsKey }: Flags): { cert: Buffer; key: Buffer } | un
     createSecureContext(tls);
     return tls;
   } catch (error) {
-    throw new Error(`Cannot use the TLS certificate and key: ${messageOf(error)}`);
+    throw new Error(`Cannot use the TLS certificate and key: ${errorMessage(error)}`);
   }
 }

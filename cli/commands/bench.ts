@@ -9,10 +9,10 @@ import type { RecordFlags } from "../../bench/replay/record.ts";
 import { REPLAY_DRAFTERS, type ReplayDrafter, replay, warmUp } from "../../bench/replay/replay.ts";
 import { readTrace } from "../../bench/replay/trace.ts";
 import { print, type Report, toMarkdown } from "../../bench/report.ts";
-import { MAX_DRAFT_NODES } from "../../core/draft.ts";
-import { withSnakeCaseKeys } from "../../core/link/codec.ts";
+import { withSnakeCaseKeys } from "../../core/protocol/codec.ts";
+import { MAX_DRAFT_NODES } from "../../core/protocol/draft.ts";
+import { progressBar } from "../../local/progress.ts";
 import { httpUrl, linkOption, whole, withEngineFlags } from "../options.ts";
-import { progressBar } from "../progress.ts";
 import { simulateCommand } from "./simulate.ts";
 
 interface TraceFlags {

@@ -1,11 +1,11 @@
 import { Command, InvalidArgumentError, Option } from "commander";
-import { sum } from "../../core/average.ts";
-import { messageOf } from "../../core/errors.ts";
-import { batchesOf, piecesOf } from "../../core/text-pieces.ts";
+import { errorMessage } from "../../core/protocol/errors.ts";
+import { batchTexts, piecesOf } from "../../core/text/text-pieces.ts";
+import { sum } from "../../core/util/statistics.ts";
+import { progressBar } from "../../local/progress.ts";
 import { type DatastoreStats, Outrider } from "../../sdk/index.ts";
 import type { ReadOptions, Reporter } from "../documents/files.ts";
 import { httpUrl } from "../options.ts";
-import { progressBar } from "../progress.ts";
 
 interface Flags extends ReadOptions {
   url: string;
@@ -40,17 +40,17 @@ export function datastoreCommand(): Command {
     .option("--encoding <name>", "the code page of files that are not Unicode", knownEncoding)
     .action(add);
   subcommand("stats", "show how much a datastore holds").action(async (flags: Flags) =>
-    show(await datastoreOf(flags).stats(flags), flags),
+    show(await getDatastore(flags).stats(flags), flags),
   );
   subcommand("clear", "erase a datastore, from storage and from memory").action(
-    async (flags: Flags) => show(await datastoreOf(flags).clear(flags), flags),
+    async (flags: Flags) => show(await getDatastore(flags).clear(flags), flags),
   );
   return datastore;
 }
 
 async function add(paths: string[], flags: Flags): Promise<void> {
   const { listFiles, readDocuments } = await import("../documents/files.ts");
-  const datastore = datastoreOf(flags);
+  const datastore = getDatastore(flags);
   const { model } = await datastore.stats(flags);
   let skipped = 0;
   const warn = (line: string): void =>
@@ -80,10 +80,12 @@ async function add(paths: string[], flags: Flags): Promise<void> {
 
   const onProgress = progressBar();
   const added = { documents: 0, tokens: 0 };
-  for (const documents of batchesOf(pieces(), BATCH_LENGTH, BATCH_DOCUMENTS)) {
+  for (const documents of batchTexts(pieces(), BATCH_LENGTH, BATCH_DOCUMENTS)) {
     if (added.documents === 0) onProgress("Adding documents", 0, total);
     const result = await datastore.add({ model, documents }).catch((error) => {
-      throw new Error(`${messageOf(error)} Before that, ${added.documents} documents were added.`);
+      throw new Error(
+        `${errorMessage(error)} Before that, ${added.documents} documents were added.`,
+      );
     });
     added.documents += result.added.documents;
     added.tokens += result.added.tokens;
@@ -99,7 +101,7 @@ async function add(paths: string[], flags: Flags): Promise<void> {
   show(Object.assign(stats, { added, skipped }), flags);
 }
 
-function datastoreOf({ url, key }: Flags): Outrider["datastore"] {
+function getDatastore({ url, key }: Flags): Outrider["datastore"] {
   return new Outrider({ baseURL: url, apiKey: key, maxRetries: 2 }).datastore;
 }
 

@@ -1,6 +1,6 @@
 import { Command, InvalidArgumentError, Option } from "commander";
-import { backendUrl, settingsOf, usesKeys } from "../../core/settings.ts";
-import type { Stack, StackOptions } from "../dev/stack.ts";
+import { backendUrl, readSettings, usesKeys } from "../../core/config/settings.ts";
+import type { Stack, StackOptions } from "../../local/stack.ts";
 import { linkOption, whole, withEngineFlags } from "../options.ts";
 import { stopSignal } from "../stop-signal.ts";
 
@@ -22,7 +22,7 @@ export function devCommand(): Command {
 }
 
 async function runDev(flags: Flags): Promise<void> {
-  const { startStack } = await import("../dev/stack.ts");
+  const { startStack } = await import("../../local/stack.ts");
   const stack = await startStack({ ...flags, variables: process.env, onLog: console.log });
   const stopped = stopSignal();
   console.log(banner(stack));
@@ -39,7 +39,7 @@ function addUrl(text: string, urls: string[] = []): string[] {
 
 function banner({ url, model }: Stack): string {
   const body = { model, prompt: "One, two, three. One, two, three. One,", temperature: 0 };
-  const hasKeys = usesKeys(settingsOf(process.env));
+  const hasKeys = usesKeys(readSettings(process.env));
   const curl = [
     `curl ${url}/v1/completions`,
     ...(hasKeys ? ['-H "authorization: Bearer $KEY"'] : []),

@@ -2,10 +2,10 @@ import { availableParallelism } from "node:os";
 import { Command, Option } from "commander";
 import { readPrompts } from "../../bench/prompts.ts";
 import { print } from "../../bench/report.ts";
-import type { FitOptions } from "../../gpu-backend/fit/fit.ts";
-import { QUANTS } from "../../gpu-backend/model/quantize.ts";
+import { QUANTS } from "../../gpu-backend/model-files/quantize.ts";
+import type { FitOptions } from "../../gpu-backend/modes/fit/fit.ts";
+import { progressBar } from "../../local/progress.ts";
 import { DEFAULT_MODEL, whole } from "../options.ts";
-import { progressBar } from "../progress.ts";
 
 export function fitCommand(): Command {
   const quant = new Option("--quant <precision>", "the precision at which the model writes");
@@ -24,7 +24,7 @@ export function fitCommand(): Command {
 
 async function runFit(flags: Omit<FitOptions, "prompts"> & { prompts?: string }): Promise<void> {
   const prompts = flags.prompts === undefined ? [] : readPrompts(flags.prompts);
-  const { fit } = await import("../../gpu-backend/fit/fit.ts");
+  const { fit } = await import("../../gpu-backend/modes/fit/fit.ts");
   const exits = await fit(
     { ...flags, prompts: prompts.map(({ prompt }) => prompt) },
     progressBar(),

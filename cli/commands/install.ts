@@ -1,8 +1,8 @@
 import { Argument, Command } from "commander";
-import { messageOf } from "../../core/errors.ts";
-import { BUILDS, type Build, installBuild } from "../../gpu-backend/llama/builds.ts";
-import { installKernels } from "../../gpu-backend/native/compiler.ts";
-import { installRuntime } from "../../gpu-backend/onnx/runtime.ts";
+import { errorMessage } from "../../core/protocol/errors.ts";
+import { BUILDS, type Build, installBuild } from "../../gpu-backend/engines/llama-cpp/builds.ts";
+import { installKernels } from "../../gpu-backend/engines/native/compiler.ts";
+import { installRuntime } from "../../gpu-backend/engines/onnx/runtime.ts";
 
 const nameOf = (build: Build): string => (build === "base" ? "llama" : `llama-${build}`);
 
@@ -14,7 +14,7 @@ export function installCommand(): Command {
     .action(async (names: string[]) => {
       if (names.includes("native"))
         await installKernels().catch((error) => {
-          throw new Error(`The native engine cannot be installed: ${messageOf(error)}.`);
+          throw new Error(`The native engine cannot be installed: ${errorMessage(error)}.`);
         });
       if (names.includes("onnx")) installRuntime();
       const builds = BUILDS.filter((build) => names.includes(nameOf(build)));

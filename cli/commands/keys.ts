@@ -1,6 +1,6 @@
 /** Manages stored keys through the admin routes. Standard output has the result and nothing else. */
 import { Command, Option } from "commander";
-import { isKeyId, parseKeyId } from "../../core/stored-key.ts";
+import { isKeyId, parseKeyId } from "../../core/config/stored-key.ts";
 import { type Call, Http } from "../../sdk/http.ts";
 import { httpUrl } from "../options.ts";
 

@@ -1,7 +1,7 @@
 /** From paths to documents. What cannot be read is reported, and the rest is kept. */
 import { readdirSync, readFileSync, realpathSync, statSync } from "node:fs";
 import { join } from "node:path";
-import { messageOf } from "../../core/errors.ts";
+import { errorMessage } from "../../core/protocol/errors.ts";
 import { decodeText } from "./decode.ts";
 import { jsonLines } from "./json-lines.ts";
 
@@ -75,5 +75,5 @@ function withoutBlankEnds(text: string): string {
 }
 
 function causeOf(error: unknown): string {
-  return CAUSES[String((error as NodeJS.ErrnoException).code)] ?? messageOf(error);
+  return CAUSES[String((error as NodeJS.ErrnoException).code)] ?? errorMessage(error);
 }

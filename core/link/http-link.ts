@@ -1,7 +1,8 @@
 /** A link over plain requests: one long streamed response down, and coalesced POSTs up. */
-import { messageOf } from "../errors.ts";
-import { concat, encodeFrame, FrameDecoder } from "./codec.ts";
-import { downFrame, type UpFrame } from "./frames.ts";
+
+import { concat, encodeFrame, FrameDecoder } from "../protocol/codec.ts";
+import { errorMessage } from "../protocol/errors.ts";
+import { downFrame, type UpFrame } from "../protocol/frames.ts";
 import type { RequestGate } from "./request-gate.ts";
 import {
   FRAMES_TYPE,
@@ -36,7 +37,7 @@ export class HttpLink implements Link {
     this.#options = options;
     this.#read().then(
       () => this.#fail("the backend closed the link"),
-      (error) => this.#fail(messageOf(error)),
+      (error) => this.#fail(errorMessage(error)),
     );
   }
 
@@ -73,7 +74,7 @@ export class HttpLink implements Link {
     if (this.#isPostQueued || this.#outbox.length === 0) return;
     if (this.#postsInFlight > 0 && !gate.hasSpareRoom) return;
     this.#isPostQueued = true;
-    this.#post().catch((error) => this.#fail(messageOf(error)));
+    this.#post().catch((error) => this.#fail(errorMessage(error)));
   }
 
   async #post(): Promise<void> {
@@ -107,7 +108,7 @@ export class HttpLink implements Link {
   async #request(url: string, init: RequestInit): Promise<Response> {
     const headers = { ...this.#options.headers, "content-type": FRAMES_TYPE };
     const response = await this.#options.fetch(url, { ...init, headers, redirect: "manual" });
-    if (!response.ok) throw new Error(await refusalOf(response));
+    if (!response.ok) throw new Error(await readRefusal(response));
     return response;
   }
 
@@ -118,6 +119,6 @@ export class HttpLink implements Link {
   }
 }
 
-export async function refusalOf(response: Response): Promise<string> {
+export async function readRefusal(response: Response): Promise<string> {
   return `HTTP ${response.status}: ${(await response.text()).slice(0, 200).trim()}`;
 }

@@ -2,8 +2,9 @@
  * Decides when a backend's frames leave. Each write wakes the Dispatcher, the worker and the client,
  * which costs more than a fast step does. So commits that nobody is waiting on travel together.
  */
-import type { Cancel, Clock } from "../clock.ts";
-import type { DownFrame } from "./frames.ts";
+
+import type { DownFrame } from "../protocol/frames.ts";
+import type { Cancel, Clock } from "../util/clock.ts";
 
 /** Text that comes this often reads as continuous. */
 export const PACE_MS = 50;

@@ -2,7 +2,7 @@
  * Cloudflare lets an object wait for the headers of six requests at once, and queues the rest. This
  * keeps that queue here, where requests to silent backends can be made to give way to others.
  */
-import { type Cancel, type Clock, systemClock } from "../clock.ts";
+import { type Cancel, type Clock, systemClock } from "../util/clock.ts";
 
 const MAX_PENDING = 6;
 /** The other places are kept for links that are up. */

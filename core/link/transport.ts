@@ -1,5 +1,5 @@
 /** How the edge reaches a backend. The names are those of both ends. */
-import type { DownFrame, UpFrame } from "./frames.ts";
+import type { DownFrame, UpFrame } from "../protocol/frames.ts";
 
 export const LINK_PATH = "/link";
 export const FILES_PATH = "/files";

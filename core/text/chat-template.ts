@@ -1,6 +1,6 @@
 import { Template } from "@huggingface/jinja";
-import { messageOf, OutriderError } from "../errors.ts";
-import type { Message } from "../generation.ts";
+import { errorMessage, OutriderError } from "../protocol/errors.ts";
+import type { Message } from "../protocol/generation.ts";
 
 const SPEAKERS = { system: "System", user: "User", assistant: "Assistant" };
 
@@ -14,7 +14,7 @@ export class ChatTemplate {
     try {
       this.#template = source === undefined ? undefined : new Template(source);
     } catch (error) {
-      throw new Error(`The model's chat template cannot be read: ${messageOf(error)}`);
+      throw new Error(`The model's chat template cannot be read: ${errorMessage(error)}`);
     }
     this.#variables = variables;
   }
@@ -29,7 +29,7 @@ export class ChatTemplate {
     try {
       return this.#template.render({ ...this.#variables, messages, add_generation_prompt: true });
     } catch (error) {
-      const message = `The model's chat template refuses these messages: ${messageOf(error)}`;
+      const message = `The model's chat template refuses these messages: ${errorMessage(error)}`;
       throw new OutriderError("invalid_request", message, "messages");
     }
   }

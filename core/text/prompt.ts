@@ -1,6 +1,6 @@
 /** From a request's input to its tokens, in the same way for every kind of model file. */
-import { OutriderError } from "../errors.ts";
-import type { Input } from "../generation.ts";
+import { OutriderError } from "../protocol/errors.ts";
+import type { Input } from "../protocol/generation.ts";
 import type { ChatTemplate } from "./chat-template.ts";
 import type { Piece, SpecialTokens } from "./special-tokens.ts";
 import type { VocabularyTable } from "./vocabulary.ts";

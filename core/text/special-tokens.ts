@@ -1,5 +1,5 @@
 /** Tells the special tokens that a template writes from the same characters in a user's text. */
-import type { Message } from "../generation.ts";
+import type { Message } from "../protocol/generation.ts";
 import type { ChatTemplate } from "./chat-template.ts";
 
 /** A run of plain text, or a special token's id. */

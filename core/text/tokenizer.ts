@@ -1,13 +1,13 @@
 /** A checkpoint's own tokenizer and chat template. */
 import { Tokenizer } from "@huggingface/tokenizers";
-import { messageOf } from "../errors.ts";
-import type { Input } from "../generation.ts";
+import { errorMessage } from "../protocol/errors.ts";
+import type { Input } from "../protocol/generation.ts";
 import { ChatTemplate } from "./chat-template.ts";
 import { encodePrompt, type ModelTokenizer, type PromptRules } from "./prompt.ts";
 import { newSecret, type Piece, SpecialTokens } from "./special-tokens.ts";
 import { bytesReader, type Decoder } from "./token-bytes.ts";
 
-import { tableOf, type VocabularyTable } from "./vocabulary.ts";
+import { buildVocabularyTable, type VocabularyTable } from "./vocabulary.ts";
 
 export interface TokenizerFiles {
   /** tokenizer.json, of which only these parts are read here. */
@@ -38,7 +38,7 @@ export class CheckpointTokenizer implements ModelTokenizer {
     try {
       this.#tokenizer = new Tokenizer({ ...json, added_tokens: aliased }, {});
     } catch (error) {
-      throw new Error(`${place}: tokenizer.json cannot be used: ${messageOf(error)}`);
+      throw new Error(`${place}: tokenizer.json cannot be used: ${errorMessage(error)}`);
     }
     this.digest = files.digest;
     this.#files = files;
@@ -72,7 +72,7 @@ export class CheckpointTokenizer implements ModelTokenizer {
     );
     const named = this.#specialIds.get(this.#files.eosToken ?? "");
     const endTokens = named === undefined ? this.#files.endIds : [...this.#files.endIds, named];
-    return tableOf(pieces, [...this.#specialIds.values()], endTokens);
+    return buildVocabularyTable(pieces, [...this.#specialIds.values()], endTokens);
   }
 
   #aliasOf(id: number): string {

@@ -1,5 +1,5 @@
-import type { Vocabulary } from "../backend/model.ts";
-import { concat } from "../link/codec.ts";
+import { concat } from "../protocol/codec.ts";
+import type { Vocabulary } from "../scheduler/model.ts";
 
 /** A vocabulary in a form that is cheap to pass between threads. */
 export interface VocabularyTable {
@@ -10,7 +10,7 @@ export interface VocabularyTable {
   endTokens: number[];
 }
 
-export function tableOf(
+export function buildVocabularyTable(
   pieces: readonly Uint8Array[],
   specialTokens: number[],
   endTokens: number[],
@@ -21,7 +21,7 @@ export function tableOf(
   return { bytes: concat(pieces), offsets, specialTokens, endTokens };
 }
 
-export function vocabularyOf({
+export function toVocabulary({
   bytes,
   offsets,
   specialTokens,

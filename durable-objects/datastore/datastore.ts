@@ -1,11 +1,16 @@
 /** One tenant's text for one model, as suffix-array segments. Dispatchers draft from copies. */
 import { DurableObject } from "cloudflare:workers";
-import { sum } from "../../core/average.ts";
-import { groupDocuments, maxSegmentSize, nextMerge, overflow } from "../../core/segment-policy.ts";
-import { settingsOf } from "../../core/settings.ts";
+import { readSettings } from "../../core/config/settings.ts";
+import {
+  groupDocuments,
+  maxSegmentSize,
+  nextMerge,
+  overflow,
+} from "../../core/datastore/segment-policy.ts";
+import { sum } from "../../core/util/statistics.ts";
 import { buildSegment, Segment, SYMBOL_BYTES } from "../../wasm/segment.ts";
-import type { Env } from "../env.ts";
-import { runSort } from "../isolate-heap.ts";
+import type { Env } from "../common/env.ts";
+import { runSort } from "../common/isolate-heap.ts";
 import { type Change, notifyDispatchers } from "./notify.ts";
 import { FIRST_EPOCH, type SegmentRow, SegmentTable, type Subscriber } from "./segment-table.ts";
 
@@ -24,7 +29,7 @@ export interface Manifest {
 }
 
 /** Finished answers, with the weights that they taught the drafter. */
-export interface Lesson {
+export interface DatastoreUpdate {
   /** Answers that began before an erasure are not kept. */
   epoch: string | undefined;
   documents: Uint32Array[];
@@ -32,7 +37,7 @@ export interface Lesson {
 }
 
 export class Datastore extends DurableObject<Env> {
-  readonly #cap = settingsOf(this.env).OUTRIDER_DATASTORE_TOKENS;
+  readonly #cap = readSettings(this.env).OUTRIDER_DATASTORE_TOKENS;
   readonly #maxSize = maxSegmentSize(this.#cap);
   readonly #startedAt = Date.now();
   /** Those who have asked for the manifest since this object started, and when they last did. */
@@ -58,7 +63,7 @@ export class Datastore extends DurableObject<Env> {
     return this.#stored && this.#change();
   }
 
-  async learn({ epoch, documents, weights }: Lesson): Promise<void> {
+  async learn({ epoch, documents, weights }: DatastoreUpdate): Promise<void> {
     if (epoch !== undefined && epoch !== this.#epoch) return;
     if (weights) this.#table.weights = weights;
     await this.append(documents);

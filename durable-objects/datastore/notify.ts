@@ -3,8 +3,8 @@
  * they call. Cloudflare counts an object's calls as nested in the latest call that it received, so
  * two objects that call each other would soon pass its limit of 16.
  */
-import { messageOf } from "../../core/errors.ts";
-import { type Env, log } from "../env.ts";
+import { errorMessage } from "../../core/protocol/errors.ts";
+import { type Env, log } from "../common/env.ts";
 import type { Subscriber } from "./segment-table.ts";
 
 /** A change, and those who held a copy when it was made. */
@@ -28,7 +28,7 @@ export async function notifyDispatchers(env: Env, change: Change): Promise<Notif
       const stub = env.DISPATCHER.get(env.DISPATCHER.idFromString(dispatcher));
       if (!(await stub.storeChanged(tenant, change.epoch))) notified.gone.push(dispatcher);
     } catch (error) {
-      log("warn", "dispatcher_unreachable", { problem: messageOf(error) });
+      log("warn", "dispatcher_unreachable", { problem: errorMessage(error) });
       notified.isConfirmed = false;
     }
   };

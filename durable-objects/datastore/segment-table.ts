@@ -1,7 +1,7 @@
 /** A datastore's rows. Every change is one transaction, so a crash leaves all of it or none. */
 import { WEIGHTS_VERSION } from "../../wasm/drafter.ts";
 import { ENTRY_BYTES, SEGMENT_VERSION, type Segment } from "../../wasm/segment.ts";
-import { migrate, ROW_BYTES, rowsOf, storedVersion } from "../schema.ts";
+import { migrate, ROW_BYTES, rowsOf, storedVersion } from "../common/schema.ts";
 
 const SCHEMA = [
   `CREATE TABLE store (epoch TEXT NOT NULL, weights BLOB, weights_version INTEGER);

@@ -1,8 +1,8 @@
 import { HttpLink, type HttpLinkOptions } from "../../core/link/http-link.ts";
 import { RequestGate } from "../../core/link/request-gate.ts";
 import { BRIDGE_TARGET_HEADER, type Connect } from "../../core/link/transport.ts";
-import { backendHeaders, networkFetch } from "../backend-fetch.ts";
-import type { Env } from "../env.ts";
+import { backendHeaders, networkFetch } from "../common/backend-fetch.ts";
+import type { Env } from "../common/env.ts";
 import { WebSocketLink } from "./websocket-link.ts";
 
 /** How one object makes its links. A URL's scheme chooses the transport. */

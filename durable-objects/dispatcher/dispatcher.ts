@@ -1,22 +1,22 @@
-/** Gives the dispatcher of `core/edge` its links, its clock and its datastores. It stores nothing. */
+/** Gives the dispatcher of `core/dispatch` its links, its clock and its datastores. It stores nothing. */
 import { DurableObject } from "cloudflare:workers";
-import { sleep, systemClock } from "../../core/clock.ts";
-import type { Job } from "../../core/edge/answer.ts";
-import { Dispatcher as Logic } from "../../core/edge/dispatcher.ts";
-import type { Member } from "../../core/edge/member.ts";
-import { messageOf, type Outcome, outcomeOf } from "../../core/errors.ts";
-import { namesModel } from "../../core/generation.ts";
-import { whyNotAtEdge } from "../../core/guessing/drafter-files.ts";
-import type { ModelInfo } from "../../core/link/frames.ts";
-import { settingsOf } from "../../core/settings.ts";
-import { type Env, log } from "../env.ts";
-import { kernelBytes } from "../isolate-heap.ts";
-import { type RemoteFeed, sendFeed } from "../remote-feed.ts";
+import { readSettings } from "../../core/config/settings.ts";
+import type { Job } from "../../core/dispatch/answer.ts";
+import type { BackendClient } from "../../core/dispatch/backend-client.ts";
+import { Dispatcher as Logic } from "../../core/dispatch/dispatcher.ts";
+import { whyNotAtEdge } from "../../core/modes/draft-model/drafter-files.ts";
+import { captureOutcome, errorMessage, type Outcome } from "../../core/protocol/errors.ts";
+import type { ModelInfo } from "../../core/protocol/frames.ts";
+import { namesModel } from "../../core/protocol/generation.ts";
+import { sleep, systemClock } from "../../core/util/clock.ts";
+import { type Env, log } from "../common/env.ts";
+import { kernelBytes } from "../common/isolate-heap.ts";
+import { type RemoteTokenStream, sendTokenStream } from "../common/remote-stream.ts";
 import { connector } from "./connect.ts";
 import { edgeModel, loadEdgeModel, modelRuntimeBytes } from "./edge-model.ts";
-import type { MirrorDrafting } from "./mirror.ts";
-import { Mirrors } from "./mirrors.ts";
 import { PoolList } from "./pool-list.ts";
+import type { ReplicaDrafting } from "./replica.ts";
+import { Replicas } from "./replicas.ts";
 
 export interface BackendReport {
   url: string;
@@ -34,31 +34,33 @@ const LOAD_MS = 2000;
 const BURST_MS = 10;
 
 export class Dispatcher extends DurableObject<Env> {
-  readonly #mirrors = new Mirrors(this.env, this.ctx.id.toString());
+  readonly #mirrors = new Replicas(this.env, this.ctx.id.toString());
   readonly #logic = new Logic({
     connect: connector(this.env),
     library: {
       open: (job, subject) => this.#mirrors.open(job, subject),
-      learn: (job, output, drafting: MirrorDrafting) => this.#mirrors.learn(job, output, drafting),
-      guesserFor: (job) => edgeModel(this.#drafterSource(job)),
-      onGuessError: (error) => log("warn", "drafter_failed", { problem: messageOf(error) }),
+      learn: (job, output, drafting: ReplicaDrafting) => this.#mirrors.learn(job, output, drafting),
+      draftModelFor: (job) => edgeModel(this.#drafterSource(job)),
+      onDraftError: (error) => log("warn", "drafter_failed", { problem: errorMessage(error) }),
     },
     clock: systemClock,
     random: Math.random,
     spend: (workMs) => this.#spend(workMs),
     onLinkDown: (url, problem) => log("warn", "link_down", { backend: new URL(url).host, problem }),
     onSequenceError: ({ requestId }, error) =>
-      log("error", "request_failed", { request_id: requestId, problem: messageOf(error) }),
+      log("error", "request_failed", { request_id: requestId, problem: errorMessage(error) }),
     onTick: () => {
       this.#mirrors.maintain();
       void this.#poolList.refresh();
     },
   });
-  readonly #poolList = new PoolList(settingsOf(this.env), (urls) => this.#logic.pool.setUrls(urls));
+  readonly #poolList = new PoolList(readSettings(this.env), (urls) =>
+    this.#logic.pool.setUrls(urls),
+  );
   #burstMs = 0;
 
   /** The flag is not taken from the job, which a Session that cannot honour it would pass on. */
-  async open(job: Job, streamsScores?: boolean): Promise<RemoteFeed> {
+  async open(job: Job, streamsScores?: boolean): Promise<RemoteTokenStream> {
     const { speculation } = job.generation;
     await this.#poolList.refresh();
     // Unless a request asks for the model, its text streams while the model loads.
@@ -68,12 +70,12 @@ export class Dispatcher extends DurableObject<Env> {
     // After the model, since making room for that unloads every datastore.
     const loaded = speculation.maxNodes > 0 ? this.#mirrors.load(job) : undefined;
     if (speculation.edgeOnly) await Promise.race([loaded, sleep(systemClock, LOAD_MS)]);
-    return sendFeed(await this.#logic.open({ ...job, streamsScores }));
+    return sendTokenStream(await this.#logic.open({ ...job, streamsScores }));
   }
 
   async tokenize(model: string, texts: string[]): Promise<Outcome<Uint32Array[]>> {
     await this.#poolList.refresh();
-    return outcomeOf(async () => {
+    return captureOutcome(async () => {
       const documents = await this.#logic.tokenize(model, texts);
       return documents.map((tokens) => Uint32Array.from(tokens));
     });
@@ -110,7 +112,7 @@ export class Dispatcher extends DurableObject<Env> {
   }
 
   /** A backend with a draft model for this job that fits here. */
-  #drafterSource(job: Job): Member | undefined {
+  #drafterSource(job: Job): BackendClient | undefined {
     return this.#logic.pool.members.find(
       ({ isReady, model }) => isReady && model?.id === job.model && !whyNotAtEdge(model),
     );

@@ -1,29 +1,30 @@
 /** The one draft model that an isolate has room for. All its Dispatchers share it. */
-import { systemClock as clock, sleep } from "../../core/clock.ts";
-import type { Member } from "../../core/edge/member.ts";
-import { messageOf } from "../../core/errors.ts";
+
+import type { BackendClient } from "../../core/dispatch/backend-client.ts";
+import { readRefusal } from "../../core/link/http-link.ts";
+import { FILES_PATH } from "../../core/link/transport.ts";
+import type { DraftModel } from "../../core/modes/draft-model/draft-model.ts";
 import {
   EDGE_WINDOW,
   edgeSeats,
   type ReadFile,
   readManifest,
-} from "../../core/guessing/drafter-files.ts";
-import type { Guesser } from "../../core/guessing/guesser.ts";
-import { refusalOf } from "../../core/link/http-link.ts";
-import { FILES_PATH } from "../../core/link/transport.ts";
+} from "../../core/modes/draft-model/drafter-files.ts";
+import { errorMessage } from "../../core/protocol/errors.ts";
+import { systemClock as clock, sleep } from "../../core/util/clock.ts";
 import samplerKernel from "../../dist/sampler.wasm";
-import { OnnxGuesser, PACES } from "../../wasm/guessing/onnx-guesser.ts";
-import type { Runner } from "../../wasm/guessing/runner.ts";
-import { backendFetch } from "../backend-fetch.ts";
-import { type Env, log } from "../env.ts";
-import { reserveForModel } from "../isolate-heap.ts";
+import { OnnxDraftModel, PACES } from "../../wasm/draft-model/onnx-draft-model.ts";
+import type { Runner } from "../../wasm/draft-model/runner.ts";
+import { backendFetch } from "../common/backend-fetch.ts";
+import { type Env, log } from "../common/env.ts";
+import { reserveForModel } from "../common/isolate-heap.ts";
 
 /** A load that fails, or whose object dies, is not tried again for this long, and then twice as long. */
 const RETRY_MS = 30_000;
 const MAX_RETRY_MS = 32 * RETRY_MS;
 const POLL_MS = 10;
 
-let held: { digest: string; guesser: OnnxGuesser; runner: Runner } | undefined;
+let held: { digest: string; guesser: OnnxDraftModel; runner: Runner } | undefined;
 let attempt = { isRunning: false, endsAt: 0 };
 let failures = 0;
 let runtime: typeof import("./isolate-runtime.ts") | undefined;
@@ -33,12 +34,12 @@ export function modelRuntimeBytes(): number {
   return runtime?.runtimeBytes() ?? 0;
 }
 
-export function edgeModel(source: Member | undefined): Guesser | undefined {
+export function edgeModel(source: BackendClient | undefined): DraftModel | undefined {
   return held && held.digest === source?.model?.drafter?.digest ? held.guesser : undefined;
 }
 
 /** Resolves when there is nothing more to wait for. It polls for another object's load, as sorts do. */
-export async function loadEdgeModel(env: Env, source: Member): Promise<void> {
+export async function loadEdgeModel(env: Env, source: BackendClient): Promise<void> {
   while (attempt.isRunning && clock.now() < attempt.endsAt) await sleep(clock, POLL_MS);
   const isInUse = held && held.guesser.seated > 0;
   if (edgeModel(source) || isInUse || clock.now() < attempt.endsAt) return;
@@ -56,7 +57,7 @@ export async function loadEdgeModel(env: Env, source: Member): Promise<void> {
   } catch (error) {
     reserveForModel(modelRuntimeBytes());
     attempt.endsAt = clock.now() + Math.min(MAX_RETRY_MS, RETRY_MS * 2 ** failures++);
-    log("warn", "draft_model_unusable", { drafter: id, problem: messageOf(error) });
+    log("warn", "draft_model_unusable", { drafter: id, problem: errorMessage(error) });
   }
   attempt.isRunning = false;
 }
@@ -64,7 +65,7 @@ export async function loadEdgeModel(env: Env, source: Member): Promise<void> {
 async function open(
   read: ReadFile,
   edgeBytes: number,
-): Promise<{ guesser: OnnxGuesser; runner: Runner }> {
+): Promise<{ guesser: OnnxDraftModel; runner: Runner }> {
   const manifest = await readManifest(read);
   const shape = { ...manifest, window: Math.min(manifest.window, EDGE_WINDOW) };
   const [graph, weights] = [await read("edge.onnx"), await read("weights.bin")];
@@ -79,13 +80,13 @@ async function open(
     seats: edgeSeats(shape),
     pace: PACES.int8,
   };
-  return { guesser: new OnnxGuesser(options), runner };
+  return { guesser: new OnnxDraftModel(options), runner };
 }
 
 function readerOf(env: Env, folder: string): ReadFile {
   return async (name) => {
     const response = await backendFetch(env, `${folder}/${name}`);
-    if (!response.ok) throw new Error(await refusalOf(response));
+    if (!response.ok) throw new Error(await readRefusal(response));
     return response.bytes();
   };
 }

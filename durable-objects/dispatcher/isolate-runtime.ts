@@ -1,7 +1,7 @@
 /** onnxruntime-web in an isolate. This module is loaded only when a draft model is. */
 import * as ort from "onnxruntime-web/wasm";
 import compiled from "../../node_modules/onnxruntime-web/dist/ort-wasm-simd-threaded.wasm";
-import { openRunner, type Runner } from "../../wasm/guessing/runner.ts";
+import { openRunner, type Runner } from "../../wasm/draft-model/runner.ts";
 
 ort.env.wasm.numThreads = 1;
 // With any bytes here, it fetches none.

@@ -1,8 +1,8 @@
 /** The pool's URLs: the fixed ones, and those listed at OUTRIDER_POOL_URL, which may change. */
 import { z } from "zod";
-import { messageOf } from "../../core/errors.ts";
-import { backendUrl, type Settings } from "../../core/settings.ts";
-import { log } from "../env.ts";
+import { backendUrl, type Settings } from "../../core/config/settings.ts";
+import { errorMessage } from "../../core/protocol/errors.ts";
+import { log } from "../common/env.ts";
 
 const POLL_MS = 5000;
 const TIMEOUT_MS = 3000;
@@ -40,7 +40,7 @@ export class PoolList {
       if (!data) throw new Error('expected {"backends": [URL, …]}');
       this.#onChange([...this.#settings.OUTRIDER_BACKENDS, ...data.backends]);
     } catch (error) {
-      log("warn", "pool_list_unreadable", { problem: messageOf(error) });
+      log("warn", "pool_list_unreadable", { problem: errorMessage(error) });
     }
   }
 }

@@ -1,9 +1,10 @@
 /** A link over one WebSocket, which costs no subrequest once it is open. */
-import { messageOf } from "../../core/errors.ts";
-import { encodeFrame, FrameDecoder } from "../../core/link/codec.ts";
-import { downFrame, type UpFrame } from "../../core/link/frames.ts";
-import { type HttpLinkOptions, refusalOf } from "../../core/link/http-link.ts";
+
+import { type HttpLinkOptions, readRefusal } from "../../core/link/http-link.ts";
 import { LINK_PATH, type Link, type LinkListener } from "../../core/link/transport.ts";
+import { encodeFrame, FrameDecoder } from "../../core/protocol/codec.ts";
+import { errorMessage } from "../../core/protocol/errors.ts";
+import { downFrame, type UpFrame } from "../../core/protocol/frames.ts";
 
 export class WebSocketLink implements Link {
   readonly #listener: LinkListener;
@@ -13,7 +14,7 @@ export class WebSocketLink implements Link {
 
   constructor(url: string, listener: LinkListener, options: HttpLinkOptions) {
     this.#listener = listener;
-    this.#open(url, options).catch((error) => this.#fail(messageOf(error)));
+    this.#open(url, options).catch((error) => this.#fail(errorMessage(error)));
   }
 
   /** Nothing is sent before the backend's greeting, so the socket is there by now. */
@@ -22,7 +23,7 @@ export class WebSocketLink implements Link {
     try {
       this.#socket?.send(bytes);
     } catch (error) {
-      queueMicrotask(() => this.#fail(messageOf(error)));
+      queueMicrotask(() => this.#fail(errorMessage(error)));
     }
   }
 
@@ -44,7 +45,7 @@ export class WebSocketLink implements Link {
         }),
     });
     const socket = response.webSocket;
-    if (!socket) throw new Error(await refusalOf(response));
+    if (!socket) throw new Error(await readRefusal(response));
     const decoder = new FrameDecoder(downFrame);
     this.#socket = socket;
     socket.binaryType = "arraybuffer";
@@ -55,7 +56,7 @@ export class WebSocketLink implements Link {
         if (!this.#isClosed)
           this.#listener.onFrames(decoder.push(new Uint8Array(data as ArrayBuffer)));
       } catch (error) {
-        this.#fail(messageOf(error));
+        this.#fail(errorMessage(error));
       }
     });
     socket.accept();

@@ -1,12 +1,13 @@
 /** One answer's concurrency slot, counters and log line. */
-import { systemClock } from "../../core/clock.ts";
-import type { Job } from "../../core/edge/answer.ts";
-import { Meter } from "../../core/edge/meter.ts";
-import { ConcurrencySlot } from "../concurrency-slot.ts";
-import { type Env, log } from "../env.ts";
+
+import type { Job } from "../../core/dispatch/answer.ts";
+import { RequestMetrics } from "../../core/dispatch/request-metrics.ts";
+import { systemClock } from "../../core/util/clock.ts";
+import { type Env, log } from "../common/env.ts";
+import { ConcurrencySlot } from "../tenant/concurrency-slot.ts";
 
 export class Account {
-  readonly meter: Meter;
+  readonly meter: RequestMetrics;
   readonly #job: Job;
   readonly #slot: ConcurrencySlot;
   #isClosed = false;
@@ -20,7 +21,7 @@ export class Account {
   private constructor(env: Env, job: Job) {
     this.#job = job;
     this.#slot = new ConcurrencySlot(env, job.tenant, job.requestId);
-    this.meter = new Meter(job.model, systemClock);
+    this.meter = new RequestMetrics(job.model, systemClock);
   }
 
   /** Only the first call counts. */

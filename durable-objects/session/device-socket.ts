@@ -2,9 +2,7 @@
  * A session's socket to the device that drafts for it. Nothing that a device sends is trusted: each
  * frame is checked, and it may send one draft for each that it was asked for.
  */
-import type { Feed } from "../../core/edge/answer.ts";
-import { messageOf } from "../../core/errors.ts";
-import { encodeFrame, FrameDecoder, FrameError } from "../../core/link/codec.ts";
+import type { TokenStream } from "../../core/dispatch/answer.ts";
 import {
   CLOSED,
   DEVICE_PROTOCOL,
@@ -12,7 +10,9 @@ import {
   fromDevice,
   MAX_DEVICE_FRAME_BYTES,
   type ToDevice,
-} from "../../core/link/device-frames.ts";
+} from "../../core/modes/device/device-frames.ts";
+import { encodeFrame, FrameDecoder, FrameError } from "../../core/protocol/codec.ts";
+import { errorMessage } from "../../core/protocol/errors.ts";
 
 /** Unanswered requests are saved up only this far, so that no burst can be. */
 const MAX_CREDIT = 8;
@@ -23,7 +23,7 @@ const MAX_REASON_LENGTH = 100;
 
 export class DeviceSocket {
   readonly #state: DurableObjectState;
-  #feed: Feed | undefined;
+  #feed: TokenStream | undefined;
   #credit = 0;
   #unasked = 0;
 
@@ -48,7 +48,7 @@ export class DeviceSocket {
   }
 
   /** Takes the device's frames out of a feed, and puts its drafts in. */
-  tap(feed: Feed): Feed {
+  tap(feed: TokenStream): TokenStream {
     this.#feed = feed;
     if (this.#socket) this.#announce();
     return { ...feed, events: this.#divert(feed) };
@@ -62,7 +62,7 @@ export class DeviceSocket {
       else if (++this.#unasked > MAX_UNASKED) throw new FrameError("Too many unasked drafts.");
       this.#credit = Math.max(0, this.#credit - 1);
     } catch (error) {
-      const reason = messageOf(error).replace(/[^ -~]/g, "?");
+      const reason = errorMessage(error).replace(/[^ -~]/g, "?");
       this.close(CLOSED.badFrame, reason.slice(0, MAX_REASON_LENGTH), socket);
     }
   }
@@ -76,7 +76,7 @@ export class DeviceSocket {
     this.#feed?.tellOfDevice?.({ type: "presence", isPresent: this.#socket !== undefined });
   }
 
-  async *#divert(feed: Feed): Feed["events"] {
+  async *#divert(feed: TokenStream): TokenStream["events"] {
     try {
       for await (const event of feed.events) {
         if (event.type === "device") this.#send(event.frame);

@@ -1,23 +1,27 @@
 /** One answer, from a Dispatcher: within the tenant's limit, carried over failures, and counted. */
-import type { AnswerEvent, Feed, Job } from "../../core/edge/answer.ts";
-import { follow } from "../../core/edge/follow.ts";
-import { toFailure } from "../../core/errors.ts";
-import { dispatcherFor } from "../directory.ts";
-import type { Env } from "../env.ts";
-import { followingOptions, receiveFeed } from "../remote-feed.ts";
+import type { AnswerEvent, Job, TokenStream } from "../../core/dispatch/answer.ts";
+import { streamWithFailover } from "../../core/dispatch/failover.ts";
+import { toFailure } from "../../core/protocol/errors.ts";
+import { dispatcherFor } from "../common/directory.ts";
+import type { Env } from "../common/env.ts";
+import { failoverOptions, receiveTokenStream } from "../common/remote-stream.ts";
 import { Account } from "./account.ts";
 
 export async function* generate(
   env: Env,
   job: Job,
   signal: AbortSignal,
-  tap = (feed: Feed): Feed => feed,
+  tap = (feed: TokenStream): TokenStream => feed,
 ): AsyncGenerator<AnswerEvent> {
   const account = await Account.open(env, job);
-  const events = follow({
-    ...followingOptions("Dispatcher", job.requestId),
+  const events = streamWithFailover({
+    ...failoverOptions("Dispatcher", job.requestId),
     open: async (progress) =>
-      tap(receiveFeed(await dispatcherFor(env, job).open({ ...job, progress }, job.streamsScores))),
+      tap(
+        receiveTokenStream(
+          await dispatcherFor(env, job).open({ ...job, progress }, job.streamsScores),
+        ),
+      ),
     progress: job.progress,
     signal,
     retriesReported: true,

@@ -2,10 +2,11 @@
  * Runs a session's turn from wherever its stored events end. Readers see only what is stored, so
  * nothing that a client has can be lost. Writes are batched, and no draft waits for one.
  */
-import { type Cancel, systemClock } from "../../core/clock.ts";
-import type { Job, OutcomeEvent, Progress } from "../../core/edge/answer.ts";
-import { toFailure } from "../../core/errors.ts";
-import type { Env } from "../env.ts";
+
+import type { Job, OutcomeEvent, Progress } from "../../core/dispatch/answer.ts";
+import { toFailure } from "../../core/protocol/errors.ts";
+import { type Cancel, systemClock } from "../../core/util/clock.ts";
+import type { Env } from "../common/env.ts";
 import type { DeviceSocket } from "./device-socket.ts";
 import { generate } from "./generate.ts";
 import type { Transcript, Turn } from "./transcript.ts";

@@ -3,15 +3,20 @@
  * finishes them whether or not anyone is listening. The others only relay, and store nothing.
  */
 import { DurableObject } from "cloudflare:workers";
-import type { AnswerEvent, Job } from "../../core/edge/answer.ts";
-import { relay } from "../../core/edge/relay.ts";
-import { messageOf, type Outcome, OutriderError, outcomeOf } from "../../core/errors.ts";
-import type { Message } from "../../core/generation.ts";
-import { CLOSED } from "../../core/link/device-frames.ts";
-import { Signal } from "../../core/signal.ts";
-import { type Env, log } from "../env.ts";
-import { type RemoteFeed, sendFeed } from "../remote-feed.ts";
-import { storedVersion } from "../schema.ts";
+import type { AnswerEvent, Job } from "../../core/dispatch/answer.ts";
+import { relay } from "../../core/dispatch/token-stream.ts";
+import { CLOSED } from "../../core/modes/device/device-frames.ts";
+import {
+  captureOutcome,
+  errorMessage,
+  type Outcome,
+  OutriderError,
+} from "../../core/protocol/errors.ts";
+import type { Message } from "../../core/protocol/generation.ts";
+import { Notifier } from "../../core/util/notifier.ts";
+import { type Env, log } from "../common/env.ts";
+import { type RemoteTokenStream, sendTokenStream } from "../common/remote-stream.ts";
+import { storedVersion } from "../common/schema.ts";
 import { DeviceSocket } from "./device-socket.ts";
 import { generate } from "./generate.ts";
 import { runTurn } from "./run-turn.ts";
@@ -39,14 +44,14 @@ const WATCHDOG_MS = 10_000;
 const ALARM_RETRY_MS = 300_000;
 
 export class Session extends DurableObject<Env> {
-  readonly #stored = new Signal();
+  readonly #stored = new Notifier();
   readonly #device = new DeviceSocket(this.ctx);
   #transcript: Transcript | undefined;
   #running: AbortController | undefined;
 
-  relay(job: Job): RemoteFeed {
+  relay(job: Job): RemoteTokenStream {
     const read = job.progress?.output.length ?? 0;
-    return sendFeed(relay(read, (signal) => generate(this.env, job, signal)));
+    return sendTokenStream(relay(read, (signal) => generate(this.env, job, signal)));
   }
 
   async create(ttlMs: number): Promise<SessionView> {
@@ -58,11 +63,11 @@ export class Session extends DurableObject<Env> {
   }
 
   view({ withMessages = true } = {}): Promise<Outcome<SessionView>> {
-    return outcomeOf(() => this.#view(withMessages));
+    return captureOutcome(() => this.#view(withMessages));
   }
 
   delete(): Promise<Outcome<void>> {
-    return outcomeOf(() => {
+    return captureOutcome(() => {
       this.#open();
       return this.#erase();
     });
@@ -74,7 +79,7 @@ export class Session extends DurableObject<Env> {
     key: string | undefined,
     digest: string,
   ): Promise<Outcome<TurnHandle>> {
-    return outcomeOf(() => {
+    return captureOutcome(() => {
       const transcript = this.#open();
       const earlier = key === undefined ? undefined : transcript.turnWithKey(key);
       if (earlier?.digest === digest) return this.#handleOf(earlier.number);
@@ -93,12 +98,12 @@ export class Session extends DurableObject<Env> {
 
   /** The latest turn, if no number is given. */
   find(number: number | undefined): Promise<Outcome<TurnHandle>> {
-    return outcomeOf(() => this.#handleOf(number));
+    return captureOutcome(() => this.#handleOf(number));
   }
 
   /** A turn's events, past and future, without the commits before `position`. */
-  watch(turn: number, position: number): RemoteFeed {
-    return sendFeed(relay(position, (signal) => this.#events(turn, position, signal)));
+  watch(turn: number, position: number): RemoteTokenStream {
+    return sendTokenStream(relay(position, (signal) => this.#events(turn, position, signal)));
   }
 
   /** A device's WebSocket, which cannot come by RPC. */
@@ -121,13 +126,13 @@ export class Session extends DurableObject<Env> {
     await storage.setAlarm(Date.now() + ALARM_RETRY_MS);
     await storage.sync();
     try {
-      const outcome = await outcomeOf(() => this.#open().lifetime.expiresAt);
+      const outcome = await captureOutcome(() => this.#open().lifetime.expiresAt);
       if ("value" in outcome)
         await storage.setAlarm(this.#running ? Date.now() + WATCHDOG_MS : outcome.value);
       else if (outcome.failure.code === "session_not_found") await this.#erase();
       else throw OutriderError.from(outcome.failure);
     } catch (error) {
-      log("error", "session_alarm_failed", { problem: messageOf(error) });
+      log("error", "session_alarm_failed", { problem: errorMessage(error) });
     }
   }
 

@@ -1,9 +1,9 @@
 /** A session's rows: the messages of every turn, and the events of the latest few. */
-import type { Job, OutcomeEvent } from "../../core/edge/answer.ts";
-import { OutriderError } from "../../core/errors.ts";
-import type { Input, Message } from "../../core/generation.ts";
-import { concat, encodeFrame, FrameDecoder } from "../../core/link/codec.ts";
-import { migrate, rowsOf } from "../schema.ts";
+import type { Job, OutcomeEvent } from "../../core/dispatch/answer.ts";
+import { concat, encodeFrame, FrameDecoder } from "../../core/protocol/codec.ts";
+import { OutriderError } from "../../core/protocol/errors.ts";
+import type { Input, Message } from "../../core/protocol/generation.ts";
+import { migrate, rowsOf } from "../common/schema.ts";
 
 const SCHEMA = [
   `CREATE TABLE session (

@@ -2,8 +2,8 @@
 import { createReadStream, statSync } from "node:fs";
 import { join } from "node:path";
 import { pipeline, type Writable } from "node:stream";
-import { isFileName } from "../../core/file-name.ts";
 import { FILES_PATH } from "../../core/link/transport.ts";
+import { isFileName } from "../../core/util/file-name.ts";
 import type { Response } from "./listen.ts";
 
 const ROUTE = new RegExp(`^${FILES_PATH}/([^/]+)/([^/]+)$`);

@@ -1,8 +1,8 @@
 /** Who may use a backend. */
 import { createHash, timingSafeEqual } from "node:crypto";
-import { LINK_VERSION } from "../../core/link/frames.ts";
 import { LINK_VERSION_HEADER } from "../../core/link/transport.ts";
-import { isLoopback } from "../../core/loopback.ts";
+import { LINK_VERSION } from "../../core/protocol/frames.ts";
+import { isLoopback } from "../../core/util/loopback.ts";
 import type { Request } from "./listen.ts";
 
 export type Refusal = [status: number, message: string];

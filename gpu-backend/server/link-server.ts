@@ -3,14 +3,14 @@ import { randomUUID } from "node:crypto";
 import { type IncomingMessage, STATUS_CODES } from "node:http";
 import type { Duplex } from "node:stream";
 import { type WebSocket, WebSocketServer } from "ws";
-import type { Backend } from "../../core/backend/backend.ts";
-import type { Peer } from "../../core/backend/peer.ts";
-import { messageOf, OutriderError } from "../../core/errors.ts";
-import { concat, encodeFrame, FrameDecoder, MAX_FRAME_BYTES } from "../../core/link/codec.ts";
-import { type DownFrame, upFrame } from "../../core/link/frames.ts";
 import { Outbox } from "../../core/link/outbox.ts";
 import { FRAMES_TYPE, LINK_ID_HEADER, LINK_PATH, SPLIT_PATH } from "../../core/link/transport.ts";
-import type { Log } from "../../core/log.ts";
+import { concat, encodeFrame, FrameDecoder, MAX_FRAME_BYTES } from "../../core/protocol/codec.ts";
+import { errorMessage, OutriderError } from "../../core/protocol/errors.ts";
+import { type DownFrame, upFrame } from "../../core/protocol/frames.ts";
+import type { Backend } from "../../core/serving/backend.ts";
+import type { EdgeConnection } from "../../core/serving/edge-connection.ts";
+import type { Log } from "../../core/util/log.ts";
 import { serveFile } from "./files.ts";
 import { checkAccess, checkVersion, type Refusal } from "./guard.ts";
 import type { Handlers, Request, Response } from "./listen.ts";
@@ -40,7 +40,7 @@ const MAX_WRITE_BYTES = 2 ** 18;
 export class LinkServer implements Handlers {
   readonly #backend: Backend;
   readonly #options: LinkServerOptions;
-  readonly #links = new Map<string, { peer: Peer; wire: Wire }>();
+  readonly #links = new Map<string, { peer: EdgeConnection; wire: Wire }>();
   readonly #sockets = new WebSocketServer({ noServer: true, maxPayload: MAX_FRAME_BYTES + 4 });
 
   constructor(backend: Backend, options: LinkServerOptions) {
@@ -96,7 +96,7 @@ export class LinkServer implements Handlers {
       try {
         peer.receive(decoder.push(data));
       } catch (error) {
-        this.#close(id, messageOf(error));
+        this.#close(id, errorMessage(error));
       }
     });
   }
@@ -141,12 +141,12 @@ export class LinkServer implements Handlers {
       response.end();
     } catch (error) {
       request.resume();
-      reply(response, [400, messageOf(error)]);
-      this.#close(id, messageOf(error));
+      reply(response, [400, errorMessage(error)]);
+      this.#close(id, errorMessage(error));
     }
   }
 
-  #open(id: string, wire: Wire): Peer {
+  #open(id: string, wire: Wire): EdgeConnection {
     const outbox = new Outbox(this.#backend.clock, (frames) => {
       if (wire.unsentBytes() > MAX_UNSENT_BYTES) this.#close(id, "the edge is not reading");
       if (!this.#links.has(id)) return;
@@ -171,11 +171,11 @@ export class LinkServer implements Handlers {
 }
 
 /** A frame that the edge would refuse ends its own sequence, and not the link. */
-function encodeOrFail(frame: DownFrame, peer: Peer): Uint8Array[] {
+function encodeOrFail(frame: DownFrame, peer: EdgeConnection): Uint8Array[] {
   try {
     return [encodeFrame(frame)];
   } catch (error) {
-    const message = `The backend's reply cannot be sent. ${messageOf(error)}`;
+    const message = `The backend's reply cannot be sent. ${errorMessage(error)}`;
     if ("tag" in frame) peer.fail(frame.tag, new OutriderError("request_too_large", message));
     return [];
   }

@@ -62,7 +62,7 @@ export async function bind(server: net.Server, host: string, port: number): Prom
   return (server.address() as net.AddressInfo).port;
 }
 
-export function urlOf(scheme: string, host: string, port: number): string {
+export function formatUrl(scheme: string, host: string, port: number): string {
   return `${scheme}://${host.includes(":") ? `[${host}]` : host}:${port}`;
 }
 

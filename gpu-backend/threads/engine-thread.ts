@@ -1,11 +1,11 @@
 /** Runs the engine and the sampler. A pass blocks this thread, and leaves the link's thread free. */
-import type { StepPart, Verifier } from "../../core/backend/model.ts";
+import type { ScheduledSequence, Verifier } from "../../core/scheduler/model.ts";
 import { Sampler } from "../../wasm/sampler.ts";
 import { loadKernel } from "../built.ts";
-import type { Sizing } from "../engine.ts";
-import { openEngine, type PreparedModel } from "../prepare-model.ts";
-import type { MiddlePart } from "../staged/middle.ts";
-import { TreeVerifier } from "../verifier.ts";
+import type { Sizing } from "../engines/engine.ts";
+import { openEngine, type PreparedModel } from "../loader/prepare-model.ts";
+import type { MiddlePart } from "../modes/staged/middle.ts";
+import { TreeVerifier } from "../verify/verifier.ts";
 import { notify, serve } from "./rpc.ts";
 import { timePasses } from "./timed-engine.ts";
 
@@ -26,7 +26,7 @@ const methods = await serve(async ({ model, sizing, busyMs }: Options) => {
   const unforked = new Map<number, unknown>();
   return {
     describe: () => ({ limits: engine.limits, device, notices }),
-    step(parts: StepPart[]) {
+    step(parts: ScheduledSequence[]) {
       for (const { cache } of parts) if (unforked.has(cache)) throw unforked.get(cache);
       return verifier.step(parts, notify);
     },

@@ -1,6 +1,11 @@
 /** Calls into a worker thread. They run one at a time, in the order in which they were made. */
 import { parentPort, Worker, workerData } from "node:worker_threads";
-import { type Failure, messageOf, OutriderError, toFailure } from "../../core/errors.ts";
+import {
+  errorMessage,
+  type Failure,
+  OutriderError,
+  toFailure,
+} from "../../core/protocol/errors.ts";
 import { entryPath } from "../built.ts";
 
 // biome-ignore lint/suspicious/noExplicitAny: this stands for any method's arguments
@@ -29,7 +34,7 @@ export class Thread<T extends Methods> {
       for (const call of this.#pending.splice(0)) call.reject(this.#death);
       if (!this.#isTerminating) reject(new Error(problem));
     };
-    this.#worker.on("error", (error: unknown) => die(messageOf(error)));
+    this.#worker.on("error", (error: unknown) => die(errorMessage(error)));
     // A thread that calls `process.exit`, or runs out of work, raises no error.
     this.#worker.on("exit", (code) => die(`The ${name} exited with code ${code}.`));
   }
@@ -93,6 +98,6 @@ async function replyTo(call: () => unknown): Promise<Reply> {
   } catch (error) {
     return error instanceof OutriderError
       ? { failure: toFailure(error) }
-      : { error: messageOf(error) };
+      : { error: errorMessage(error) };
   }
 }

@@ -1,4 +1,4 @@
-import type { Engine } from "../engine.ts";
+import type { Engine } from "../engines/engine.ts";
 
 /** Makes an engine add the time of its passes to `busyMs[0]`, logits that are computed late included. */
 export function timePasses(engine: Engine, busyMs: Float64Array): void {

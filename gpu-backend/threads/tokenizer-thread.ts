@@ -1,8 +1,8 @@
 /** Tokenizes away from the step loop, which a long document would otherwise hold up. */
-import type { Input } from "../../core/generation.ts";
+import type { Input } from "../../core/protocol/generation.ts";
 import type { ModelTokenizer } from "../../core/text/prompt.ts";
-import type { PreparedModel } from "../prepare-model.ts";
-import { readTokenizer } from "../text/tokenizer-files.ts";
+import type { PreparedModel } from "../loader/prepare-model.ts";
+import { readTokenizer } from "../tokenizer/tokenizer-files.ts";
 import { collectGarbage } from "./collect-garbage.ts";
 import { serve } from "./rpc.ts";
 
@@ -13,7 +13,7 @@ const methods = await serve((model: PreparedModel) => {
       tokenizer =
         model.engine !== "llama"
           ? readTokenizer(model.folder)
-          : new (await import("../llama/tokenizer.ts")).GgufTokenizer(model.path);
+          : new (await import("../engines/llama-cpp/tokenizer.ts")).GgufTokenizer(model.path);
       const table = tokenizer.vocabulary(vocabSize);
       collectGarbage();
       return { table, digest: tokenizer.digest };

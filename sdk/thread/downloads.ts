@@ -1,6 +1,6 @@
 /** Fetches a model's files, and the runtime for them, from the Outrider server. */
-import { type ReadFile, RUNTIME_FOLDER } from "../../core/guessing/drafter-files.ts";
-import { openRunner, type Runner, type Runtime } from "../../wasm/guessing/runner.ts";
+import { type ReadFile, RUNTIME_FOLDER } from "../../core/modes/draft-model/drafter-files.ts";
+import { openRunner, type Runner, type Runtime } from "../../wasm/draft-model/runner.ts";
 import type { DeviceOptions, Provider } from "../device-thread.ts";
 import { OutriderError } from "../errors.ts";
 import type { Http } from "../http.ts";

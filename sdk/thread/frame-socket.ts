@@ -1,7 +1,7 @@
 /** A WebSocket that carries frames. */
 import type { z } from "zod";
-import { protocolsWithKey } from "../../core/link/bearer-protocol.ts";
-import { encodeFrame, FrameDecoder } from "../../core/link/codec.ts";
+import { protocolsWithKey } from "../../core/protocol/bearer-protocol.ts";
+import { encodeFrame, FrameDecoder } from "../../core/protocol/codec.ts";
 import { APIError, ConnectionError } from "../errors.ts";
 import type { Http } from "../http.ts";
 

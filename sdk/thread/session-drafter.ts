@@ -1,19 +1,20 @@
 /** Drafts for sessions over their sockets, with the code that a Dispatcher drafts with. */
-import { systemClock as clock } from "../../core/clock.ts";
-import { DraftQueue } from "../../core/edge/draft-queue.ts";
-import { Drafters } from "../../core/edge/drafters.ts";
-import { SequenceDrafter } from "../../core/edge/sequence-drafter.ts";
-import { readManifest } from "../../core/guessing/drafter-files.ts";
-import type { Guesser } from "../../core/guessing/guesser.ts";
+
+import { DraftQueue } from "../../core/dispatch/draft-queue.ts";
+import { Drafters } from "../../core/dispatch/drafters.ts";
+import { SequenceDrafter } from "../../core/dispatch/sequence-drafter.ts";
 import {
   CLOSED,
   DEVICE_PROTOCOL,
   type FromDevice,
   type ToDevice,
   toDevice,
-} from "../../core/link/device-frames.ts";
+} from "../../core/modes/device/device-frames.ts";
+import type { DraftModel } from "../../core/modes/draft-model/draft-model.ts";
+import { readManifest } from "../../core/modes/draft-model/drafter-files.ts";
+import { systemClock as clock } from "../../core/util/clock.ts";
+import { OnnxDraftModel, PACES } from "../../wasm/draft-model/onnx-draft-model.ts";
 import { Drafter } from "../../wasm/drafter.ts";
-import { OnnxGuesser, PACES } from "../../wasm/guessing/onnx-guesser.ts";
 import { Heap } from "../../wasm/heap.ts";
 import type { DeviceOptions, Provider } from "../device-thread.ts";
 import { OutriderError } from "../errors.ts";
@@ -34,7 +35,7 @@ const RECONNECTIONS = 8;
 export class SessionDrafter {
   readonly provider: Provider;
   readonly #http: Http;
-  readonly #guesser: Guesser;
+  readonly #guesser: DraftModel;
   readonly #ngram = new Drafter(new Heap(drafterKernel));
   readonly #drafters = new Drafters((error) => console.warn("The draft model failed.", error));
   readonly #queue = new DraftQueue(async () => {}, clock);
@@ -52,7 +53,7 @@ export class SessionDrafter {
       graphs: ["device.onnx"],
     });
     const runner = runners[0]!;
-    const guesser = new OnnxGuesser({
+    const guesser = new OnnxDraftModel({
       runner,
       shape,
       samplerKernel,
@@ -63,7 +64,7 @@ export class SessionDrafter {
     return new SessionDrafter(http, provider, guesser);
   }
 
-  constructor(http: Http, provider: Provider, guesser: Guesser) {
+  constructor(http: Http, provider: Provider, guesser: DraftModel) {
     this.#http = http;
     this.provider = provider;
     this.#guesser = guesser;

@@ -1,14 +1,15 @@
 /** What a device holds of a split model: its tokenizer, its first layers and its head. */
-import type { Vocabulary } from "../../core/backend/model.ts";
-import { systemClock as clock } from "../../core/clock.ts";
-import { Acceptance } from "../../core/guessing/acceptance.ts";
-import { type Manifest, readManifest } from "../../core/guessing/drafter-files.ts";
-import type { Cell, Guesser } from "../../core/guessing/guesser.ts";
-import { joined } from "../../core/rows.ts";
+
+import { Acceptance } from "../../core/modes/draft-model/acceptance-predictor.ts";
+import type { Cell, DraftModel } from "../../core/modes/draft-model/draft-model.ts";
+import { type Manifest, readManifest } from "../../core/modes/draft-model/drafter-files.ts";
+import type { Vocabulary } from "../../core/scheduler/model.ts";
 import { CheckpointTokenizer, type TokenizerFiles } from "../../core/text/tokenizer.ts";
-import { vocabularyOf } from "../../core/text/vocabulary.ts";
-import { OnnxGuesser, PACES } from "../../wasm/guessing/onnx-guesser.ts";
-import type { Runner } from "../../wasm/guessing/runner.ts";
+import { toVocabulary } from "../../core/text/vocabulary.ts";
+import { systemClock as clock } from "../../core/util/clock.ts";
+import { joined } from "../../core/util/rows.ts";
+import { OnnxDraftModel, PACES } from "../../wasm/draft-model/onnx-draft-model.ts";
+import type { Runner } from "../../wasm/draft-model/runner.ts";
 import { Sampler } from "../../wasm/sampler.ts";
 import type { DeviceOptions, Provider } from "../device-thread.ts";
 import { OutriderError } from "../errors.ts";
@@ -35,7 +36,7 @@ export class Ends {
   readonly vocabulary: Vocabulary;
   readonly sampler: Sampler;
   /** The first layers are the drafter too, through their exit. */
-  readonly guesser: Guesser;
+  readonly guesser: DraftModel;
   readonly acceptance = new Acceptance();
   readonly #width: number;
   readonly #head: Runner;
@@ -62,9 +63,9 @@ export class Ends {
     this.contextLength = contextLength;
     this.provider = provider;
     this.tokenizer = new CheckpointTokenizer(text, path);
-    this.vocabulary = vocabularyOf(this.tokenizer.vocabulary(text.vocabSize));
+    this.vocabulary = toVocabulary(this.tokenizer.vocabulary(text.vocabSize));
     this.sampler = new Sampler(samplerKernel, text.vocabSize);
-    this.guesser = new OnnxGuesser({
+    this.guesser = new OnnxDraftModel({
       ...{ runner: runners[0]!, shape, samplerKernel, clock, pace: PACES[provider] },
       seats: Number.POSITIVE_INFINITY,
       onState: (cell, state) => this.#states.set(cell, state),

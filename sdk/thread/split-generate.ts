@@ -2,17 +2,23 @@
  * One answer in split mode (HAT). Each round drafts a tree with the first layers, sends its states
  * through the backend's middle layers, and judges what comes back with the head.
  */
-import { Committer } from "../../core/backend/commit.ts";
-import type { Verdict } from "../../core/backend/model.ts";
-import { answerRoom } from "../../core/backend/prepare.ts";
-import { systemClock as clock, sleep } from "../../core/clock.ts";
-import { EMPTY_STEP, StepCost, type StepShape, withPart } from "../../core/control/step-cost.ts";
-import { chooseBudget, NO_TERMS } from "../../core/control/token-budget.ts";
-import { chainOf, type Draft, firstNodes } from "../../core/draft.ts";
-import type { Twig } from "../../core/guessing/lookahead.ts";
-import { ModelDrafting } from "../../core/guessing/model-drafting.ts";
-import { MAX_IN_FLIGHT } from "../../core/link/split-frames.ts";
-import { judge, rowsOf } from "../../wasm/judge.ts";
+
+import type { DraftNode } from "../../core/modes/draft-model/lookahead.ts";
+import { ModelDrafting } from "../../core/modes/draft-model/model-drafting.ts";
+import { MAX_IN_FLIGHT } from "../../core/modes/staged/split-frames.ts";
+import { type Draft, firstNodes, makeChain } from "../../core/protocol/draft.ts";
+import type { VerifyResult } from "../../core/scheduler/model.ts";
+import {
+  EMPTY_STEP,
+  StepCost,
+  type StepShape,
+  withPart,
+} from "../../core/scheduler/policies/step-cost.ts";
+import { chooseBudget, NO_TERMS } from "../../core/scheduler/policies/token-budget.ts";
+import { answerRoom } from "../../core/serving/prepare-request.ts";
+import { OutputProcessor } from "../../core/text/output-processor.ts";
+import { systemClock as clock, sleep } from "../../core/util/clock.ts";
+import { rowsOf, verifyTree } from "../../wasm/verify-tree.ts";
 import { OutriderError } from "../errors.ts";
 import type { SplitChunk } from "../split.ts";
 import type { Ends } from "./split-ends.ts";
@@ -26,7 +32,7 @@ export async function* generate(ends: Ends, params: unknown): AsyncGenerator<Spl
   const request = readSplitRequest(params);
   const prompt = ends.tokenizer.encodePrompt(request.input);
   const maxTokens = answerRoom(request, prompt, ends.contextLength);
-  const committer = new Committer(ends.vocabulary, { ...request, maxTokens });
+  const committer = new OutputProcessor(ends.vocabulary, { ...request, maxTokens });
   const guessing = ends.guesser.open({ prompt, prediction: [], ...request.sampling })!;
   const drafting = new ModelDrafting(
     ends.guesser,
@@ -106,7 +112,7 @@ class Rounds {
     for (; cells.length > 0; count++) {
       const chunk = cells.splice(0, link.chunkRows);
       await lookahead.look(chunk);
-      const { parents } = chainOf(chunk.map(({ token }) => token));
+      const { parents } = makeChain(chunk.map(({ token }) => token));
       link.send({ keep: this.#keep, parents, firstWanted: chunk.length }, ends.statesOf(chunk));
       this.#keep = [...chunk.keys()];
       await sleep(clock, 0);
@@ -115,7 +121,10 @@ class Rounds {
     return count;
   }
 
-  async next(output: number[], maxTokens: number): Promise<{ verdict: Verdict; drafted: number }> {
+  async next(
+    output: number[],
+    maxTokens: number,
+  ): Promise<{ verdict: VerifyResult; drafted: number }> {
     const { ends, link, drafting, request } = this.#setting;
     // The first token is not kept waiting for a draft.
     const { tree, twigs } = await this.#draft(
@@ -131,7 +140,7 @@ class Rounds {
     const logits = await ends.logitsOf(await link.settle());
     const draw = { sampling: request.sampling, position: output.length, penalised: output };
     const part = { tokens: [cells[0]!.token], tree, draw, following: [], hints: 0 };
-    const verdict = judge(ends.sampler, part, rowsOf(logits, ends.vocabulary.size, 0));
+    const verdict = verifyTree(ends.sampler, part, rowsOf(logits, ends.vocabulary.size, 0));
     if (verdict.sampled.length === 0)
       throw new OutriderError("The model's logits are not numbers.");
     this.#keep = [0, ...verdict.path.map((node) => node + 1)];
@@ -140,7 +149,7 @@ class Rounds {
   }
 
   /** A tree of no more than `room` nodes cannot pass the end of the answer. */
-  async #draft(room: number): Promise<{ tree: Draft; twigs: Twig[] }> {
+  async #draft(room: number): Promise<{ tree: Draft; twigs: DraftNode[] }> {
     const { minNodes, maxNodes } = this.#setting.request.speculation;
     const [nodes, price] = [Math.min(room, maxNodes), minNodes > 0 ? 0 : this.#price];
     const { draft, twigs } = await this.#setting.drafting.draft({

@@ -1,19 +1,20 @@
 /** One answer's socket to the middle of a split model, and what it has measured of the way there. */
-import { Average } from "../../core/average.ts";
-import { systemClock as clock } from "../../core/clock.ts";
-import { MIN_UPLOAD_ROWS, uploadChunk } from "../../core/control/upload-chunk.ts";
-import { OutriderError } from "../../core/errors.ts";
+
 import {
   bytesOf,
-  floatsOf,
   MAX_SPLIT_ROWS,
   type Rows,
   SPLIT_PROTOCOL,
   type SplitDown,
   type SplitUp,
   splitDown,
-} from "../../core/link/split-frames.ts";
-import { Signal } from "../../core/signal.ts";
+  toFloats,
+} from "../../core/modes/staged/split-frames.ts";
+import { MIN_UPLOAD_ROWS, uploadChunk } from "../../core/modes/staged/upload-chunk.ts";
+import { OutriderError } from "../../core/protocol/errors.ts";
+import { systemClock as clock } from "../../core/util/clock.ts";
+import { Notifier } from "../../core/util/notifier.ts";
+import { Ewma } from "../../core/util/statistics.ts";
 import { ConnectionError } from "../errors.ts";
 import type { Http } from "../http.ts";
 import { FrameSocket } from "./frame-socket.ts";
@@ -24,8 +25,8 @@ const RATE = 0.2;
 
 export class SplitLink {
   readonly #socket: FrameSocket<SplitDown, SplitUp>;
-  readonly #changed = new Signal();
-  readonly #uploadMsPerRow = new Average(RATE);
+  readonly #changed = new Notifier();
+  readonly #uploadMsPerRow = new Ewma(RATE);
   readonly #unanswered: { sentAt: number; rows: number }[] = [];
   #step: { fixedMs: number; rowMs: number } | undefined;
   #roundTripMs = 0;
@@ -98,7 +99,7 @@ export class SplitLink {
       const uploadMs = uploadedAt - Math.max(sentAt, this.#uploadedAt);
       if (rows >= MIN_UPLOAD_ROWS) this.#uploadMsPerRow.add(Math.max(1e-3, uploadMs) / rows);
       this.#uploadedAt = uploadedAt;
-      this.#latest = floatsOf(frame.states);
+      this.#latest = toFloats(frame.states);
     }
     this.#changed.notify();
   }

@@ -1,7 +1,7 @@
 /** Checks a request in split mode, which no server sees. */
 import { z } from "zod";
-import { MAX_DRAFT_NODES } from "../../core/draft.ts";
-import { OutriderError } from "../../core/errors.ts";
+import { MAX_DRAFT_NODES } from "../../core/protocol/draft.ts";
+import { OutriderError } from "../../core/protocol/errors.ts";
 import {
   DEFAULT_COMPLETION_TOKENS,
   type Generation,
@@ -9,7 +9,7 @@ import {
   MAX_STOP_LENGTH,
   MAX_STOPS,
   message,
-} from "../../core/generation.ts";
+} from "../../core/protocol/generation.ts";
 
 const penalty = z.number().min(-2).max(2).default(0);
 const nodes = z.int().min(0).max(MAX_DRAFT_NODES);

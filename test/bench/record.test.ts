@@ -5,7 +5,7 @@ import { test } from "node:test";
 import { runInProcess } from "../../bench/in-process.ts";
 import { plainGeneration } from "../../bench/plain-generation.ts";
 import { record } from "../../bench/replay/record.ts";
-import { loadModel } from "../../gpu-backend/load-model.ts";
+import { loadModel } from "../../gpu-backend/loader/load-model.ts";
 import { scratch } from "../support/scratch.ts";
 import { writePredictable } from "../support/tiny-checkpoint.ts";
 

@@ -3,7 +3,7 @@ import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { test } from "node:test";
 import { readArrivals } from "../../bench/sim/arrivals.ts";
-import { FIRST_COME, NAIVE } from "../../bench/sim/naive-parts.ts";
+import { FIRST_COME, NAIVE } from "../../bench/sim/naive-policies.ts";
 import {
   AUTO,
   fixedTrees,

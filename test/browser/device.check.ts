@@ -1,8 +1,8 @@
 import assert from "node:assert/strict";
 import { after, test } from "node:test";
 import { buildSync } from "esbuild";
-import { encodeFrame, FrameDecoder } from "../../core/link/codec.ts";
-import { fromDevice } from "../../core/link/device-frames.ts";
+import { fromDevice } from "../../core/modes/device/device-frames.ts";
+import { encodeFrame, FrameDecoder } from "../../core/protocol/codec.ts";
 import { launchChromium } from "../support/chromium.ts";
 import { assertClose } from "../support/engine.ts";
 import { fitted } from "../support/fitted.ts";

@@ -1,13 +1,17 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { NAIVE } from "../../bench/sim/naive-parts.ts";
-import { median, sum } from "../../core/average.ts";
-import { Deadline } from "../../core/control/deadline.ts";
-import { isUnderShare, nextToAdmit, nextToEvict } from "../../core/control/fair-share.ts";
-import { formBatch } from "../../core/control/form-batch.ts";
-import { owedNodes } from "../../core/control/owed-nodes.ts";
-import { EMPTY_STEP, StepCost, withPart } from "../../core/control/step-cost.ts";
-import { chooseBudget, NO_TERMS } from "../../core/control/token-budget.ts";
+import { NAIVE } from "../../bench/sim/naive-policies.ts";
+import { Deadline } from "../../core/scheduler/policies/deadline.ts";
+import {
+  isUnderShare,
+  nextToAdmit,
+  nextToEvict,
+} from "../../core/scheduler/policies/fair-share.ts";
+import { formBatch } from "../../core/scheduler/policies/form-batch.ts";
+import { owedNodes } from "../../core/scheduler/policies/owed-nodes.ts";
+import { EMPTY_STEP, StepCost, withPart } from "../../core/scheduler/policies/step-cost.ts";
+import { chooseBudget, NO_TERMS } from "../../core/scheduler/policies/token-budget.ts";
+import { median, sum } from "../../core/util/statistics.ts";
 import { exactCost, rowsStep } from "../support/costs.ts";
 import { range, seeded } from "../support/random.ts";
 

@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { plainGeneration } from "../../bench/plain-generation.ts";
 import { SimulatedPool } from "../../bench/sim/simulated-pool.ts";
-import { sleep } from "../../core/clock.ts";
+import { sleep } from "../../core/util/clock.ts";
 import { range, seeded } from "../support/random.ts";
 
 const SCHEDULES = 300;

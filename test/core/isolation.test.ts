@@ -4,8 +4,8 @@ import { test } from "node:test";
 import { plainGeneration } from "../../bench/plain-generation.ts";
 import { simulatedModel } from "../../bench/sim/simulated-model.ts";
 import { SimulatedPool } from "../../bench/sim/simulated-pool.ts";
-import { sleep } from "../../core/clock.ts";
-import { PARTS } from "../../core/control/parts.ts";
+import { POLICIES } from "../../core/scheduler/policies/policies.ts";
+import { sleep } from "../../core/util/clock.ts";
 import { range } from "../support/random.ts";
 import { logprobAt, verifierOf } from "../support/scoring-backend.ts";
 
@@ -79,7 +79,7 @@ for (const place of ["a backend", "the edge"]) {
   }
 }
 
-const POLICIES = [
+const POLICY_NAMES = [
   "worthAwaiting",
   "formBatch",
   "owedNodes",
@@ -87,10 +87,13 @@ const POLICIES = [
   "nextToAdmit",
   "nextToEvict",
 ];
-for (const policy of POLICIES) {
+for (const policy of POLICY_NAMES) {
   test(`when the policy ${policy} throws, answers go on and the cause is reported`, async () => {
     let isBroken = false;
-    const parts = { ...PARTS, [policy]: (...args) => (isBroken ? boom() : PARTS[policy](...args)) };
+    const parts = {
+      ...POLICIES,
+      [policy]: (...args) => (isBroken ? boom() : POLICIES[policy](...args)),
+    };
     const pool = poolWith({ backend: { parts, maxRunning: 3 } });
     isBroken = true;
     const answers = await answerAll(

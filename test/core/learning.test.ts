@@ -1,12 +1,12 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { sum } from "../../core/average.ts";
-import { Allowance, Earnings } from "../../core/control/allowance.ts";
-import { Calibration, TrackRecord } from "../../core/control/calibration.ts";
-import { DEPTHS, DepthBandit } from "../../core/control/depth-bandit.ts";
-import { RoutePriors, Router } from "../../core/control/router.ts";
-import { LengthRule, passesInStep } from "../../core/control/starting-depth.ts";
-import { chainOf } from "../../core/draft.ts";
+import { RoutePriors, Router } from "../../core/modes/draft-model/router.ts";
+import { makeChain } from "../../core/protocol/draft.ts";
+import { DEPTHS, DepthBandit } from "../../core/scheduler/policies/depth-bandit.ts";
+import { Calibration, CalibrationCurve } from "../../core/speculation/calibration.ts";
+import { DrafterGate, GainHistory } from "../../core/speculation/drafter-gate.ts";
+import { LengthRule, passesInStep } from "../../core/speculation/starting-depth.ts";
+import { sum } from "../../core/util/statistics.ts";
 import { range, seeded } from "../support/random.ts";
 
 const mean = (values) => sum(values) / values.length;
@@ -24,10 +24,10 @@ test("TurboSpec: acceptance of 0.7 is estimated as 0.7, however deep drafts are 
     [5, 0.99],
     [5, 0.2],
   ]) {
-    const [random, calibration] = [seeded(depth), new Calibration(new TrackRecord())];
+    const [random, calibration] = [seeded(depth), new Calibration(new CalibrationCurve())];
     const draft = {
       at: 0,
-      ...chainOf(range(depth).map(() => 1)),
+      ...makeChain(range(depth).map(() => 1)),
       chances: range(depth).map((i) => promise ** (i + 1)),
     };
     const estimates = range(6000).map(() => {
@@ -153,7 +153,7 @@ test("SPIN: a model that too many share is left out", () => {
 });
 
 test("SPIN: a drafter that gains nothing runs on its stipend alone, and comes back when it gains", () => {
-  const allowance = new Allowance(new Earnings());
+  const allowance = new DrafterGate(new GainHistory());
   const turns = (gain) => range(400).map(() => allowance.takeTurn(0.1) && !allowance.earn(gain));
   assert.ok(shareOf(turns(0), true) < 0.1);
   assert.ok(shareOf(turns(1), true) > 0.8);

@@ -5,11 +5,11 @@ import * as fc from "fast-check";
 import { unpack } from "msgpackr";
 import { plainGeneration } from "../../bench/plain-generation.ts";
 import { VirtualClock } from "../../bench/sim/virtual-clock.ts";
-import { concat, encodeFrame, FrameDecoder, FrameError } from "../../core/link/codec.ts";
-import { downFrame, upFrame } from "../../core/link/frames.ts";
 import { HttpLink } from "../../core/link/http-link.ts";
 import { Outbox } from "../../core/link/outbox.ts";
 import { RequestGate } from "../../core/link/request-gate.ts";
+import { concat, encodeFrame, FrameDecoder, FrameError } from "../../core/protocol/codec.ts";
+import { downFrame, upFrame } from "../../core/protocol/frames.ts";
 import { cutAt, damaged, withOneValueChanged } from "../support/arbitraries.ts";
 import { range } from "../support/random.ts";
 

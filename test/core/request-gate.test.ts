@@ -1,9 +1,9 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { VirtualClock } from "../../bench/sim/virtual-clock.ts";
-import { sleep } from "../../core/clock.ts";
-import { SILENCE_MS } from "../../core/edge/member.ts";
+import { SILENCE_MS } from "../../core/dispatch/backend-client.ts";
 import { RequestGate } from "../../core/link/request-gate.ts";
+import { sleep } from "../../core/util/clock.ts";
 import { range } from "../support/random.ts";
 
 /** `request` resolves to the time of its answer. A silent backend's takes forever. */

@@ -3,10 +3,10 @@ import { test } from "node:test";
 import { plainGeneration } from "../../bench/plain-generation.ts";
 import { loadCurve } from "../../bench/sim/load-curve.ts";
 import { SimulatedPool } from "../../bench/sim/simulated-pool.ts";
-import { sum } from "../../core/average.ts";
-import { sleep } from "../../core/clock.ts";
-import { emptyDraft } from "../../core/draft.ts";
-import { LEASE_MS, WINDOW_TOKENS } from "../../core/link/frames.ts";
+import { emptyDraft } from "../../core/protocol/draft.ts";
+import { LEASE_MS, WINDOW_TOKENS } from "../../core/protocol/frames.ts";
+import { sleep } from "../../core/util/clock.ts";
+import { sum } from "../../core/util/statistics.ts";
 import { range } from "../support/random.ts";
 
 const ON = { minNodes: 0, maxNodes: 32, edgeOnly: false };

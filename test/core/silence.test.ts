@@ -2,9 +2,9 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { VirtualClock } from "../../bench/sim/virtual-clock.ts";
-import { sleep } from "../../core/clock.ts";
-import { Dispatcher } from "../../core/edge/dispatcher.ts";
-import { SILENCE_MS } from "../../core/edge/member.ts";
+import { SILENCE_MS } from "../../core/dispatch/backend-client.ts";
+import { Dispatcher } from "../../core/dispatch/dispatcher.ts";
+import { sleep } from "../../core/util/clock.ts";
 
 /** A Dispatcher whose one backend has greeted it, and says no more unless told to. */
 function linked() {

@@ -4,7 +4,7 @@ import { test } from "node:test";
 import { serialize } from "node:v8";
 import { SimulatedVerifier, simulatedModel } from "../../bench/sim/simulated-model.ts";
 import { SimulatedPool } from "../../bench/sim/simulated-pool.ts";
-import { GREEDY } from "../../core/generation.ts";
+import { GREEDY } from "../../core/protocol/generation.ts";
 import { range } from "../support/random.ts";
 
 const POOL = { backends: 1, random: () => 0, stepMs: () => 1, delaysMs: () => [0] };

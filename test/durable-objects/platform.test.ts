@@ -49,7 +49,7 @@ test("the errors of objects keep their cause, and only retryable ones are retrie
     ["Dispatcher.open", "Session"],
     ["Session.relay", "worker"],
   ]) {
-    const outcomeOf = async (fault) => {
+    const captureOutcome = async (fault) => {
       const count = async () => (await api.report()).calls[`${caller} -> ${call}`];
       const before = await count();
       const message = `${call} failed with ${JSON.stringify(fault)}`;
@@ -60,9 +60,9 @@ test("the errors of objects keep their cause, and only retryable ones are retrie
       await eventually(() => logged().some(({ problem }) => problem === message), 5000);
       return [status, body.error?.code ?? textOf(body), (await count()) - before];
     };
-    assert.deepEqual(await outcomeOf({ flags: { overloaded: true } }), [429, "overloaded", 1]);
-    assert.deepEqual(await outcomeOf({ type: "TypeError" }), [500, "internal_error", 1]);
-    assert.deepEqual(await outcomeOf({ flags: { retryable: true } }), [200, text, 4]);
+    assert.deepEqual(await captureOutcome({ flags: { overloaded: true } }), [429, "overloaded", 1]);
+    assert.deepEqual(await captureOutcome({ type: "TypeError" }), [500, "internal_error", 1]);
+    assert.deepEqual(await captureOutcome({ flags: { retryable: true } }), [200, text, 4]);
   }
 });
 

@@ -1,7 +1,7 @@
 /** Every family of checkpoint, on both engines that read them. */
 import assert from "node:assert/strict";
 import { describe, test } from "node:test";
-import { QUANTS } from "../../gpu-backend/model/quantize.ts";
+import { QUANTS } from "../../gpu-backend/model-files/quantize.ts";
 import reference from "../fixtures/tiny.json" with { type: "json" };
 import { withoutCompiler } from "../support/compiler.ts";
 import {

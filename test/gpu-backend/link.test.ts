@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { after, before, describe, test } from "node:test";
-import { startRelay } from "../../cli/dev/relay.ts";
-import { encodeFrame } from "../../core/link/codec.ts";
+import { encodeFrame } from "../../core/protocol/codec.ts";
+import { startTcpRelay } from "../../local/tcp-relay.ts";
 import { cert, key } from "../support/certificate.ts";
 import { range } from "../support/random.ts";
 import {
@@ -38,7 +38,7 @@ for (const [name, server, scheme, http2, protocol] of TRANSPORTS) {
     const edge = (variables) =>
       stack({ backend: [relay.url.replace("http", scheme)], http2, variables });
     before(async () => {
-      relay = await startRelay(far, {});
+      relay = await startTcpRelay(far, {});
       api = await edge(variables);
     });
     after(() => Promise.all([api.stop(), relay.stop()]));
@@ -71,7 +71,7 @@ for (const [name, server, scheme, http2, protocol] of TRANSPORTS) {
       const chunks = await api.open(request);
       const first = await take(chunks, 5);
       await relay.stop();
-      relay = await startRelay(far, { port: Number(new URL(relay.url).port) });
+      relay = await startTcpRelay(far, { port: Number(new URL(relay.url).port) });
       assert.equal(
         textOf([...first, ...(await Array.fromAsync(chunks))]),
         textOf(await api.complete(request)),

@@ -2,16 +2,16 @@ import assert from "node:assert/strict";
 import { rmSync } from "node:fs";
 import { basename, dirname } from "node:path";
 import { describe, test } from "node:test";
-import { vocabularyOf } from "../../core/text/vocabulary.ts";
-import { confirm } from "../../gpu-backend/llama/branching.ts";
-import { chooseBuild } from "../../gpu-backend/llama/choose-build.ts";
-import { checkVersion, library } from "../../gpu-backend/llama/ffi/library.ts";
-import { Model } from "../../gpu-backend/llama/ffi/model.ts";
-import { CONTEXT_PARAMS, checkLayout } from "../../gpu-backend/llama/ffi/structs.ts";
-import { GgufTokenizer } from "../../gpu-backend/llama/tokenizer.ts";
-import { loadModel } from "../../gpu-backend/load-model.ts";
-import { findGguf } from "../../gpu-backend/model/gguf.ts";
-import { readTokenizer } from "../../gpu-backend/text/tokenizer-files.ts";
+import { toVocabulary } from "../../core/text/vocabulary.ts";
+import { confirm } from "../../gpu-backend/engines/llama-cpp/branching.ts";
+import { chooseBuild } from "../../gpu-backend/engines/llama-cpp/choose-build.ts";
+import { checkVersion, library } from "../../gpu-backend/engines/llama-cpp/ffi/library.ts";
+import { Model } from "../../gpu-backend/engines/llama-cpp/ffi/model.ts";
+import { CONTEXT_PARAMS, checkLayout } from "../../gpu-backend/engines/llama-cpp/ffi/structs.ts";
+import { GgufTokenizer } from "../../gpu-backend/engines/llama-cpp/tokenizer.ts";
+import { loadModel } from "../../gpu-backend/loader/load-model.ts";
+import { findGguf } from "../../gpu-backend/model-files/gguf.ts";
+import { readTokenizer } from "../../gpu-backend/tokenizer/tokenizer-files.ts";
 import { append, assertContinues, chain, engineOf, plainPass } from "../support/engine.ts";
 import { hub } from "../support/hub.ts";
 import { range, seeded } from "../support/random.ts";
@@ -85,7 +85,7 @@ describe("the tokenizer of a GGUF file", () => {
     const specials = ours.encodePrompt({ messages: user(text) }).filter((token) => token >= END);
     assert.deepEqual(specials, [TURN_START, TURN_END, TURN_START]);
 
-    const { endsText } = vocabularyOf(ours.vocabulary());
+    const { endsText } = toVocabulary(ours.vocabulary());
     assert.deepEqual(range(288).filter(endsText), [END, TURN_END]);
   });
 

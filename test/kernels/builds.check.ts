@@ -7,9 +7,13 @@ import { readFileSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { test } from "node:test";
 import { buildSync } from "esbuild";
-import { QUANTS } from "../../gpu-backend/model/quantize.ts";
-import { BASE_FLAGS, compileLibrary, VECTOR_FLAGS } from "../../gpu-backend/native/compiler.ts";
-import { prepareModel } from "../../gpu-backend/prepare-model.ts";
+import {
+  BASE_FLAGS,
+  compileLibrary,
+  VECTOR_FLAGS,
+} from "../../gpu-backend/engines/native/compiler.ts";
+import { prepareModel } from "../../gpu-backend/loader/prepare-model.ts";
+import { QUANTS } from "../../gpu-backend/model-files/quantize.ts";
 import { run } from "../support/command.ts";
 import { seeded } from "../support/random.ts";
 import { scratch } from "../support/scratch.ts";

@@ -4,7 +4,7 @@
  */
 import { createHash } from "node:crypto";
 import { readFileSync } from "node:fs";
-import { openNative } from "../../gpu-backend/native/open-engine.ts";
+import { openNative } from "../../gpu-backend/engines/native/open-engine.ts";
 import { seeded } from "../support/random.ts";
 import { randomSchedule } from "../support/schedules.ts";
 

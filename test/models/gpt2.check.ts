@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { after, describe, test } from "node:test";
-import { findCheckpoint } from "../../gpu-backend/model/checkpoint.ts";
-import { readTokenizer } from "../../gpu-backend/text/tokenizer-files.ts";
+import { findCheckpoint } from "../../gpu-backend/model-files/checkpoint.ts";
+import { readTokenizer } from "../../gpu-backend/tokenizer/tokenizer-files.ts";
 import reference from "../fixtures/gpt2.json" with { type: "json" };
 import { checkDraftersAgree } from "../support/drafters.ts";
 import { chain, checkTrees, engineOf, largestGap, plainPass } from "../support/engine.ts";

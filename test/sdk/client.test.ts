@@ -3,8 +3,8 @@ import { after, test } from "node:test";
 import { buildSync } from "esbuild";
 import * as fc from "fast-check";
 import { Miniflare } from "miniflare";
-import { WORKER } from "../../cli/dev/edge.ts";
-import { eventsOf } from "../../sdk/events.ts";
+import { WORKER } from "../../local/edge.ts";
+import { readEvents } from "../../sdk/events.ts";
 import { APIError, ConnectionError, Outrider, OutriderError } from "../../sdk/index.ts";
 import { cutAt, damaged } from "../support/arbitraries.ts";
 import { eventually, OFF, R, stack, statusOf, textOf, user } from "../support/stack.ts";
@@ -140,7 +140,7 @@ const STREAM = new TextEncoder().encode(
 
 test("events come back whole, wherever the stream is cut", async () => {
   const property = fc.asyncProperty(cutAt(STREAM), async (chunks) => {
-    const events = await Array.fromAsync(eventsOf(ReadableStream.from(chunks)));
+    const events = await Array.fromAsync(readEvents(ReadableStream.from(chunks)));
     assert.deepEqual(
       events,
       ['{"a":"é😀"}', "[1,\n2]", "[DONE]"].map((data) => ({ id: "1-1", data })),

@@ -1,9 +1,9 @@
 import assert from "node:assert/strict";
 import { once } from "node:events";
 import { after, test } from "node:test";
-import { protocolsWithKey } from "../../core/link/bearer-protocol.ts";
-import { encodeFrame, FrameDecoder } from "../../core/link/codec.ts";
-import { CLOSED, DEVICE_PROTOCOL, toDevice } from "../../core/link/device-frames.ts";
+import { CLOSED, DEVICE_PROTOCOL, toDevice } from "../../core/modes/device/device-frames.ts";
+import { protocolsWithKey } from "../../core/protocol/bearer-protocol.ts";
+import { encodeFrame, FrameDecoder } from "../../core/protocol/codec.ts";
 import { DeviceDrafter } from "../../sdk/device.ts";
 import { APIError, Outrider } from "../../sdk/index.ts";
 import { fitted, WORKER_URL } from "../support/fitted.ts";

@@ -1,4 +1,4 @@
-import { findCompiler } from "../../gpu-backend/native/compiler.ts";
+import { findCompiler } from "../../gpu-backend/engines/native/compiler.ts";
 
 /** A reason to skip the native engine's tests, or false. `npm run test:kernels` never skips. */
 export const withoutCompiler = await findCompiler().then(

@@ -1,4 +1,4 @@
-import { EMPTY_STEP, withPart } from "../../core/control/step-cost.ts";
+import { EMPTY_STEP, withPart } from "../../core/scheduler/policies/step-cost.ts";
 
 /** A cost model that is exactly this function of a step's shape. */
 export const exactCost = (predictMs) => ({ predictMs, observe() {} });

@@ -4,7 +4,7 @@
  */
 import { readFileSync } from "node:fs";
 import { Miniflare } from "miniflare";
-import { OBJECTS, WORKER, workerModules } from "../../cli/dev/edge.ts";
+import { OBJECTS, WORKER, workerModules } from "../../local/edge.ts";
 import { scratch } from "./scratch.ts";
 import { caller } from "./stack.ts";
 

@@ -1,4 +1,4 @@
-import { sum } from "../../core/average.ts";
+import { sum } from "../../core/util/statistics.ts";
 import { loadKernel } from "../../gpu-backend/built.ts";
 import { Sampler } from "../../wasm/sampler.ts";
 import { range } from "./random.ts";

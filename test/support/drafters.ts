@@ -1,13 +1,13 @@
 /** Runs a real model behind the real backend and dispatcher logic, with a choice of edge drafter. */
 import assert from "node:assert/strict";
 import { plainGeneration } from "../../bench/plain-generation.ts";
-import { sum } from "../../core/average.ts";
-import { Backend } from "../../core/backend/backend.ts";
-import { systemClock as clock } from "../../core/clock.ts";
-import { profile } from "../../core/control/profile.ts";
-import { Dispatcher } from "../../core/edge/dispatcher.ts";
+import { Dispatcher } from "../../core/dispatch/dispatcher.ts";
+import { profile } from "../../core/scheduler/profile.ts";
+import { Backend } from "../../core/serving/backend.ts";
+import { systemClock as clock } from "../../core/util/clock.ts";
+import { sum } from "../../core/util/statistics.ts";
 import { loadKernel } from "../../gpu-backend/built.ts";
-import { loadModel } from "../../gpu-backend/load-model.ts";
+import { loadModel } from "../../gpu-backend/loader/load-model.ts";
 import { Drafter } from "../../wasm/drafter.ts";
 import { Heap } from "../../wasm/heap.ts";
 import { range, seeded } from "./random.ts";

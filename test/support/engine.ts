@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { openEngine, prepareModel } from "../../gpu-backend/prepare-model.ts";
+import { openEngine, prepareModel } from "../../gpu-backend/loader/prepare-model.ts";
 import reference from "../fixtures/tiny.json" with { type: "json" };
 import { range } from "./random.ts";
 

@@ -1,6 +1,6 @@
 /** A tiny model that is deep enough for exits, with the folder that `outrider fit` makes of it. */
 import { join } from "node:path";
-import { fit } from "../../gpu-backend/fit/fit.ts";
+import { fit } from "../../gpu-backend/modes/fit/fit.ts";
 import { scratch } from "./scratch.ts";
 import { writePredictable } from "./tiny-checkpoint.ts";
 

@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { sum } from "../../core/average.ts";
+import { sum } from "../../core/util/statistics.ts";
 import { OFF, textOf } from "./stack.ts";
 
 /** Sends each request to `api` with `speculation`, and to `plain` with none. Returns the summed counts. */

@@ -1,7 +1,7 @@
 /** A simulated model that also gives log-probabilities, so that huge requests take no computing. */
 import { SimulatedVerifier, simulatedModel } from "../../bench/sim/simulated-model.ts";
-import { systemClock } from "../../core/clock.ts";
-import { startBackend } from "../../gpu-backend/start-backend.ts";
+import { systemClock } from "../../core/util/clock.ts";
+import { startBackend } from "../../gpu-backend/server/start-backend.ts";
 import { range } from "./random.ts";
 
 /** The log-probability that the model gives the token at a position of the prompt. */

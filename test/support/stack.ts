@@ -1,9 +1,9 @@
 /** The real system on loopback, serving the predictable tiny model. */
 import assert from "node:assert/strict";
 import { setTimeout as sleep } from "node:timers/promises";
-import { startLocalBackend } from "../../cli/dev/local-backend.ts";
-import { startStack } from "../../cli/dev/stack.ts";
-import { eventsOf } from "../../sdk/events.ts";
+import { startLocalBackend } from "../../local/local-backend.ts";
+import { startStack } from "../../local/stack.ts";
+import { readEvents } from "../../sdk/events.ts";
 import { scratch } from "./scratch.ts";
 import { writePredictable } from "./tiny-checkpoint.ts";
 
@@ -67,7 +67,7 @@ export function caller(url, key) {
 /** Chunks, each with its `eventId`. The stream must end with [DONE] or an error event. */
 export async function* events(response) {
   assert.equal(response.status, 200, response.ok ? "" : await response.text());
-  for await (const { id, data } of eventsOf(response.body)) {
+  for await (const { id, data } of readEvents(response.body)) {
     if (data === "[DONE]") return;
     const chunk = JSON.parse(data);
     yield Object.defineProperty(chunk, "eventId", { value: id });

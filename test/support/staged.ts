@@ -1,9 +1,9 @@
 /** Checks of a model that is cut into stages, against its whole graph. */
 import assert from "node:assert/strict";
-import { GREEDY } from "../../core/generation.ts";
+import { GREEDY } from "../../core/protocol/generation.ts";
 import { loadKernel } from "../../gpu-backend/built.ts";
-import { prepareModel } from "../../gpu-backend/prepare-model.ts";
-import { HierarchicalVerifier } from "../../gpu-backend/staged/hierarchical.ts";
+import { prepareModel } from "../../gpu-backend/loader/prepare-model.ts";
+import { HierarchicalVerifier } from "../../gpu-backend/modes/staged/hierarchical.ts";
 import { Sampler } from "../../wasm/sampler.ts";
 import { chain, engineOf, largestGap, plainPass } from "./engine.ts";
 import { range } from "./random.ts";

@@ -4,8 +4,8 @@ import * as fc from "fast-check";
 import { MemoryStore } from "../../bench/replay/memory-store.ts";
 import { replay, warmUp } from "../../bench/replay/replay.ts";
 import { corpus } from "../../bench/replay/scale.ts";
-import { reroot } from "../../core/draft.ts";
-import { Shelf } from "../../core/edge/shelf.ts";
+import { ReplicaCache } from "../../core/datastore/replica-cache.ts";
+import { reroot } from "../../core/protocol/draft.ts";
 import { loadKernel } from "../../gpu-backend/built.ts";
 import { Heap, HeapFullError } from "../../wasm/heap.ts";
 import { Sampler } from "../../wasm/sampler.ts";
@@ -141,7 +141,7 @@ test("a late draft keeps what hangs below the committed tokens, with conditional
 });
 
 test("copies of datastores share one budget: idle ones make way, and busy ones do not", () => {
-  const shelf = new Shelf(100);
+  const shelf = new ReplicaCache(100);
   const unloaded = [];
   const [old, recent, busy, newcomer] = [1, 2, 0, 3].map((usedAt) => ({
     usedAt,

@@ -1,8 +1,8 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import * as fc from "fast-check";
-import { TokenCounter } from "../../core/backend/token-counts.ts";
-import { GREEDY } from "../../core/generation.ts";
+import { GREEDY } from "../../core/protocol/generation.ts";
+import { TokenCounter } from "../../core/scheduler/token-counts.ts";
 import { penaltiesFor } from "../../wasm/penalties.ts";
 import { range } from "../support/random.ts";
 

@@ -1,11 +1,11 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { softmax, sum } from "../../core/average.ts";
-import { firstNodes } from "../../core/draft.ts";
-import { GREEDY } from "../../core/generation.ts";
-import { DrawRates, SampledDrafting } from "../../core/guessing/sampled-drafting.ts";
-import { outlookOf } from "../../wasm/guessing/outlook.ts";
-import { judge } from "../../wasm/judge.ts";
+import { DrawRates, SampledDrafting } from "../../core/modes/rejection/sampled-drafting.ts";
+import { firstNodes } from "../../core/protocol/draft.ts";
+import { GREEDY } from "../../core/protocol/generation.ts";
+import { softmax, sum } from "../../core/util/statistics.ts";
+import { rankDraftTokens } from "../../wasm/draft-model/draft-top-k.ts";
+import { verifyTree } from "../../wasm/verify-tree.ts";
 import { distribution, fits, PLAIN, samplerOf } from "../support/distributions.ts";
 import { range, seeded } from "../support/random.ts";
 
@@ -117,7 +117,7 @@ async function answersBy(isSampled, prune) {
     const read = async (cells, wanted) =>
       cells.slice(-wanted).map(({ token, at }) => {
         drafter.logits.set(guess[token]);
-        return outlookOf(drafter, { ...sampling, isSampled }, at);
+        return rankDraftTokens(drafter, { ...sampling, isSampled }, at);
       });
     const guessing = { read, forget() {} };
     const drafting = new SampledDrafting(
@@ -140,9 +140,11 @@ async function answersBy(isSampled, prune) {
         hints: 0,
         sampledDraft: isSampled ? draft : undefined,
       };
-      const tokens = judge(sampler, part, (row) => truth[tree.tokens[row - 1] ?? last]).sampled.map(
-        ({ token }) => token,
-      );
+      const tokens = verifyTree(
+        sampler,
+        part,
+        (row) => truth[tree.tokens[row - 1] ?? last],
+      ).sampled.map(({ token }) => token);
       output.push(...tokens);
       drafting.commit(tokens);
     }

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { sum } from "../../core/average.ts";
+import { sum } from "../../core/util/statistics.ts";
 import { distribution, fits, PLAIN, samplerOf } from "../support/distributions.ts";
 import { engineOf, plainPass } from "../support/engine.ts";
 import { range, seeded } from "../support/random.ts";

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { createHash, randomBytes } from "node:crypto";
 import { after, test } from "node:test";
-import { settingsOf } from "../../core/settings.ts";
+import { readSettings } from "../../core/config/settings.ts";
 import { OUTRIDER, run } from "../support/command.ts";
 import { deployment } from "../support/deployment.ts";
 import { range } from "../support/random.ts";
@@ -66,7 +66,7 @@ test("the admin key manages keys and does nothing else, and no other key manages
   assert.equal((await admin.call("DELETE", `/admin/keys/key_${"0".repeat(32)}`)).status, 404);
   assert.equal((await admin.call("GET", "/admin/keys?after=none")).body.error.param, "after");
   assert.throws(
-    () => settingsOf({ OUTRIDER_API_KEYS: "a:k", OUTRIDER_ADMIN_KEY: "k" }),
+    () => readSettings({ OUTRIDER_API_KEYS: "a:k", OUTRIDER_ADMIN_KEY: "k" }),
     /ADMIN_KEY/,
   );
 });

@@ -1,12 +1,12 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import * as fc from "fast-check";
-import { OutriderError } from "../../core/errors.ts";
-import { generation } from "../../core/generation.ts";
-import { settingsOf } from "../../core/settings.ts";
-import { piecesOf } from "../../core/text-pieces.ts";
+import { readSettings } from "../../core/config/settings.ts";
+import { OutriderError } from "../../core/protocol/errors.ts";
+import { generation } from "../../core/protocol/generation.ts";
+import { piecesOf } from "../../core/text/text-pieces.ts";
 import { mintToken, readToken } from "../../worker/access/session-token.ts";
-import { checkCombination, generationsOf } from "../../worker/completions/plan.ts";
+import { checkCombination, planGenerations } from "../../worker/completions/plan.ts";
 import { parseJson } from "../../worker/json-body.ts";
 import { chatRequest, completionRequest } from "../../worker/schema/requests.ts";
 import { validate } from "../../worker/schema/validate.ts";
@@ -26,7 +26,7 @@ function plannedOrRefused(schema, bytes) {
   try {
     const request = validate(schema, parseJson(bytes));
     checkCombination(request, bytes.length);
-    for (const one of generationsOf(request, model, "tenant", 1)) generation.parse(one);
+    for (const one of planGenerations(request, model, "tenant", 1)) generation.parse(one);
   } catch (error) {
     assert.ok(error instanceof OutriderError, error);
     assert.ok(error.message.includes(error.param ?? "The body"), error.message);
@@ -39,7 +39,7 @@ for (const [schema, request] of [
 ]) {
   const bytesOf = (value) => Buffer.from(JSON.stringify(value));
   test(`a damaged request with ${request.prompt ? "a prompt" : "messages"} is valid on the link, or refused by name`, async () => {
-    assert.equal(generationsOf(validate(schema, request), model, "tenant", 1).length, 2);
+    assert.equal(planGenerations(validate(schema, request), model, "tenant", 1).length, 2);
     const bodies = fc.oneof(damaged(bytesOf(request)), withOneValueChanged(request).map(bytesOf));
     await fc.assert(
       fc.property(bodies, (bytes) => plannedOrRefused(schema, bytes)),
@@ -75,11 +75,11 @@ test("a bad setting is named, and its value is never quoted", () => {
     ["OUTRIDER_DISPATCHERS", "secret"],
   ]) {
     assert.throws(
-      () => settingsOf({ [name]: value }),
+      () => readSettings({ [name]: value }),
       ({ message }) => message.startsWith(name) && !message.includes("secret"),
     );
   }
-  assert.deepEqual(settingsOf({ OUTRIDER_API_KEYS: " a:x:y, b:z\n" }).OUTRIDER_API_KEYS, [
+  assert.deepEqual(readSettings({ OUTRIDER_API_KEYS: " a:x:y, b:z\n" }).OUTRIDER_API_KEYS, [
     { tenant: "a", key: "x:y" },
     { tenant: "b", key: "z" },
   ]);

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { after, test } from "node:test";
-import { OBJECTS, WORKER } from "../../cli/dev/edge.ts";
+import { OBJECTS, WORKER } from "../../local/edge.ts";
 import { serve } from "../support/command.ts";
 import { scratch } from "../support/scratch.ts";
 import { backend, caller, EDGE, R, textOf } from "../support/stack.ts";

@@ -1,9 +1,9 @@
 /** Decides who is calling. */
 import type { MiddlewareHandler } from "hono";
-import { OutriderError } from "../../core/errors.ts";
-import { keyAmong } from "../../core/link/bearer-protocol.ts";
-import { type Settings, settingsOf, usesKeys } from "../../core/settings.ts";
-import type { Env } from "../../durable-objects/env.ts";
+import { readSettings, type Settings, usesKeys } from "../../core/config/settings.ts";
+import { keyAmong } from "../../core/protocol/bearer-protocol.ts";
+import { OutriderError } from "../../core/protocol/errors.ts";
+import type { Env } from "../../durable-objects/common/env.ts";
 import type { AppContext, AppEnv, Caller } from "../context.ts";
 import { isSameSecret, sha256 } from "../crypto.ts";
 import { protocolsOf } from "../upgrade.ts";
@@ -17,7 +17,7 @@ const digests = new WeakMap<Settings, Uint8Array[]>();
 
 /** Only `outrider dev` may run without keys. It then listens on loopback alone. */
 export function isKeyless(env: Env): boolean {
-  return env.DEV === true && !usesKeys(settingsOf(env));
+  return env.DEV === true && !usesKeys(readSettings(env));
 }
 
 export const authenticate: MiddlewareHandler<AppEnv> = async (c, next) => {
@@ -27,7 +27,7 @@ export const authenticate: MiddlewareHandler<AppEnv> = async (c, next) => {
 
 /** The admin key manages keys, and does nothing else. */
 export const requireAdmin: MiddlewareHandler<AppEnv> = async (c, next) => {
-  const expected = settingsOf(c.env).OUTRIDER_ADMIN_KEY;
+  const expected = readSettings(c.env).OUTRIDER_ADMIN_KEY;
   if (!expected) throw refusal("This server has no admin key: set OUTRIDER_ADMIN_KEY.");
   if (!(await isSameSecret(readBearer(c) ?? "", expected)))
     throw refusal("Send OUTRIDER_ADMIN_KEY, as the header Authorization: Bearer KEY.");
@@ -51,7 +51,7 @@ function readBearer(c: AppContext): string | undefined {
 }
 
 async function identify(c: AppContext, secret: string | undefined): Promise<Caller> {
-  const settings = settingsOf(c.env);
+  const settings = readSettings(c.env);
   const caller = secret && (await findCaller(c, settings, secret));
   if (caller) return caller;
   if (isKeyless(c.env)) return LOCAL;

@@ -1,14 +1,14 @@
 /** Which web pages may call the API. */
 import type { MiddlewareHandler } from "hono";
 import { cors } from "hono/cors";
-import { OutriderError } from "../../core/errors.ts";
-import { isLoopback } from "../../core/loopback.ts";
-import { settingsOf } from "../../core/settings.ts";
+import { readSettings } from "../../core/config/settings.ts";
+import { OutriderError } from "../../core/protocol/errors.ts";
+import { isLoopback } from "../../core/util/loopback.ts";
 import type { AppEnv } from "../context.ts";
 import { isKeyless } from "./authenticate.ts";
 
 export const allowOrigins: MiddlewareHandler<AppEnv> = (c, next) => {
-  const origins = settingsOf(c.env).OUTRIDER_CORS_ORIGINS;
+  const origins = readSettings(c.env).OUTRIDER_CORS_ORIGINS;
   if (origins.length === 0) return next();
   return cors({
     origin: origins.includes("*") ? "*" : origins,
@@ -30,7 +30,7 @@ export const guardKeyless: MiddlewareHandler<AppEnv> = async (c, next) => {
   const origin = c.req.header("origin");
   const page = URL.parse(origin ?? "");
   const isOwn = page !== null && isLoopback(page.hostname) && page.port === host.port;
-  if (origin === undefined || isOwn || settingsOf(c.env).OUTRIDER_CORS_ORIGINS.includes(origin)) {
+  if (origin === undefined || isOwn || readSettings(c.env).OUTRIDER_CORS_ORIGINS.includes(origin)) {
     return next();
   }
   throw refusal("Origin", "name it in OUTRIDER_CORS_ORIGINS");

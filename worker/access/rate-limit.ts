@@ -1,11 +1,11 @@
 import type { MiddlewareHandler } from "hono";
-import { OutriderError } from "../../core/errors.ts";
-import { settingsOf } from "../../core/settings.ts";
-import { tenantOf } from "../../durable-objects/directory.ts";
+import { readSettings } from "../../core/config/settings.ts";
+import { OutriderError } from "../../core/protocol/errors.ts";
+import { tenantOf } from "../../durable-objects/common/directory.ts";
 import type { AppEnv } from "../context.ts";
 
 export const limitRate: MiddlewareHandler<AppEnv> = async (c, next) => {
-  const limit = settingsOf(c.env).OUTRIDER_REQUESTS_PER_MINUTE;
+  const limit = readSettings(c.env).OUTRIDER_REQUESTS_PER_MINUTE;
   // The request for a ticket has paid for its socket.
   const isCounted = limit && !c.var.caller.hasTicket;
   const waitMs = isCounted ? await tenantOf(c.env, c.var.caller.tenant).spend() : 0;

@@ -1,6 +1,6 @@
 /** Short-lived tokens that let a browser talk in one session. */
 import { z } from "zod";
-import type { Job } from "../../core/edge/answer.ts";
+import type { Job } from "../../core/dispatch/answer.ts";
 import type { Caller } from "../context.ts";
 import {
   decodeClaims,

@@ -1,7 +1,7 @@
 /** JWTs that a key signs, so that revoking the key ends them: session tokens and socket tickets. */
 import { decode, sign, verify } from "hono/jwt";
 import type { z } from "zod";
-import { OutriderError } from "../../core/errors.ts";
+import { OutriderError } from "../../core/protocol/errors.ts";
 import type { Caller } from "../context.ts";
 import { toHex } from "../crypto.ts";
 

@@ -2,9 +2,9 @@
  * Stored keys, as one isolate knows them. A key is fetched at its first use and then kept. One poll
  * brings every revocation, so the load on the Keys object does not grow with the number of keys.
  */
-import { formatKey, isKeyId, parseKeyId } from "../../core/stored-key.ts";
-import { keyStore } from "../../durable-objects/directory.ts";
-import type { KeyChanges, KeyRecord } from "../../durable-objects/keys.ts";
+import { formatKey, isKeyId, parseKeyId } from "../../core/config/stored-key.ts";
+import { keyStore } from "../../durable-objects/common/directory.ts";
+import type { KeyChanges, KeyRecord } from "../../durable-objects/keys/keys.ts";
 import type { AppContext, Caller } from "../context.ts";
 import { hmac, isSameSecret, sha256, toHex } from "../crypto.ts";
 import { IsolateCache } from "../isolate-cache.ts";

@@ -1,6 +1,6 @@
 /** A ticket opens one socket, once, for whoever asked for it. One that reaches a log is worthless. */
 import { z } from "zod";
-import { keyStore } from "../../durable-objects/directory.ts";
+import { keyStore } from "../../durable-objects/common/directory.ts";
 import type { AppContext, Caller } from "../context.ts";
 import { randomId } from "../crypto.ts";
 import {

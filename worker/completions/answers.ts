@@ -1,13 +1,13 @@
 /** A request's answers, one for each choice, read side by side. */
-import type { AnswerEvent, Job } from "../../core/edge/answer.ts";
-import { type FollowOptions, follow } from "../../core/edge/follow.ts";
-import { OutriderError } from "../../core/errors.ts";
-import { Signal } from "../../core/signal.ts";
-import { relayFor, sessionOf } from "../../durable-objects/directory.ts";
-import type { Env } from "../../durable-objects/env.ts";
-import { followingOptions, receiveFeed } from "../../durable-objects/remote-feed.ts";
+import type { AnswerEvent, Job } from "../../core/dispatch/answer.ts";
+import { type FailoverOptions, streamWithFailover } from "../../core/dispatch/failover.ts";
+import { OutriderError } from "../../core/protocol/errors.ts";
+import { Notifier } from "../../core/util/notifier.ts";
+import { getSession, relayFor } from "../../durable-objects/common/directory.ts";
+import type { Env } from "../../durable-objects/common/env.ts";
+import { failoverOptions, receiveTokenStream } from "../../durable-objects/common/remote-stream.ts";
 
-export type Source = FollowOptions["open"];
+export type Source = FailoverOptions["open"];
 
 export interface Answers {
   fingerprint: string;
@@ -22,12 +22,14 @@ type Opened = Extract<AnswerEvent, { type: "opened" }>;
 
 export function jobSource(env: Env, job: Job): Source {
   return async (progress) =>
-    receiveFeed(await relayFor(env, job).relay({ ...job, progress, streamsScores: true }));
+    receiveTokenStream(await relayFor(env, job).relay({ ...job, progress, streamsScores: true }));
 }
 
 export function turnSource(env: Env, tenant: string, session: string, turn: number): Source {
   return async (progress) =>
-    receiveFeed(await sessionOf(env, tenant, session).watch(turn, progress?.output.length ?? 0));
+    receiveTokenStream(
+      await getSession(env, tenant, session).watch(turn, progress?.output.length ?? 0),
+    );
 }
 
 /** Resolves once every answer is accepted, so that a refusal can still be an HTTP status. */
@@ -40,7 +42,12 @@ export async function openAnswers(
   const cancel = (): void => abort.abort();
   const signal = AbortSignal.any([abort.signal, clientLeft]);
   const streams = sources.map((open) =>
-    follow({ ...followingOptions("Session", requestId), open, signal, retriesReported: false }),
+    streamWithFailover({
+      ...failoverOptions("Session", requestId),
+      open,
+      signal,
+      retriesReported: false,
+    }),
   );
   try {
     const firsts = await Promise.all(streams.map((stream) => stream.next()));
@@ -65,7 +72,7 @@ async function* merge<T>(
   cancel: () => void,
 ): AsyncGenerator<[number, T]> {
   const settled: [number, Promise<IteratorResult<T>>][] = [];
-  const changed = new Signal();
+  const changed = new Notifier();
   const pull = (index: number): void => {
     const next = streams[index]!.next();
     const report = (): void => {

@@ -1,5 +1,5 @@
 /** How each of the two routes words a piece of an answer. */
-import type { Commit, TokenLogprob } from "../../core/link/frames.ts";
+import type { Commit, TokenLogprob } from "../../core/protocol/frames.ts";
 import type { ChatChoice, ChatDelta, TextChoice } from "../schema/responses.ts";
 import type { OutputEvent } from "./answers.ts";
 

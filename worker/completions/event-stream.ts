@@ -23,7 +23,7 @@ export function eventStream(
   cancel: () => void,
   after?: EventId,
 ): Response {
-  const events = eventsOf(chunks, c.var.requestId, after);
+  const events = readEvents(chunks, c.var.requestId, after);
   const encoder = new TextEncoder();
   let timer: number | null = null;
   const body = new ReadableStream<Uint8Array>({
@@ -46,7 +46,7 @@ export function eventStream(
   });
 }
 
-async function* eventsOf(
+async function* readEvents(
   chunks: AsyncIterable<object>,
   requestId: string,
   after: EventId | undefined,

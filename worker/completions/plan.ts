@@ -1,9 +1,13 @@
 /** From a valid request to what must be generated: one `Generation` for each choice. */
-import { OutriderError } from "../../core/errors.ts";
-import { DEFAULT_COMPLETION_TOKENS, type Generation, type Input } from "../../core/generation.ts";
-import type { ModelInfo } from "../../core/link/frames.ts";
+import { OutriderError } from "../../core/protocol/errors.ts";
+import type { ModelInfo } from "../../core/protocol/frames.ts";
+import {
+  DEFAULT_COMPLETION_TOKENS,
+  type Generation,
+  type Input,
+} from "../../core/protocol/generation.ts";
 import { type ChatRequest, type CompletionRequest, MAX_CHOICES } from "../schema/requests.ts";
-import { speculationOf } from "./speculation.ts";
+import { resolveSpeculation } from "./speculation.ts";
 
 export type AnyRequest = CompletionRequest | ChatRequest;
 
@@ -12,7 +16,7 @@ const MAX_TOTAL_BYTES = 8 * 2 ** 20;
 /** A turn is stored as one row. */
 const MAX_TURN_BYTES = 2 ** 20;
 
-export function generationsOf(
+export function planGenerations(
   request: AnyRequest,
   model: ModelInfo,
   tenant: string,
@@ -27,7 +31,7 @@ export function generationsOf(
     ignoreEos: request.ignore_eos,
     topLogprobs: topLogprobsOf(request),
     echo: !isChat && request.echo,
-    speculation: speculationOf(request, model),
+    speculation: resolveSpeculation(request, model),
     slo: { ttftMs: request.slo.ttft_ms, tpotMs: request.slo.tpot_ms },
     cacheScope: JSON.stringify([tenant, request.cache_salt]),
   };

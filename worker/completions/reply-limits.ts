@@ -1,10 +1,11 @@
 /** An unstreamed reply is held whole in the isolate's memory, so its size is bounded. */
-import { sum } from "../../core/average.ts";
-import { REPLY_BYTES, replyBudget } from "../../core/edge/memory-budget.ts";
-import { OutriderError } from "../../core/errors.ts";
-import type { Generation } from "../../core/generation.ts";
-import { scoresPerToken } from "../../core/link/limits.ts";
-import { takenBytes } from "../../durable-objects/isolate-heap.ts";
+
+import { REPLY_BYTES, replyBudget } from "../../core/dispatch/memory-budget.ts";
+import { OutriderError } from "../../core/protocol/errors.ts";
+import type { Generation } from "../../core/protocol/generation.ts";
+import { scoresPerToken } from "../../core/protocol/limits.ts";
+import { sum } from "../../core/util/statistics.ts";
+import { takenBytes } from "../../durable-objects/common/isolate-heap.ts";
 
 /** More than REPLY_BYTES can hold. Most answers end well short of their `max_tokens`. */
 export const MAX_REPLY_SCORES = 1_000_000;

@@ -4,7 +4,7 @@
  */
 import type { Answers } from "./answers.ts";
 import { chatDelta, type Piece, PieceReader, textChoice } from "./choices.ts";
-import { Tally, traceOf } from "./tally.ts";
+import { buildTrace, UsageCounter } from "./usage-counter.ts";
 
 /** Sessions store this with each turn: see docs/formats.md. */
 export interface Reply {
@@ -28,7 +28,7 @@ const WORDING = {
 export async function* replyChunks(reply: Reply, answers: Answers): AsyncGenerator<object> {
   const [object, choiceOf] = WORDING[reply.route];
   const head = headOf(reply, object, answers);
-  const tally = new Tally(answers.promptLengths, reply.n);
+  const tally = new UsageCounter(answers.promptLengths, reply.n);
   const closing = { seed: reply.seed, speculation: tally.speculation };
   const pieces = new PieceReader();
   const chunk = (piece: Piece): object => ({
@@ -46,7 +46,7 @@ export async function* replyChunks(reply: Reply, answers: Answers): AsyncGenerat
       continue;
     }
     tally.add(index, event);
-    if (reply.trace) yield { ...chunk(piece), trace: traceOf(event) };
+    if (reply.trace) yield { ...chunk(piece), trace: buildTrace(event) };
     else if (event.text || event.logprobs || event.echo) yield chunk(piece);
     if (!event.finish) continue;
     yield { ...chunk({ index, ending: event.finish.reason }), ...(--unfinished === 0 && closing) };

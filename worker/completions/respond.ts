@@ -1,5 +1,5 @@
 /** From the sources of a request's answers to its HTTP response. */
-import type { Job } from "../../core/edge/answer.ts";
+import type { Job } from "../../core/dispatch/answer.ts";
 import type { TurnHandle } from "../../durable-objects/session/session.ts";
 import type { AppContext } from "../context.ts";
 import { type Answers, jobSource, openAnswers, turnSource } from "./answers.ts";

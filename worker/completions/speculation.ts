@@ -1,8 +1,9 @@
 /** What a request's `speculation` means for this model. */
-import { OutriderError } from "../../core/errors.ts";
-import { type Generation, NO_SPECULATION } from "../../core/generation.ts";
-import { whyNotAtEdge } from "../../core/guessing/drafter-files.ts";
-import type { ModelInfo } from "../../core/link/frames.ts";
+
+import { whyNotAtEdge } from "../../core/modes/draft-model/drafter-files.ts";
+import { OutriderError } from "../../core/protocol/errors.ts";
+import type { ModelInfo } from "../../core/protocol/frames.ts";
+import { type Generation, NO_SPECULATION } from "../../core/protocol/generation.ts";
 import type { CompletionRequest } from "../schema/requests.ts";
 
 type Asked = Pick<CompletionRequest, "speculation" | "session" | "temperature">;
@@ -10,7 +11,7 @@ type Asked = Pick<CompletionRequest, "speculation" | "session" | "temperature">;
 /** Below this the two rules are one, and the sampled rule's weights would overflow. */
 const LEAST_SAMPLED_TEMPERATURE = 0.01;
 
-export function speculationOf(request: Asked, model: ModelInfo): Generation["speculation"] {
+export function resolveSpeculation(request: Asked, model: ModelInfo): Generation["speculation"] {
   const {
     drafter,
     verify,

@@ -1,11 +1,11 @@
 /** Words answers as one JSON object, within the memory that replies may take. */
-import { concat } from "../../core/link/codec.ts";
+import { concat } from "../../core/protocol/codec.ts";
 import type { Answers } from "./answers.ts";
 import { chatLogprobs, type Ending, PieceReader, textLogprobs, textOf } from "./choices.ts";
 import { encodeJson, JsonBuffer } from "./json-buffer.ts";
 import { headOf, type Reply } from "./reply.ts";
 import { ReplyShare } from "./reply-limits.ts";
-import { Tally } from "./tally.ts";
+import { UsageCounter } from "./usage-counter.ts";
 
 type Body = Uint8Array<ArrayBuffer> | ReadableStream<Uint8Array>;
 
@@ -44,7 +44,7 @@ export async function wholeReply(reply: Reply, answers: Answers): Promise<Body> 
 
 async function collect(reply: Reply, answers: Answers, share: ReplyShare): Promise<object> {
   const wording = WORDING[reply.route];
-  const tally = new Tally(answers.promptLengths, reply.n);
+  const tally = new UsageCounter(answers.promptLengths, reply.n);
   const pieces = new PieceReader();
   const collected = answers.promptLengths.map(
     (): Choice => ({ text: new JsonBuffer("string"), logprobs: null, ending: null }),

@@ -1,21 +1,21 @@
 /** The two completion routes. They differ only in their schema, and in how the reply is worded. */
 import { Hono } from "hono";
 import type { z } from "zod";
-import type { Job } from "../../core/edge/answer.ts";
-import { OutriderError, unwrap } from "../../core/errors.ts";
-import type { Input } from "../../core/generation.ts";
-import { hashOf } from "../../core/hash.ts";
-import type { ModelInfo } from "../../core/link/frames.ts";
+import type { Job } from "../../core/dispatch/answer.ts";
+import { OutriderError, unwrap } from "../../core/protocol/errors.ts";
+import type { ModelInfo } from "../../core/protocol/frames.ts";
+import type { Input } from "../../core/protocol/generation.ts";
+import { hashString } from "../../core/util/hash.ts";
 import { checkScope } from "../access/authenticate.ts";
 import { findModel } from "../catalog.ts";
-import { type AnyRequest, checkCombination, generationsOf } from "../completions/plan.ts";
+import { type AnyRequest, checkCombination, planGenerations } from "../completions/plan.ts";
 import type { Reply } from "../completions/reply.ts";
 import { checkReplyScores } from "../completions/reply-limits.ts";
 import { respondWithJobs, respondWithTurn } from "../completions/respond.ts";
 import type { AppContext, AppEnv } from "../context.ts";
 import { sha256, toHex } from "../crypto.ts";
 import { parseJson, readBody } from "../json-body.ts";
-import { regionOf } from "../region.ts";
+import { nearestRegion } from "../region.ts";
 import { chatRequest, completionRequest } from "../schema/requests.ts";
 import { validate } from "../schema/validate.ts";
 import { callerSession } from "./sessions.ts";
@@ -79,15 +79,15 @@ async function replyTo(
 
 function jobsOf(c: AppContext, request: AnyRequest, model: ModelInfo, seed: number): Job[] {
   const { requestId, caller } = c.var;
-  return generationsOf(request, model, caller.tenant, seed).map((generation) => ({
+  return planGenerations(request, model, caller.tenant, seed).map((generation) => ({
     requestId,
     tenant: caller.tenant,
-    region: regionOf(c.req.raw),
+    region: nearestRegion(c.req.raw),
     model: model.id,
     generation,
     learn: request.speculation.learn,
     affinity: String(
-      hashOf(generation.cacheScope + (request.session ?? startOf(generation.input))),
+      hashString(generation.cacheScope + (request.session ?? startOf(generation.input))),
     ),
   }));
 }

@@ -1,12 +1,12 @@
 /** What devices download, and their way to a backend in split mode. */
 import { Hono } from "hono";
-import { OutriderError } from "../../core/errors.ts";
-import { isFileName } from "../../core/file-name.ts";
-import { RUNTIME_FOLDER } from "../../core/guessing/drafter-files.ts";
-import type { ModelInfo } from "../../core/link/frames.ts";
-import { SPLIT_PROTOCOL } from "../../core/link/split-frames.ts";
 import { FILES_PATH, SPLIT_PATH } from "../../core/link/transport.ts";
-import { backendFetch } from "../../durable-objects/backend-fetch.ts";
+import { RUNTIME_FOLDER } from "../../core/modes/draft-model/drafter-files.ts";
+import { SPLIT_PROTOCOL } from "../../core/modes/staged/split-frames.ts";
+import { OutriderError } from "../../core/protocol/errors.ts";
+import type { ModelInfo } from "../../core/protocol/frames.ts";
+import { isFileName } from "../../core/util/file-name.ts";
+import { backendFetch } from "../../durable-objects/common/backend-fetch.ts";
 import { requireKey } from "../access/authenticate.ts";
 import { listBackends } from "../catalog.ts";
 import type { AppContext, AppEnv } from "../context.ts";

@@ -1,9 +1,9 @@
 /** The admin's routes, behind `outrider keys`. */
 import { Hono } from "hono";
-import { OutriderError } from "../../core/errors.ts";
-import { keyStore } from "../../durable-objects/directory.ts";
-import { log } from "../../durable-objects/env.ts";
-import type { KeyRecord } from "../../durable-objects/keys.ts";
+import { OutriderError } from "../../core/protocol/errors.ts";
+import { keyStore } from "../../durable-objects/common/directory.ts";
+import { log } from "../../durable-objects/common/env.ts";
+import type { KeyRecord } from "../../durable-objects/keys/keys.ts";
 import { createStoredKey, revokeStoredKey } from "../access/stored-keys.ts";
 import type { AppContext, AppEnv } from "../context.ts";
 import { keyQuery, keyRequest } from "../schema/requests.ts";

@@ -1,6 +1,6 @@
 import { Hono } from "hono";
-import { whyNotAtEdge } from "../../core/guessing/drafter-files.ts";
-import type { ModelInfo } from "../../core/link/frames.ts";
+import { whyNotAtEdge } from "../../core/modes/draft-model/drafter-files.ts";
+import type { ModelInfo } from "../../core/protocol/frames.ts";
 import { findModel, listBackends, modelsOf } from "../catalog.ts";
 import type { AppEnv } from "../context.ts";
 import type { ModelBody } from "../schema/responses.ts";

@@ -1,10 +1,16 @@
 /** Health and metrics. */
-import { add, type Samples, toPrometheus } from "../../core/metrics.ts";
-import { settingsOf } from "../../core/settings.ts";
-import { datastoreOf, dispatcherOf, keyStore, tenantOf } from "../../durable-objects/directory.ts";
+
+import { readSettings } from "../../core/config/settings.ts";
+import { add, type Samples, toPrometheus } from "../../core/util/metrics.ts";
+import {
+  getDatastore,
+  getDispatcher,
+  keyStore,
+  tenantOf,
+} from "../../durable-objects/common/directory.ts";
 import { listBackends, modelsOf } from "../catalog.ts";
 import type { AppContext } from "../context.ts";
-import { regionOf } from "../region.ts";
+import { nearestRegion } from "../region.ts";
 
 export async function health(c: AppContext): Promise<Response> {
   const backends = await listBackends(c).catch(() => []); // The cache has logged the cause.
@@ -32,7 +38,7 @@ export async function metrics(c: AppContext): Promise<Response> {
 /** An isolate's memory would give away the size of another tenant's datastore. */
 async function isOnlyTenant(c: AppContext): Promise<boolean> {
   const { tenant } = c.var.caller;
-  if (settingsOf(c.env).OUTRIDER_API_KEYS.some((key) => key.tenant !== tenant)) return false;
+  if (readSettings(c.env).OUTRIDER_API_KEYS.some((key) => key.tenant !== tenant)) return false;
   return keyStore(c.env)
     .hasOtherTenant(tenant)
     .then(
@@ -47,14 +53,14 @@ async function addModel(
   model: string,
   isAlone: boolean,
 ): Promise<void> {
-  const { OUTRIDER_DISPATCHERS } = settingsOf(c.env);
+  const { OUTRIDER_DISPATCHERS } = readSettings(c.env);
   const { tenant } = c.var.caller;
-  const { tokens, bytes } = await datastoreOf(c.env, tenant, model).stats();
+  const { tokens, bytes } = await getDatastore(c.env, tenant, model).stats();
   add(samples, "datastore_tokens", { model }, tokens);
   add(samples, "datastore_bytes", { model }, bytes);
 
   const addShard = async (_: unknown, shard: number): Promise<void> => {
-    const load = await dispatcherOf(c.env, model, regionOf(c.req.raw), shard).load();
+    const load = await getDispatcher(c.env, model, nearestRegion(c.req.raw), shard).load();
     add(samples, "dispatcher_sequences", { model, shard }, load.sequences);
     add(samples, "dispatcher_draft_queue", { model, shard }, load.queued);
     if (isAlone) add(samples, "dispatcher_wasm_bytes", { model, shard }, load.wasmBytes);

@@ -1,8 +1,8 @@
 import { Hono } from "hono";
-import { OutriderError, unwrap } from "../../core/errors.ts";
-import { DEVICE_PROTOCOL } from "../../core/link/device-frames.ts";
-import { settingsOf } from "../../core/settings.ts";
-import { sessionOf } from "../../durable-objects/directory.ts";
+import { readSettings } from "../../core/config/settings.ts";
+import { DEVICE_PROTOCOL } from "../../core/modes/device/device-frames.ts";
+import { OutriderError, unwrap } from "../../core/protocol/errors.ts";
+import { getSession } from "../../durable-objects/common/directory.ts";
 import {
   noSuchSession,
   type Session,
@@ -23,7 +23,7 @@ import { requireUpgrade } from "../upgrade.ts";
 export const sessions = new Hono<AppEnv>();
 
 sessions.post("/", requireKey, async (c) => {
-  const longest = settingsOf(c.env).OUTRIDER_SESSION_TTL_SECONDS;
+  const longest = readSettings(c.env).OUTRIDER_SESSION_TTL_SECONDS;
   const { ttl_seconds = longest } = await readRequest(sessionRequest, c.req.raw);
   if (ttl_seconds > longest) {
     const message = `ttl_seconds: this server allows ${longest} at most.`;
@@ -85,7 +85,7 @@ export function callerSession(c: AppContext, id: string): CallerSession {
   checkScope(c, id);
   if (!/^sess_[0-9a-f]{32}$/.test(id)) throw noSuchSession();
   const { caller } = c.var;
-  const stub = sessionOf(c.env, caller.tenant, id);
+  const stub = getSession(c.env, caller.tenant, id);
   return {
     create: (ttlMs) => stub.create(ttlMs),
     view: (options) => stub.view(options),

@@ -1,6 +1,6 @@
 /** The kinds of field that requests are made of. Each serves both validation and /openapi.json. */
 import { z } from "zod";
-import { MAX_TOKEN, tokenList } from "../../core/generation.ts";
+import { MAX_TOKEN, tokenList } from "../../core/protocol/generation.ts";
 
 /** JSON can carry half a surrogate pair, which no later step can. It becomes U+FFFD. */
 export const text = z.string().overwrite((value) => value.toWellFormed());

@@ -1,6 +1,6 @@
 /** Chat messages, reduced to a role and plain text. */
 import { z } from "zod";
-import type { Message } from "../../core/generation.ts";
+import type { Message } from "../../core/protocol/generation.ts";
 import { list, optional, text, unsupported } from "./fields.ts";
 
 export const MAX_MESSAGES = 4096;

@@ -1,8 +1,13 @@
 /** Every request body. Field names are those of the wire. */
 import { z } from "zod";
-import { MAX_DRAFT_NODES } from "../../core/draft.ts";
-import { MAX_STOP_LENGTH, MAX_STOPS, MAX_TOKEN, MAX_TOP_LOGPROBS } from "../../core/generation.ts";
-import { tenantName } from "../../core/settings.ts";
+import { tenantName } from "../../core/config/settings.ts";
+import { MAX_DRAFT_NODES } from "../../core/protocol/draft.ts";
+import {
+  MAX_STOP_LENGTH,
+  MAX_STOPS,
+  MAX_TOKEN,
+  MAX_TOP_LOGPROBS,
+} from "../../core/protocol/generation.ts";
 import {
   group,
   ignored,

@@ -1,6 +1,6 @@
 /** Every response body. These give the routes their types, and /openapi.json its schemas. */
 import { z } from "zod";
-import { type ErrorCode, STATUS_BY_CODE } from "../../core/errors.ts";
+import { type ErrorCode, STATUS_BY_CODE } from "../../core/protocol/errors.ts";
 
 const count = z.number().int();
 const seconds = count.describe("Seconds since 1970.");

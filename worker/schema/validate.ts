@@ -1,6 +1,6 @@
 /** Checks a request, and words its first fault so that it names the field. */
 import type { z } from "zod";
-import { OutriderError } from "../../core/errors.ts";
+import { OutriderError } from "../../core/protocol/errors.ts";
 import { parseJson, readBody } from "../json-body.ts";
 
 type Issue = z.core.$ZodIssue;

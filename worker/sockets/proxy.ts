@@ -2,10 +2,11 @@
  * Passes a caller's WebSocket on to a Session or a backend, for as long as its credential is valid.
  * The checks run here because a Worker's waiting costs nothing, and a Session can then hibernate.
  */
-import { every, systemClock } from "../../core/clock.ts";
-import { type Failure, toFailure } from "../../core/errors.ts";
-import { MAX_FRAME_BYTES } from "../../core/link/codec.ts";
-import { CLOSED } from "../../core/link/device-frames.ts";
+
+import { CLOSED } from "../../core/modes/device/device-frames.ts";
+import { MAX_FRAME_BYTES } from "../../core/protocol/codec.ts";
+import { type Failure, toFailure } from "../../core/protocol/errors.ts";
+import { every, systemClock } from "../../core/util/clock.ts";
 import { hasExpired, refusal } from "../access/signing.ts";
 import { isRevoked } from "../access/stored-keys.ts";
 import type { AppContext } from "../context.ts";

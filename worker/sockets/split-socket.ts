@@ -1,9 +1,10 @@
 /** A socket to a split model's middle layers. While it is open, it is one concurrent request. */
-import { sleep, systemClock } from "../../core/clock.ts";
-import { type Failure, outcomeOf } from "../../core/errors.ts";
-import { encodeFrame } from "../../core/link/codec.ts";
-import { SPLIT_PROTOCOL } from "../../core/link/split-frames.ts";
-import { ConcurrencySlot } from "../../durable-objects/concurrency-slot.ts";
+
+import { SPLIT_PROTOCOL } from "../../core/modes/staged/split-frames.ts";
+import { encodeFrame } from "../../core/protocol/codec.ts";
+import { captureOutcome, type Failure } from "../../core/protocol/errors.ts";
+import { sleep, systemClock } from "../../core/util/clock.ts";
+import { ConcurrencySlot } from "../../durable-objects/tenant/concurrency-slot.ts";
 import type { AppContext } from "../context.ts";
 import { proxySocket, refuseSocket } from "./proxy.ts";
 
@@ -15,7 +16,7 @@ export async function openSplitSocket(
   connect: () => Promise<WebSocket>,
 ): Promise<Response> {
   const slot = new ConcurrencySlot(c.env, c.var.caller.tenant, c.var.requestId);
-  const acquired = await outcomeOf(() =>
+  const acquired = await captureOutcome(() =>
     slot.acquire(false).catch(async () => {
       await sleep(systemClock, RETRY_MS);
       await slot.acquire(false);

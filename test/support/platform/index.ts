@@ -3,8 +3,8 @@ import { readdirSync, readFileSync } from "node:fs";
 import { extname, join } from "node:path";
 import { Miniflare } from "miniflare";
 import { IsolateInspector } from "../../../bench/live/isolate-inspector.ts";
-import { OBJECTS, WORKER } from "../../../cli/dev/edge.ts";
 import { packagePath } from "../../../gpu-backend/built.ts";
+import { OBJECTS, WORKER } from "../../../local/edge.ts";
 import { scratch } from "../scratch.ts";
 import { caller } from "../stack.ts";
 

@@ -1,0 +1,64 @@
+/** A draft model that is right as often as it is told to be, and says honestly how sure it is. */
+
+import type { Cell, DraftModel, DraftTopK } from "../../core/modes/draft-model/draft-model.ts";
+import type { DraftSubject } from "../../core/protocol/draft.ts";
+import { hashString } from "../../core/util/hash.ts";
+
+export interface DraftModelOptions {
+  /** How often its first guess is right. */
+  accuracy(subject: DraftSubject): number;
+  passMs: number;
+  /** For each further cell of a pass. */
+  cellMs: number;
+  seats: number;
+}
+
+/** Of what its first guess leaves, the second gets this share, and the third the same of the rest. */
+const RUNNER_UP = 0.25;
+const WRONG = 2 ** 17;
+
+export function simulatedGuesser(
+  options: DraftModelOptions,
+  answerTo: (subject: DraftSubject) => readonly number[],
+): DraftModel {
+  let seated = 0;
+  return {
+    window: 512,
+    passMs: (cells) => options.passMs + options.cellMs * (cells - 1),
+    open(subject) {
+      if (seated === options.seats) return undefined;
+      seated++;
+      const answer = answerTo(subject);
+      const isTrue = (cell: Cell | undefined): boolean =>
+        !cell || cell.at <= 0 || (cell.token === answer[cell.at - 1] && isTrue(cell.parent));
+      const outlook = (cell: Cell): DraftTopK =>
+        rankDraftTokens(
+          `${answer[0]} ${answer.length} ${cell.at}`,
+          options.accuracy(subject),
+          isTrue(cell) ? answer[cell.at] : undefined,
+        );
+      return {
+        read: async (cells, wanted) => cells.slice(cells.length - wanted).map(outlook),
+        forget() {},
+        close: () => void seated--,
+      };
+    },
+  };
+}
+
+function rankDraftTokens(place: string, accuracy: number, truth: number | undefined): DraftTopK {
+  const uniform = (salt: string): number =>
+    (Math.imul(hashString(salt + place), 0x9e3779b1) >>> 0) / 2 ** 32;
+  // A power of a uniform number has this mean.
+  const first = 0.999 * uniform("sure") ** (1 / accuracy - 1);
+  const shares = [first, RUNNER_UP * (1 - first), RUNNER_UP * (1 - RUNNER_UP) * (1 - first)].sort(
+    (a, b) => b - a,
+  );
+  let draw = uniform("right");
+  const tokens = shares.map((share, rank) => {
+    const isRight = draw >= 0 && draw < share;
+    draw -= share;
+    return isRight && truth !== undefined ? truth : WRONG + rank;
+  });
+  return { tokens, shares, entropy: 3 * (1 - first), spread: 1 };
+}

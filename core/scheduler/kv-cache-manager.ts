@@ -1,0 +1,94 @@
+/**
+ * Accounts for the fixed KV budget, and keeps finished caches for their prefixes. A shared prefix is
+ * counted once for each holder, so the engine never has less room than the ledger thinks.
+ */
+import type { CacheLimits, Verifier } from "./model.ts";
+
+export interface KvCache {
+  readonly id: number;
+  readonly scope: string;
+  /** Exactly what the engine holds. */
+  readonly tokens: number[];
+  /** Room promised for a prompt that is still being read. */
+  reserved: number;
+}
+
+/** Bounds the search for a prefix. */
+const MAX_IDLE = 256;
+
+export class KvCacheManager {
+  readonly #verifier: Verifier;
+  readonly #kvTokens: number;
+  readonly #cacheLimits: CacheLimits;
+  readonly #live = new Set<KvCache>();
+  /** Least recently used first. */
+  readonly #idle = new Set<KvCache>();
+  #nextId = 0;
+
+  constructor(verifier: Verifier, kvTokens: number, cacheLimits: CacheLimits) {
+    this.#verifier = verifier;
+    this.#kvTokens = kvTokens;
+    this.#cacheLimits = cacheLimits;
+  }
+
+  /** The room that live caches leave. Idle ones give way. */
+  get available(): number {
+    return this.#kvTokens - sizeOf(this.#live);
+  }
+
+  /** A cache with room for `tokens`, which already holds up to `reusable` of them. */
+  acquire(scope: string, tokens: readonly number[], reusable: number): KvCache {
+    let [source, shared]: [KvCache | undefined, number] = [undefined, 0];
+    for (const cache of [...this.#live, ...this.#idle]) {
+      const length = cache.scope === scope ? commonPrefix(cache.tokens, tokens, reusable) : 0;
+      const canShare = this.#cacheLimits.branching === "tree" || length === cache.tokens.length;
+      if (length > shared && canShare) [source, shared] = [cache, length];
+    }
+    for (const cache of this.#idle) {
+      if (this.#live.size + this.#idle.size < this.#cacheLimits.caches) break;
+      if (cache !== source) this.drop(cache);
+    }
+    const id = this.#nextId++;
+    const cache = { id, scope, tokens: tokens.slice(0, shared), reserved: tokens.length };
+    this.#live.add(cache);
+    if (source) this.#verifier.fork(source.id, id, shared);
+    // The new cache takes the place of one that it mostly contains.
+    if (source && this.#idle.has(source) && shared >= 0.75 * source.tokens.length)
+      this.drop(source);
+    return cache;
+  }
+
+  /** Evicts idle caches until the live ones can grow by `tokens`. */
+  makeRoom(tokens: number): void {
+    let excess = sizeOf(this.#idle) + tokens - this.available;
+    for (const cache of this.#idle) {
+      if (excess <= 0 && this.#idle.size <= MAX_IDLE) break;
+      excess -= cache.tokens.length;
+      this.drop(cache);
+    }
+  }
+
+  retire(cache: KvCache): void {
+    this.#live.delete(cache);
+    cache.reserved = 0;
+    this.#idle.add(cache);
+  }
+
+  drop(cache: KvCache): void {
+    this.#live.delete(cache);
+    this.#idle.delete(cache);
+    this.#verifier.release(cache.id);
+  }
+}
+
+function sizeOf(caches: Iterable<KvCache>): number {
+  let size = 0;
+  for (const cache of caches) size += Math.max(cache.tokens.length, cache.reserved);
+  return size;
+}
+
+function commonPrefix(a: readonly number[], b: readonly number[], limit: number): number {
+  let length = 0;
+  while (length < limit && length < a.length && a[length] === b[length]) length++;
+  return length;
+}

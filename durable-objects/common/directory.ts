@@ -1,0 +1,78 @@
+/**
+ * Which object does what. Whatever holds a tenant's data has the tenant in its name, so no request
+ * can reach another's. The names of objects that store anything are part of the stored format.
+ */
+
+import { readSettings } from "../../core/config/settings.ts";
+import type { Job } from "../../core/dispatch/answer.ts";
+import { hashString } from "../../core/util/hash.ts";
+import type { Datastore } from "../datastore/datastore.ts";
+import type { Dispatcher } from "../dispatcher/dispatcher.ts";
+import type { Keys } from "../keys/keys.ts";
+import type { Session } from "../session/session.ts";
+import type { Tenant } from "../tenant/tenant.ts";
+import type { Env } from "./env.ts";
+
+type Region = string | undefined;
+
+export function getSession(env: Env, tenant: string, id: string): DurableObjectStub<Session> {
+  return env.SESSION.getByName(nameOf(tenant, id));
+}
+
+/** Requests outside a session share Sessions that store nothing, two for each Dispatcher. */
+export function relayFor(env: Env, { model, region, requestId }: Job): DurableObjectStub<Session> {
+  const shard = hashString(requestId) % (2 * readSettings(env).OUTRIDER_DISPATCHERS);
+  return env.SESSION.getByName(nameOf(model, region, shard), near(region));
+}
+
+export function getDispatcher(
+  env: Env,
+  model: string,
+  region: Region,
+  shard: number,
+): DurableObjectStub<Dispatcher> {
+  return env.DISPATCHER.getByName(nameOf(model, region, shard), near(region));
+}
+
+/** Jobs that may share a prefix meet at one Dispatcher, which knows where that prefix is cached. */
+export function dispatcherFor(
+  env: Env,
+  { model, region, affinity }: Pick<Job, "model" | "region" | "affinity">,
+): DurableObjectStub<Dispatcher> {
+  return getDispatcher(
+    env,
+    model,
+    region,
+    hashString(affinity) % readSettings(env).OUTRIDER_DISPATCHERS,
+  );
+}
+
+/** A Dispatcher that drafts for nobody, and says which models the pool serves. */
+export function getCatalogDispatcher(env: Env, region: Region): DurableObjectStub<Dispatcher> {
+  return env.DISPATCHER.getByName(nameOf(region), near(region));
+}
+
+export function getDatastore(
+  env: Env,
+  tenant: string,
+  model: string,
+): DurableObjectStub<Datastore> {
+  return env.DATASTORE.getByName(nameOf(tenant, model));
+}
+
+export function tenantOf(env: Env, tenant: string): DurableObjectStub<Tenant> {
+  return env.TENANT.getByName(nameOf(tenant));
+}
+
+/** The one object that holds every stored key. */
+export function keyStore(env: Env): DurableObjectStub<Keys> {
+  return env.KEYS.getByName(nameOf("keys"));
+}
+
+function nameOf(...parts: (string | number | undefined)[]): string {
+  return JSON.stringify(parts);
+}
+
+function near(region: Region): DurableObjectNamespaceGetDurableObjectOptions {
+  return { locationHint: region as DurableObjectLocationHint | undefined };
+}

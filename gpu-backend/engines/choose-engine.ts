@@ -1,0 +1,63 @@
+/** Decides which engine runs a model, and refuses flags that it cannot honour, before any download. */
+import { errorMessage } from "../../core/protocol/errors.ts";
+import { namesGguf } from "../model-files/gguf.ts";
+import type { Quant } from "../model-files/quantize.ts";
+import type { StagedMode } from "../modes/staged/modes.ts";
+import { gpuRequest, type LlamaFlags } from "./llama-cpp/flags.ts";
+import type { KernelLibrary } from "./native/prepare.ts";
+
+export const ENGINES = ["auto", "native", "onnx", "llama"] as const;
+
+export interface ModelSource extends LlamaFlags {
+  model: string;
+  engine?: (typeof ENGINES)[number];
+  quant: Quant;
+  draftModel?: string;
+  staged?: StagedMode;
+}
+
+export type EngineChoice =
+  | { engine: "native"; library: KernelLibrary }
+  | { engine: "onnx"; notice?: string }
+  | { engine: "llama" };
+
+export async function chooseEngine(source: ModelSource): Promise<EngineChoice> {
+  const { model, engine = "auto", quant, staged, kvType } = source;
+  if (namesGguf(model)) {
+    if (staged)
+      throw new Error(
+        "--staged needs a checkpoint: llama.cpp cannot cut a GGUF model into stages.",
+      );
+    if (engine === "native" || engine === "onnx")
+      throw new Error(`--engine ${engine} needs a checkpoint, and ${model} is a GGUF model.`);
+    if (quant !== "f32") throw new Error("--quant is for checkpoints. A GGUF file has its own.");
+    return { engine: "llama" };
+  }
+
+  const ggufFlag =
+    gpuRequest(source) ||
+    (engine === "llama" && "--engine llama") ||
+    (kvType === "q8" && "--kv-type q8");
+  if (ggufFlag) throw new Error(`${ggufFlag} needs a GGUF model. Checkpoints run on the CPU.`);
+  if (engine === "native" && staged) throw new Error("--staged runs on --engine onnx only.");
+  const choice =
+    engine === "onnx" || staged ? { engine: "onnx" as const } : await tryNative(engine);
+  if (choice.engine === "onnx" && kvType === "f16")
+    throw new Error("--kv-type f16 needs a GGUF model, or the native engine.");
+  return choice;
+}
+
+async function tryNative(asked: ModelSource["engine"]): Promise<EngineChoice> {
+  try {
+    const library = await (await import("./native/prepare.ts")).findKernels();
+    if (library.isVectorized || asked === "native") return { engine: "native", library };
+    return { engine: "onnx" };
+  } catch (error) {
+    const cause = errorMessage(error);
+    if (asked === "native") throw new Error(`The native engine cannot run: ${cause}.`);
+    return {
+      engine: "onnx",
+      notice: `Running on onnx. The faster native engine cannot run: ${cause}.`,
+    };
+  }
+}

@@ -1,0 +1,122 @@
+/** A GGUF model as llama.cpp has loaded it, and its vocabulary. */
+import { Context } from "./context.ts";
+import { library, orExplain, type Pointer, viewMemory } from "./library.ts";
+import type { CONTEXT_PARAMS, Fields, MODEL_PARAMS } from "./structs.ts";
+
+export interface ModelFacts {
+  architecture: string;
+  layers: number;
+  trainedContext: number;
+  isRecurrent: boolean;
+  isHybrid: boolean;
+  hasSlidingWindow: boolean;
+  /** False for encoders and diffusion models. */
+  isCausal: boolean;
+}
+
+export interface TokenFacts {
+  bytes: Uint8Array;
+  isSpecial: boolean;
+  endsText: boolean;
+  /** Whether it swallows the white space before it, and after it. */
+  stripsLeft: boolean;
+  stripsRight: boolean;
+}
+
+export interface VocabularyFacts {
+  size: number;
+  isByteLevel: boolean;
+  chatTemplate: string | undefined;
+  bos: number | undefined;
+  eos: number | undefined;
+  addsBos: boolean;
+  /** The model must never write these. */
+  suppressed: number[];
+}
+
+const ATTRIBUTE = { unknown: 1, control: 8, stripsLeft: 128, stripsRight: 256 };
+const VOCABULARY = { none: 0, byteLevel: 2 };
+
+export class Model implements Disposable {
+  readonly #llama = library();
+  readonly #pointer: Pointer;
+  readonly #vocab: Pointer;
+  readonly #text = Buffer.alloc(4096);
+
+  /** Of a split model, `path` is the first file. */
+  constructor(path: string, params: Fields<typeof MODEL_PARAMS>) {
+    const llama = this.#llama;
+    const all = { ...llama.llama_model_default_params(), ...params };
+    this.#pointer = orExplain(`${path} cannot be loaded.`, () =>
+      llama.llama_model_load_from_file(path, all),
+    );
+    this.#vocab = llama.llama_model_get_vocab(this.#pointer);
+    if (llama.llama_vocab_type(this.#vocab) !== VOCABULARY.none) return;
+    this[Symbol.dispose]();
+    throw new Error(`${path} has no tokenizer.`);
+  }
+
+  facts(): ModelFacts {
+    const [llama, model, text] = [this.#llama, this.#pointer, this.#text];
+    const length = llama.llama_model_meta_val_str(model, "general.architecture", text, text.length);
+    return {
+      architecture: text.toString("utf8", 0, length),
+      layers: llama.llama_model_n_layer(model),
+      trainedContext: llama.llama_model_n_ctx_train(model),
+      isRecurrent: llama.llama_model_is_recurrent(model),
+      isHybrid: llama.llama_model_is_hybrid(model),
+      hasSlidingWindow: llama.llama_model_n_swa(model) > 0,
+      isCausal: !llama.llama_model_has_encoder(model) && !llama.llama_model_is_diffusion(model),
+    };
+  }
+
+  vocabulary(): VocabularyFacts {
+    const [llama, vocab] = [this.#llama, this.#vocab];
+    const count = new Int32Array(1);
+    const list = llama.llama_vocab_get_suppress_tokens(vocab, count);
+    const ifAny = (token: number): number | undefined => (token < 0 ? undefined : token);
+    return {
+      size: llama.llama_vocab_n_tokens(vocab),
+      isByteLevel: llama.llama_vocab_type(vocab) === VOCABULARY.byteLevel,
+      chatTemplate: llama.llama_model_chat_template(this.#pointer, null) ?? undefined,
+      bos: ifAny(llama.llama_vocab_bos(vocab)),
+      eos: ifAny(llama.llama_vocab_eos(vocab)),
+      addsBos: llama.llama_vocab_get_add_bos(vocab),
+      suppressed: count[0] ? [...new Int32Array(viewMemory(list, 4 * count[0]))] : [],
+    };
+  }
+
+  token(id: number): TokenFacts {
+    const [llama, vocab, text] = [this.#llama, this.#vocab, this.#text];
+    const attributes: number = llama.llama_vocab_get_attr(vocab, id);
+    const length: number = llama.llama_token_to_piece(vocab, id, text, text.length, 0, true);
+    if (length < 0) throw new Error(`The model's token ${id} is ${-length} bytes long.`);
+    return {
+      bytes: new Uint8Array(text.subarray(0, length)),
+      isSpecial: Boolean(attributes & (ATTRIBUTE.control | ATTRIBUTE.unknown)),
+      endsText: llama.llama_vocab_is_eog(vocab, id),
+      stripsLeft: Boolean(attributes & ATTRIBUTE.stripsLeft),
+      stripsRight: Boolean(attributes & ATTRIBUTE.stripsRight),
+    };
+  }
+
+  /** As plain text: no special token is added or recognised. */
+  tokenize(text: string): number[] {
+    const bytes = Buffer.from(text);
+    for (let room = bytes.length + 1; ; ) {
+      const tokens = new Int32Array(room);
+      const input = [this.#vocab, bytes, bytes.length];
+      const count: number = this.#llama.llama_tokenize(...input, tokens, room, false, false);
+      if (count >= 0) return Array.from(tokens.subarray(0, count));
+      room = -count;
+    }
+  }
+
+  openContext(params: Fields<typeof CONTEXT_PARAMS>, failure: string): Context {
+    return new Context(this.#pointer, params, failure);
+  }
+
+  [Symbol.dispose](): void {
+    this.#llama.llama_model_free(this.#pointer);
+  }
+}

@@ -1,0 +1,118 @@
+/** From `--model` to a running engine and tokenizer, each in its own thread. */
+
+import { whyNotAtEdge } from "../../core/modes/draft-model/drafter-files.ts";
+import type { ModelInfo } from "../../core/protocol/frames.ts";
+import type { CacheLimits, Tokenizing, Verifier, Vocabulary } from "../../core/scheduler/model.ts";
+import { toVocabulary } from "../../core/text/vocabulary.ts";
+import type { ModelSource } from "../engines/choose-engine.ts";
+import type { Sizing } from "../engines/engine.ts";
+import { disableTelemetry } from "../engines/onnx/runtime.ts";
+import { sha256 } from "../model-files/cache.ts";
+import type { OnProgress } from "../model-files/hub.ts";
+import { checkVocabulary } from "../modes/draft-model/prepare-drafter.ts";
+import type { SplitModel } from "../modes/staged/split-server.ts";
+import type { EngineThread } from "../threads/engine-thread.ts";
+import { Thread } from "../threads/rpc.ts";
+import type { TokenizerThread } from "../threads/tokenizer-thread.ts";
+import { refuseOversized } from "../tokenizer/prompt-limit.ts";
+import { prepareModel } from "./prepare-model.ts";
+
+export interface LoadedModel {
+  info: ModelInfo;
+  kvTokens: number;
+  cacheLimits: CacheLimits;
+  weightBytes: number;
+  /** For the operator: what runs the model, where, and what it cannot do. */
+  runtime: { engine: string; device: string; notices: string[] };
+  /** The time that passes through the whole model have taken so far, without sampling. */
+  engineMs?(): number;
+  verifier: Verifier;
+  tokenizer: Tokenizing;
+  vocabulary: Vocabulary;
+  /** The folders that the edge and devices may download from, by digest. */
+  files?: Map<string, string>;
+  split?: SplitModel;
+  /** Rejects if a thread dies. */
+  crashed: Promise<never>;
+  close(): Promise<void>;
+}
+
+export async function loadModel(
+  options: ModelSource & Sizing,
+  onProgress: OnProgress,
+): Promise<LoadedModel> {
+  const model = await prepareModel(options, onProgress);
+  const { threads, maxRunning, kvCacheMb, contextSize } = options;
+  const sizing = { threads, maxRunning, kvCacheMb, contextSize };
+
+  disableTelemetry();
+  const text = new Thread<TokenizerThread>("tokenizer-thread", model);
+  const busyMs = new Float64Array(new SharedArrayBuffer(Float64Array.BYTES_PER_ELEMENT));
+  const engine = new Thread<EngineThread>("engine-thread", { model, sizing, busyMs });
+  const close = async (): Promise<void> => {
+    await Promise.allSettled([text.call("close"), engine.call("close")]);
+    await Promise.all([text.close(), engine.close()]);
+  };
+  const abandon = async (error: unknown): Promise<never> => {
+    await close();
+    throw error;
+  };
+  // One after the other, because llama.cpp has one log for its errors.
+  const { limits, ...runtime } = await engine.call("describe").catch(abandon);
+  const { table, digest } = await text.call("open", limits.vocabSize).catch(abandon);
+
+  const { contextLength, kvTokens, cacheLimits } = limits;
+  const longestToken = table.offsets.reduce(
+    (most, end, i, all) => Math.max(most, end - (all[i - 1] ?? 0)),
+    0,
+  );
+  const vocabulary = toVocabulary(table);
+  const { drafter } = model;
+  if (drafter) await Promise.try(checkVocabulary, drafter.checkpoint, vocabulary).catch(abandon);
+  const ends = model.engine === "onnx" ? model.staging?.ends : undefined;
+  const info: ModelInfo = {
+    ...{ id: model.id, fingerprint: sha256(model.digest + digest), contextLength },
+    drafter: drafter?.info,
+    split: ends && { digest: ends.digest, downloadBytes: ends.weightBytes },
+  };
+  for (const notice of [model.notice, drafter && whyNotAtEdge(info)])
+    if (notice) runtime.notices.push(notice);
+  const served = [drafter && { ...drafter, ...drafter.info }, ends].filter(
+    (one) => one !== undefined,
+  );
+  // A dead thread is reported through `crashed`.
+  const ignore = (): void => {};
+  return {
+    info,
+    files: new Map(served.map((one) => [one.digest, one.folder])),
+    split: ends && {
+      ...{ width: drafter!.checkpoint.architecture.width, contextLength, kvTokens },
+      pass: (parts) => engine.call("passMiddle", parts),
+      release: (cache) => void engine.call("releaseMiddle", cache).catch(ignore),
+    },
+    kvTokens,
+    cacheLimits,
+    weightBytes: model.weightBytes,
+    runtime: { engine: model.engine, ...runtime },
+    engineMs: () => busyMs[0]!,
+    vocabulary,
+    verifier: {
+      step(parts, onForecast) {
+        const verdicts = engine.call("step", parts);
+        engine.listen(onForecast);
+        return verdicts;
+      },
+      fork: (...args) => void engine.call("fork", ...args).catch(ignore),
+      release: (cache) => void engine.call("release", cache).catch(ignore),
+    },
+    tokenizer: {
+      encodeTexts: (texts) => text.call("encodeTexts", texts),
+      async encodePrompt(input) {
+        refuseOversized(input, contextLength, longestToken);
+        return text.call("encodePrompt", input);
+      },
+    },
+    crashed: Promise.race([text.crashed, engine.crashed]),
+    close,
+  };
+}

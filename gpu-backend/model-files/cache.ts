@@ -1,0 +1,60 @@
+/** What is worked out from a model's files once, and kept on disk. */
+import { createHash } from "node:crypto";
+import * as fs from "node:fs";
+import { homedir } from "node:os";
+import { dirname, join } from "node:path";
+
+export function hfHome(): string {
+  const cache = process.env.XDG_CACHE_HOME || join(homedir(), ".cache");
+  return process.env.HF_HOME || join(cache, "huggingface");
+}
+
+/** A place named for `inputs` and for the files as they now are, so that a change to any is seen. */
+export function cachePath(label: string, inputs: unknown[], paths: readonly string[]): string {
+  const files = paths.map((path) => {
+    const { size, mtimeMs } = fs.statSync(path);
+    return [fs.realpathSync(path), size, mtimeMs];
+  });
+  const key = sha256(JSON.stringify([...inputs, files])).slice(0, 16);
+  const root = process.env.OUTRIDER_CACHE || join(hfHome(), "outrider");
+  return join(root, `${label.replace(/[/:]/g, "--")}-${key}`);
+}
+
+/** Equal on any machine for equal files. Reading a large model takes a while, so it is done once. */
+export async function digestFiles(
+  paths: readonly string[],
+  onProgress: (done: number, total: number) => void,
+): Promise<string> {
+  const kept = cachePath("digest", [], paths);
+  if (fs.existsSync(kept)) return fs.readFileSync(kept, "utf8");
+  const total = paths.reduce((bytes, path) => bytes + fs.statSync(path).size, 0);
+  const digest = await hashFiles(paths, (done) => onProgress(done, total));
+  writeWhole(kept, digest);
+  return digest;
+}
+
+export async function hashFiles(
+  paths: readonly string[],
+  onProgress?: (bytes: number) => void,
+): Promise<string> {
+  const hash = createHash("sha256");
+  let done = 0;
+  for (const path of paths) {
+    for await (const chunk of fs.createReadStream(path, { highWaterMark: 2 ** 22 })) {
+      hash.update(chunk);
+      done += chunk.length;
+      onProgress?.(done);
+    }
+  }
+  return hash.digest("hex");
+}
+
+export function sha256(data: string | Uint8Array): string {
+  return createHash("sha256").update(data).digest("hex");
+}
+
+export function writeWhole(path: string, text: string): void {
+  fs.mkdirSync(dirname(path), { recursive: true });
+  fs.writeFileSync(`${path}.${process.pid}`, text, { flush: true });
+  fs.renameSync(`${path}.${process.pid}`, path);
+}

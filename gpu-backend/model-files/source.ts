@@ -1,0 +1,26 @@
+/** A checkpoint's architecture with its open tensors, and the tensors that every engine looks for. */
+import type { Architecture } from "./architecture.ts";
+import type { Matrix } from "./matrix.ts";
+import type { Safetensors } from "./safetensors.ts";
+
+export interface Source {
+  shape: Architecture;
+  tensors: Safetensors;
+}
+
+/** GPT-2 checkpoints are saved both with and without this before each tensor's name. */
+export function gpt2Prefix(tensors: Safetensors): string {
+  return tensors.has("wte.weight") ? "" : "transformer.";
+}
+
+export function readEmbedding({ shape, tensors }: Source): Matrix {
+  const name = shape.family === "gpt2" ? `${gpt2Prefix(tensors)}wte` : "model.embed_tokens";
+  return tensors.get(`${name}.weight`, shape.vocabSize, shape.width);
+}
+
+export function headOf(source: Source): Matrix {
+  const { tiedEmbeddings, vocabSize, width } = source.shape;
+  return tiedEmbeddings
+    ? readEmbedding(source)
+    : source.tensors.get("lm_head.weight", vocabSize, width);
+}

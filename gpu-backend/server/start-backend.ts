@@ -1,0 +1,83 @@
+/** Puts a backend together: the model, the step loop and the server. */
+
+import { RUNTIME_FOLDER } from "../../core/modes/draft-model/drafter-files.ts";
+import { errorMessage } from "../../core/protocol/errors.ts";
+import { profile } from "../../core/scheduler/profile.ts";
+import { Backend } from "../../core/serving/backend.ts";
+import { sleep, systemClock } from "../../core/util/clock.ts";
+import type { Log } from "../../core/util/log.ts";
+import { isLoopback } from "../../core/util/loopback.ts";
+import { Drafter } from "../../wasm/drafter.ts";
+import { Heap } from "../../wasm/heap.ts";
+import { loadKernel, packagePath } from "../built.ts";
+import type { LoadedModel } from "../loader/load-model.ts";
+import { SplitServer } from "../modes/staged/split-server.ts";
+import { LinkServer } from "./link-server.ts";
+import { formatUrl, type ListenOptions, listen } from "./listen.ts";
+
+export interface ServeOptions extends ListenOptions {
+  token: string | undefined;
+  maxRunning: number;
+  maxWaiting: number;
+  prefillChunk?: number;
+  log: Log;
+}
+
+export interface RunningBackend {
+  url: string;
+  /** Lets answers finish for up to `drainMs`. The edge moves the rest to other backends. */
+  stop(drainMs: number): Promise<void>;
+}
+
+/** Lets the last frames leave before the sockets close. */
+const LINGER_MS = 100;
+
+export function checkExposure({ host, token }: Pick<ServeOptions, "host" | "token">): void {
+  if (token || isLoopback(host)) return;
+  throw new Error(`Set OUTRIDER_BACKEND_TOKEN before listening on ${host}.`);
+}
+
+export async function startBackend(
+  model: LoadedModel,
+  options: ServeOptions,
+): Promise<RunningBackend> {
+  const { log, token, host } = options;
+  checkExposure(options);
+  const drafter = new Drafter(new Heap(loadKernel("drafter")));
+  const cost = await profile(model, systemClock);
+  const backend = new Backend({
+    ...options,
+    ...model,
+    model: model.info,
+    clock: systemClock,
+    cost,
+    openDrafting: (subject) => drafter.open(subject),
+    onStepError: (error) => log("error", "step_failed", { problem: errorMessage(error) }),
+  });
+  const describe = (): object => ({
+    ...model.runtime,
+    weight_bytes: model.weightBytes,
+    kv_tokens: model.kvTokens,
+    resident_bytes: process.memoryUsage.rss(),
+    peak_resident_bytes: 1024 * process.resourceUsage().maxRSS,
+    engine_ms: model.engineMs?.(),
+  });
+  const split = model.split && new SplitServer(model.split, cost, options.maxRunning);
+  const server = new LinkServer(backend, {
+    ...{ token, log, describe, acceptSplit: split?.accept.bind(split) },
+    files: new Map(model.files).set(RUNTIME_FOLDER, packagePath(`dist/${RUNTIME_FOLDER}`)),
+  });
+  const listener = await listen(options, server).catch((error) => {
+    backend.close();
+    throw error;
+  });
+  return {
+    url: formatUrl(options.tls ? "https" : "http", host, listener.port),
+    async stop(drainMs) {
+      await backend.drain(drainMs);
+      await sleep(systemClock, LINGER_MS);
+      backend.close();
+      listener.close();
+    },
+  };
+}

@@ -1,0 +1,13 @@
+import { OutriderError } from "../../core/protocol/errors.ts";
+import type { Input } from "../../core/protocol/generation.ts";
+
+/** Refuses, before any tokenizing, a prompt that could not fit even in the longest tokens. */
+export function refuseOversized(input: Input, contextLength: number, longestToken: number): void {
+  if ("tokens" in input) return;
+  const texts = "text" in input ? [input.text] : input.messages.map(({ content }) => content);
+  const length = texts.reduce((sum, text) => sum + text.length, 0);
+  if (length <= contextLength * longestToken) return;
+  const param = "text" in input ? "prompt" : "messages";
+  const message = `The model's context holds ${contextLength} tokens, and ${param} has ${length} characters.`;
+  throw new OutriderError("context_length_exceeded", message, param);
+}

@@ -1,0 +1,40 @@
+/** The flags that choose and size a backend's engine, once they are parsed. */
+import { toSnakeCase } from "../core/protocol/codec.ts";
+import type { ModelSource } from "../gpu-backend/engines/choose-engine.ts";
+import type { Sizing } from "../gpu-backend/engines/engine.ts";
+
+export interface EngineFlags extends ModelSource, Omit<Sizing, "threads"> {
+  threads?: number;
+  maxWaiting: number;
+  prefillChunk?: number;
+}
+
+export interface LinkFlag {
+  link?: "http" | "ws";
+}
+
+const ENGINE_FLAGS = [
+  "model",
+  "engine",
+  "draftModel",
+  "staged",
+  "quant",
+  "threads",
+  "kvCacheMb",
+  "maxRunning",
+  "maxWaiting",
+  "prefillChunk",
+  "contextSize",
+  "device",
+  "gpuLayers",
+  "splitMode",
+  "tensorSplit",
+  "kvType",
+] as const satisfies (keyof EngineFlags)[];
+
+/** The same flags again, for a backend in a process of its own. */
+export function engineArguments(flags: Partial<EngineFlags>): string[] {
+  return ENGINE_FLAGS.filter((name) => flags[name] !== undefined).map(
+    (name) => `--${toSnakeCase(name).replaceAll("_", "-")}=${flags[name]}`,
+  );
+}

@@ -1,0 +1,62 @@
+/** A request's usage and speculation counts, over all of its choices. */
+
+import type { Commit } from "../../core/protocol/frames.ts";
+import { sum } from "../../core/util/statistics.ts";
+import type { Speculation, Trace, Usage } from "../schema/responses.ts";
+
+export class UsageCounter {
+  readonly usage: Usage;
+  readonly speculation: Speculation = {
+    steps: 0,
+    drafted: 0,
+    accepted: 0,
+    accepted_by: { edge: 0, backend: 0, device: 0 },
+  };
+  readonly #n: number;
+
+  /** Each prompt has `n` choices in a row, and is counted once. */
+  constructor(promptLengths: number[], n: number) {
+    const promptTokens = sum(promptLengths.filter((_, index) => index % n === 0));
+    this.#n = n;
+    this.usage = {
+      prompt_tokens: promptTokens,
+      completion_tokens: 0,
+      total_tokens: promptTokens,
+      prompt_tokens_details: { cached_tokens: 0 },
+      completion_tokens_details: { accepted_prediction_tokens: 0, rejected_prediction_tokens: 0 },
+    };
+  }
+
+  add(index: number, commit: Commit): void {
+    const { usage, speculation } = this;
+    const { tokens, acceptedFrom, finish } = commit;
+    usage.completion_tokens += tokens.length;
+    usage.total_tokens += tokens.length;
+    speculation.steps += Math.min(1, tokens.length);
+    speculation.drafted += draftedIn(commit);
+    speculation.accepted += acceptedFrom.length;
+    for (const source of acceptedFrom) speculation.accepted_by[source]++;
+    for (const name of ["forecasts", "screened"] as const)
+      if (commit[name] !== undefined) speculation[name] = (speculation[name] ?? 0) + commit[name];
+    if (!finish) return;
+    if (index % this.#n === 0) usage.prompt_tokens_details.cached_tokens += finish.cachedTokens;
+    usage.completion_tokens_details.accepted_prediction_tokens += finish.acceptedPredictionTokens;
+    usage.completion_tokens_details.rejected_prediction_tokens += finish.rejectedPredictionTokens;
+  }
+}
+
+export function buildTrace(commit: Commit): Trace {
+  let end = 0;
+  const tokens = commit.lengths.map((length, i): Trace["tokens"][number] => {
+    end += length;
+    return {
+      text: commit.text.slice(end - length, end),
+      source: commit.acceptedFrom[i] ?? "target",
+    };
+  });
+  return { drafted: draftedIn(commit), tokens };
+}
+
+function draftedIn({ drafted }: Commit): number {
+  return sum(Object.values(drafted).flat());
+}

@@ -1,25 +1,24 @@
 /** Decides which engine runs a model, and refuses flags that it cannot honour, before any download. */
 import { errorMessage } from "../../core/protocol/errors.ts";
+import { ENGINE_NAMES, type EngineName } from "../loader/engine-registry.ts";
 import { namesGguf } from "../model-files/gguf.ts";
-import type { Quant } from "../model-files/quantize.ts";
 import type { StagedMode } from "../modes/staged/modes.ts";
-import { gpuRequest, type LlamaFlags } from "./llama-cpp/flags.ts";
-import type { KernelLibrary } from "./native/prepare.ts";
+import { gpuRequest } from "./llama-cpp/flags.ts";
+import type { ModelFlags } from "./provider.ts";
 
-export const ENGINES = ["auto", "native", "onnx", "llama"] as const;
+export const ENGINES = ["auto", ...ENGINE_NAMES] as const;
 
-export interface ModelSource extends LlamaFlags {
-  model: string;
+export interface ModelSource extends ModelFlags {
   engine?: (typeof ENGINES)[number];
-  quant: Quant;
   draftModel?: string;
   staged?: StagedMode;
 }
 
-export type EngineChoice =
-  | { engine: "native"; library: KernelLibrary }
-  | { engine: "onnx"; notice?: string }
-  | { engine: "llama" };
+export interface EngineChoice {
+  engine: EngineName;
+  /** For the operator: why a slower engine was chosen. */
+  notice?: string;
+}
 
 export async function chooseEngine(source: ModelSource): Promise<EngineChoice> {
   const { model, engine = "auto", quant, staged, kvType } = source;
@@ -49,9 +48,8 @@ export async function chooseEngine(source: ModelSource): Promise<EngineChoice> {
 
 async function tryNative(asked: ModelSource["engine"]): Promise<EngineChoice> {
   try {
-    const library = await (await import("./native/prepare.ts")).findKernels();
-    if (library.isVectorized || asked === "native") return { engine: "native", library };
-    return { engine: "onnx" };
+    const { isVectorized } = await (await import("./native/provider.ts")).probeKernels();
+    return { engine: isVectorized || asked === "native" ? "native" : "onnx" };
   } catch (error) {
     const cause = errorMessage(error);
     if (asked === "native") throw new Error(`The native engine cannot run: ${cause}.`);

@@ -37,7 +37,7 @@ export class DeviceSwitch {
     this.#state.textContent = "";
   }
 
-  /** A device drafts for a session, so with the switch on, `answer` is given one for its one turn. */
+  /** Runs `answer`. A device drafts only for a session, so with the switch on it gets a temporary one. */
   async during<T>(client: Outrider, answer: (session?: string) => Promise<T>): Promise<T> {
     if (!this.#device) return answer();
     const session = await client.sessions.create();

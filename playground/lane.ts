@@ -5,7 +5,7 @@ export type Chunks = AsyncIterable<{ trace?: Trace }>;
 
 export interface Result {
   text: string;
-  /** After the first token, which drafts cannot hasten. Undefined for a one-step answer. */
+  /** Measured from the first token, which drafts cannot speed up. Undefined for a one-step answer. */
   tokensPerSecond: number | undefined;
 }
 
@@ -41,7 +41,7 @@ export class Lane {
       drafted += trace.drafted;
       steps++;
       if (now > firstAt) tokensPerSecond = (1000 * (tokens - 1)) / (now - firstAt);
-      this.#output.append(...trace.tokens.map(spanOf));
+      this.#output.append(...trace.tokens.map(renderToken));
       this.#progress.value = tokens / maxTokens;
       this.#show({
         speed: tokensPerSecond?.toFixed(0),
@@ -61,6 +61,6 @@ export class Lane {
   }
 }
 
-function spanOf({ text, source }: Trace["tokens"][number]): HTMLElement {
+function renderToken({ text, source }: Trace["tokens"][number]): HTMLElement {
   return Object.assign(document.createElement("span"), { textContent: text, className: source });
 }

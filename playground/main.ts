@@ -43,7 +43,7 @@ async function switchDevice(): Promise<void> {
   else device.turnOff();
 }
 
-/** The two sides of a race take turns, because on one backend they would slow each other down. */
+/** Runs the prompt. A race runs it with and then without speculation, so neither slows the other. */
 async function run(isRace: boolean, signal: AbortSignal): Promise<void> {
   const prompt = element("prompt").value;
   const { valueAsNumber: seed } = element("seed");
@@ -54,7 +54,7 @@ async function run(isRace: boolean, signal: AbortSignal): Promise<void> {
     seed: Number.isNaN(seed) ? Math.floor(Math.random() * 1e6) : seed,
   };
   const ask = (drafter: SpeculationParams["drafter"], more = {}): Chunks => {
-    // A race teaches the datastore nothing, or the next one would be drafted from its own answer.
+    // A race adds nothing to the datastore, or the next race would draft from this answer.
     const params = { ...shared, ...more, speculation: { drafter, trace: true, learn: !isRace } };
     const messages = [{ role: "user" as const, content: prompt }];
     return element("route").value === "chat"
@@ -64,18 +64,18 @@ async function run(isRace: boolean, signal: AbortSignal): Promise<void> {
 
   speculative.reset(true);
   plain.reset(isRace);
-  // The prompt is read once beforehand, or only the second side would find it cached.
+  // Prefill the prompt beforehand, or only the second run would hit the prefix cache.
   if (isRace) for await (const _ of ask("none", { max_tokens: 1 }));
-  // Left to choose, the controller might not use the device, and the switch would show nothing.
+  // With "auto" the controller might not use the device, and the switch would have no visible effect.
   const on = await device.during(client(), (session) =>
     speculative.play(ask(device.isReady ? "both" : "auto", { session }), shared.max_tokens),
   );
   if (!isRace) return;
   const off = await plain.play(ask("none"), shared.max_tokens);
-  element("verdict").textContent = verdictOf(on, off, shared.seed);
+  element("race-result").textContent = describeRace(on, off, shared.seed);
 }
 
-function verdictOf(on: Result, off: Result, seed: number): string {
+function describeRace(on: Result, off: Result, seed: number): string {
   const sameness = on.text === off.text ? "The same text" : "The texts differ";
   if (!on.tokensPerSecond || !off.tokensPerSecond) return `${sameness} on seed ${seed}.`;
   const ratio = (on.tokensPerSecond / off.tokensPerSecond).toFixed(2);
@@ -106,7 +106,7 @@ form.onsubmit = async (event) => {
   if (!element("stop").hidden) return;
   const abort = new AbortController();
   element("stop").onclick = () => abort.abort();
-  element("verdict").textContent = "";
+  element("race-result").textContent = "";
   showError(undefined);
   showRunning(true);
   await run(event.submitter?.id === "race", abort.signal).catch((error) => {

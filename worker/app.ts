@@ -1,24 +1,24 @@
-/** Every route, behind the checks that it needs. */
+/** Every route, behind the middleware that it needs. */
 import { Hono } from "hono";
 import { methodNotAllowed } from "hono/method-not-allowed";
 import { OutriderError } from "../core/protocol/errors.ts";
-import { authenticate, requireAdmin, requireKey } from "./access/authenticate.ts";
-import { allowOrigins, guardKeyless } from "./access/origins.ts";
-import { limitRate } from "./access/rate-limit.ts";
 import type { AppEnv } from "./context.ts";
-import { errorResponse } from "./error-response.ts";
-import { discardUnread } from "./json-body.ts";
-import { logRequest } from "./request-log.ts";
-import { completions } from "./routes/completions.ts";
+import { authenticate, requireAdmin } from "./middleware/authenticate.ts";
+import { discardUnread } from "./middleware/discard-unread.ts";
+import { errorResponse } from "./middleware/error-response.ts";
+import { allowOrigins, guardKeyless } from "./middleware/origins.ts";
+import { limitRate } from "./middleware/rate-limit.ts";
+import { logRequest } from "./middleware/request-log.ts";
 import { datastore } from "./routes/datastore.ts";
 import { devices } from "./routes/devices.ts";
+import { generation } from "./routes/generation.ts";
 import { keys } from "./routes/keys.ts";
 import { models } from "./routes/models.ts";
-import { health, metrics } from "./routes/operations.ts";
+import { monitoring } from "./routes/monitoring.ts";
+import { documentRoutes } from "./routes/openapi.ts";
 import { playground } from "./routes/playground.ts";
 import { sessions } from "./routes/sessions.ts";
 import { tickets } from "./routes/tickets.ts";
-import { openApiDocument } from "./schema/openapi.ts";
 
 export const app = new Hono<AppEnv>({ strict: false });
 
@@ -34,21 +34,23 @@ app.use(
   }),
 );
 
-app.route("/", playground);
-app.on("GET", ["/healthz", "/health"], health);
-app.get("/openapi.json", (c) => c.json(openApiDocument()));
-app.get("/metrics", authenticate, requireKey, metrics);
+app.use("/v1/*", authenticate, limitRate);
+app.route("/", generation);
+app.route("/v1/models", models);
+app.route("/v1/sessions", sessions);
+app.route("/v1/tickets", tickets);
+app.route("/v1", devices);
+app.route("/v1/datastore", datastore);
 
 app.use("/admin/*", requireAdmin);
 app.route("/admin/keys", keys);
 
-app.use("/v1/*", authenticate, limitRate);
-app.route("/v1", completions);
-app.route("/v1", devices);
-app.route("/v1/models", models);
-app.route("/v1/sessions", sessions);
-app.route("/v1/tickets", tickets);
-app.route("/v1/datastore", datastore);
+app.route("/", monitoring);
+
+// The document lists every route above. It leaves out only itself and the playground's files.
+const openApiDocument = documentRoutes(app.routes);
+app.get("/openapi.json", (c) => c.json(openApiDocument()));
+app.route("/", playground);
 
 app.notFound((c) => {
   const message = "There is no such route. /openapi.json lists them all.";

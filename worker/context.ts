@@ -1,9 +1,10 @@
 import type { Context } from "hono";
 import type { Env } from "../durable-objects/common/env.ts";
 
+/** Who sent a request, and what it may do. */
 export interface Caller {
   tenant: string;
-  /** What signs the caller's tokens: a key from the settings, or a stored key's digest. */
+  /** The secret that signs the caller's tokens: a key from the settings, or a stored key's digest. */
   key: string;
   /** Set for a stored key, and for whatever it signed. */
   keyId?: string;
@@ -13,7 +14,7 @@ export interface Caller {
   expiresAt?: number;
   /** Request fields that a session token's holder cannot choose. */
   fixed?: { learn?: boolean; cacheSalt?: string };
-  /** Whether the caller showed a socket's ticket in place of its key or token. */
+  /** Whether the caller presented a socket's ticket in place of its key or token. */
   hasTicket?: boolean;
 }
 

@@ -18,11 +18,9 @@ export function variedRequests(count, seed = 1) {
     const text = random.pick(PROMPTS).repeat(1 + random.below(3));
     return {
       ...(i % 4 === 3 ? { messages: [{ role: "user", content: text }] } : { prompt: text }),
-      ...{
-        temperature: [0, 0.7, 1][i % 3],
-        seed: random.below(1e6),
-        max_tokens: 8 + random.below(32),
-      },
+      temperature: [0, 0.7, 1][i % 3],
+      seed: random.below(1e6),
+      max_tokens: 8 + random.below(32),
       ...sometimes({ top_p: 0.9 }),
       ...sometimes({ top_k: 5 }),
       ...sometimes({ min_p: 0.01 }),

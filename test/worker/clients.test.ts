@@ -5,7 +5,7 @@ import { createOpenAICompatible } from "@ai-sdk/openai-compatible";
 import { generateText, streamText } from "ai";
 import { Ajv2020 } from "ajv/dist/2020.js";
 import OpenAI from "openai";
-import { eventually, ON, R, stack, user } from "../support/stack.ts";
+import { caller, eventually, ON, R, stack, user } from "../support/stack.ts";
 
 const api = await stack();
 after(api.stop);
@@ -66,7 +66,7 @@ test("Vercel's AI SDK generates and streams, through both of its providers", asy
   }
 });
 
-test("/openapi.json describes what is accepted and what is sent", async () => {
+test("/openapi.json describes what is accepted and what is sent", async (t) => {
   const { paths } = await api.ok("GET", "/openapi.json");
   const ajv = new Ajv2020({ strict: false });
   const fits = (content, value, type = "application/json") =>
@@ -92,13 +92,25 @@ test("/openapi.json describes what is accepted and what is sent", async () => {
       assert.ok(fits(responses[200].content, chunk, "text/event-stream"), ajv.errorsText());
     }
   }
-  const { id } = await api.ok("POST", "/v1/sessions");
-  const bodies = { "/v1/datastore/documents": { documents: ["a"] } };
+
+  // The admin's routes need a server that has keys.
+  const variables = { OUTRIDER_API_KEYS: "ann:key", OUTRIDER_ADMIN_KEY: "admin" };
+  const keyed = await stack({ variables });
+  t.after(keyed.stop);
+  const [ann, admin] = [caller(keyed.url, "key"), caller(keyed.url, "admin")];
+  const session = await ann.ok("POST", "/v1/sessions");
+  const key = await admin.ok("POST", "/admin/keys", { tenant: "bob" });
+  const bodies = {
+    "post /v1/datastore/documents": { documents: ["a"] },
+    "post /v1/tickets": { path: `/v1/sessions/${session.id}/device` },
+    "post /admin/keys": { tenant: "bob" },
+  };
   for (const [path, methods] of Object.entries(paths).reverse()) {
     for (const [method, { responses }] of Object.entries(methods)) {
       if (!responses[200]?.content["application/json"] || path.endsWith("completions")) continue;
+      const [client, { id }] = path.startsWith("/admin/") ? [admin, key] : [ann, session];
       const url = path.replace("{id}", id).replace("{model}", "tiny");
-      const body = await api.ok(method.toUpperCase(), url, bodies[path]);
+      const body = await client.ok(method.toUpperCase(), url, bodies[`${method} ${path}`]);
       assert.ok(fits(responses[200].content, body), `${method} ${path}: ${ajv.errorsText()}`);
     }
   }

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { IsolateCache } from "../../worker/isolate-cache.ts";
+import { IsolateCache } from "../../worker/util/isolate-cache.ts";
 
 function startCache(t) {
   t.mock.timers.enable({ apis: ["Date", "setTimeout"] });

@@ -1,6 +1,7 @@
 import assert from "node:assert/strict";
 import { after, test } from "node:test";
-import { chatRequest, completionRequest } from "../../worker/schema/requests.ts";
+import { chatRequest } from "../../worker/apis/chat/schema.ts";
+import { completionRequest } from "../../worker/apis/completions/schema.ts";
 import { R, stack, user } from "../support/stack.ts";
 
 const api = await stack();

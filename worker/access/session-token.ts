@@ -21,16 +21,17 @@ const claims = z.object({
   salt: z.string().optional(),
 });
 
+/** Returns a token for one session, signed with the holder's key. */
 export function mintToken(
   holder: Caller & { session: string; expiresAt: number },
 ): Promise<string> {
   const { learn, cacheSalt: salt } = holder.fixed ?? {};
-  // A worker that knows only version 1 would ignore the newer claims, so it must refuse them.
+  // An older worker would ignore these claims, so they make the token version 2, which it refuses.
   const v = [learn, salt, holder.keyId].some((claim) => claim !== undefined) ? 2 : 1;
   return signClaims(holder, { v, sid: holder.session, exp: holder.expiresAt, learn, salt });
 }
 
-/** Returns undefined if this is not a token that a live key signed. */
+/** Returns the token's holder, or undefined if no valid key signed it. Throws if it has expired. */
 export async function readToken(
   token: string,
   findSigners: FindSigners,
@@ -43,7 +44,7 @@ export async function readToken(
   return { ...signer, session, expiresAt, fixed: { learn, cacheSalt: salt } };
 }
 
-/** A job with the fields that the caller's token fixes, in place of those that it asked for. */
+/** Returns the job with the fields that the caller's token fixes, overriding the request's. */
 export function applyFixedFields({ tenant, fixed = {} }: Caller, job: Job): Job {
   const { learn = job.learn, cacheSalt } = fixed;
   if (cacheSalt === undefined) return { ...job, learn };

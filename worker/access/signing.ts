@@ -1,16 +1,16 @@
-/** JWTs that a key signs, so that revoking the key ends them: session tokens and socket tickets. */
+/** Session tokens and socket tickets are JWTs signed with an API key, so revoking it revokes them. */
 import { decode, sign, verify } from "hono/jwt";
 import type { z } from "zod";
 import { OutriderError } from "../../core/protocol/errors.ts";
 import type { Caller } from "../context.ts";
-import { toHex } from "../crypto.ts";
+import { toHex } from "../util/crypto.ts";
 
 const ALGORITHM = "HS256";
 
-/** The stored key that has this id or, with no id, the keys in the settings. */
+/** Returns the stored key that has this id or, with no id, the keys in the settings. */
 export type FindSigners = (keyId: string | undefined) => Promise<Caller[]>;
 
-/** `pepper` is a further secret, without which a JWT cannot be used to guess at its key. */
+/** Signs a JWT. `pepper` is an extra secret, which keeps a leaked JWT from being used to crack the key. */
 export function signClaims(signer: Caller, claims: object, pepper = ""): Promise<string> {
   const payload = { ...claims, sub: signer.tenant, kid: signer.keyId };
   return sign(payload, toSecret(signer, pepper), ALGORITHM);
@@ -25,7 +25,7 @@ export function decodeClaims<T>(jwt: string, schema: z.ZodType<T>): T | undefine
   }
 }
 
-/** The one of these keys that signed the JWT. Its expiry is left to the caller. */
+/** Returns the key, among `signers`, that signed the JWT. It does not check the expiry. */
 export async function findSigner(
   jwt: string,
   tenant: string,
@@ -47,7 +47,7 @@ export function refusal(message: string): OutriderError {
   return new OutriderError("invalid_api_key", message);
 }
 
-/** In hexadecimal, because the library takes a secret with certain words in it for a PEM key. */
+/** Hex-encodes the secret, because hono/jwt treats one that contains "PRIVATE" or "PUBLIC" as a PEM key. */
 function toSecret({ key }: Caller, pepper: string): string {
   return toHex(new TextEncoder().encode(pepper + key));
 }

@@ -1,19 +1,19 @@
 /**
- * Stored keys, as one isolate knows them. A key is fetched at its first use and then kept. One poll
+ * An isolate's cache of stored keys. A key is fetched at its first use and then kept. One poll
  * brings every revocation, so the load on the Keys object does not grow with the number of keys.
  */
 import { formatKey, isKeyId, parseKeyId } from "../../core/config/stored-key.ts";
 import { keyStore } from "../../durable-objects/common/directory.ts";
 import type { KeyChanges, KeyRecord } from "../../durable-objects/keys/keys.ts";
 import type { AppContext, Caller } from "../context.ts";
-import { hmac, isSameSecret, sha256, toHex } from "../crypto.ts";
-import { IsolateCache } from "../isolate-cache.ts";
+import { hmac, isSameSecret, sha256, toHex } from "../util/crypto.ts";
+import { IsolateCache } from "../util/isolate-cache.ts";
 
 const POLL_MS = 5000;
-/** While the Keys object fails, known keys are accepted for this long, and then none is. */
+/** While the Keys object fails, cached keys are accepted for this long, and after that none is. */
 const STALE_MS = 300_000;
 const MAX_CACHED_KEYS = 10_000;
-/** An id is this many random bytes, and then as many of their signature. */
+/** A key id is this many random bytes and as many of their HMAC, so a forged id needs no lookup. */
 const NONCE_BYTES = 8;
 
 const changes = new IsolateCache<KeyChanges>("key store", STALE_MS);
@@ -43,13 +43,13 @@ export function isStoredKey(secret: string): boolean {
   return parseKeyId(secret) !== undefined;
 }
 
-/** The key's holder, if the key is right and not revoked. */
+/** Returns the key's holder, if the key is right and not revoked. */
 export async function checkStoredKey(c: AppContext, key: string): Promise<Caller | undefined> {
   const caller = await findStoredKey(c, parseKeyId(key)!);
   return caller && (await isSameSecret(toHex(await sha256(key)), caller.key)) ? caller : undefined;
 }
 
-/** The holder of the key that has this id, unless it is revoked. This proves nothing of a caller. */
+/** Returns the holder of the key with this id, unless it is revoked. It does not check any secret. */
 export async function findStoredKey(c: AppContext, id: string): Promise<Caller | undefined> {
   if (!isKeyId(id)) return undefined;
   const secret = await readStoreSecret(c);
@@ -66,14 +66,15 @@ export async function findStoredKey(c: AppContext, id: string): Promise<Caller |
   return caller ?? undefined;
 }
 
-/** Whether the key behind a caller that was let in earlier has since been revoked or removed. */
+/** Whether the key behind an already authenticated caller has since been revoked or removed. */
 export async function isRevoked(c: AppContext, caller: Caller): Promise<boolean> {
   if (caller.keyId) return !(await findStoredKey(c, caller.keyId));
   // A key from the settings must go on working while the Keys object fails.
   await poll(c).catch(() => {});
-  return removed.has(pairOf(caller));
+  return removed.has(tenantKeyPair(caller));
 }
 
+/** Returns the Keys object's own secret, which signs key ids and tickets. */
 export async function readStoreSecret(c: AppContext): Promise<string> {
   return (await poll(c)).secret;
 }
@@ -82,9 +83,10 @@ function poll(c: AppContext): Promise<KeyChanges> {
   const load = async (last?: KeyChanges): Promise<KeyChanges> => {
     const next = await keyStore(c.env).changesSince(last?.revision);
     for (const id of next.revokedIds) remember(id, null);
-    // Only a key that the object once listed counts as removed: its settings may be the older ones.
-    for (const key of last?.configured ?? []) removed.add(pairOf(key));
-    for (const key of next.configured) removed.delete(pairOf(key));
+    // A key counts as removed only if the object listed it before: during a deploy, the object may
+    // still have older settings than this isolate.
+    for (const key of last?.configured ?? []) removed.add(tenantKeyPair(key));
+    for (const key of next.configured) removed.delete(tenantKeyPair(key));
     return next;
   };
   return changes.read(c.executionCtx, load, { freshMs: POLL_MS });
@@ -104,6 +106,6 @@ function randomHex(bytes: number): string {
   return toHex(crypto.getRandomValues(new Uint8Array(bytes)));
 }
 
-function pairOf({ tenant, key }: Caller): string {
+function tenantKeyPair({ tenant, key }: Caller): string {
   return `${tenant}:${key}`;
 }

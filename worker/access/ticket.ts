@@ -1,8 +1,8 @@
-/** A ticket opens one socket, once, for whoever asked for it. One that reaches a log is worthless. */
+/** Single-use tickets that open a WebSocket in place of a key, so one that leaks into a log is harmless. */
 import { z } from "zod";
 import { keyStore } from "../../durable-objects/common/directory.ts";
 import type { AppContext, Caller } from "../context.ts";
-import { randomId } from "../crypto.ts";
+import { randomId } from "../util/crypto.ts";
 import {
   decodeClaims,
   type FindSigners,
@@ -15,7 +15,7 @@ import { readStoreSecret } from "./stored-keys.ts";
 
 const TTL_SECONDS = 30;
 
-/** It has no `v` and no `sid`, so it can never be read as a session token. */
+/** A ticket has no `v` and no `sid`, so it can never be read as a session token. */
 const claims = z.object({
   ticket: z.literal(1),
   jti: z.string(),
@@ -39,7 +39,7 @@ export async function issueTicket(
   return { ticket: await signClaims(caller, payload, await readStoreSecret(c)), expiresAt: exp };
 }
 
-/** Returns undefined if this is not a ticket that a live key signed. */
+/** Uses up a ticket and returns its holder. Returns undefined if no valid key signed it. */
 export async function redeemTicket(
   c: AppContext,
   ticket: string,

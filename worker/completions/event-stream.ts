@@ -1,8 +1,10 @@
-/** Chunks as server-sent events. Each is made only when the client is ready for it. */
-import type { AppContext } from "../context.ts";
-import { errorBody } from "../error-response.ts";
+/** Sends chunks as server-sent events. Each is rendered only when the client is ready to read it. */
 
-/** A comment this often keeps proxies from closing a stream that waits in a queue. */
+import type { ApiAdapter } from "../apis/adapter.ts";
+import type { AppContext } from "../context.ts";
+import { reportFailure } from "../util/failure.ts";
+
+/** An SSE comment is sent this often, so that proxies do not close the stream of a queued request. */
 const KEEP_ALIVE_MS = 10_000;
 
 /** A place in a session's stream, written `turn-chunk`. Both count from 1. */
@@ -11,19 +13,25 @@ export interface EventId {
   chunk: number;
 }
 
+/** The chunks of a response, and the adapter that renders an error among them. */
+export interface ChunkStream {
+  adapter: ApiAdapter;
+  chunks: AsyncIterable<object>;
+}
+
 export function parseEventId(text: string): EventId | undefined {
   const [, turn, chunk] = /^(\d{1,9})-(\d{1,9})$/.exec(text) ?? [];
   return turn === undefined ? undefined : { turn: Number(turn), chunk: Number(chunk) };
 }
 
-/** With `after`, events have ids, and those up to it are left out. */
+/** Returns the streamed response. With `after`, events have ids, and those up to it are skipped. */
 export function eventStream(
   c: AppContext,
-  chunks: AsyncIterable<object>,
+  stream: ChunkStream,
   cancel: () => void,
   after?: EventId,
 ): Response {
-  const events = readEvents(chunks, c.var.requestId, after);
+  const events = formatEvents(stream, c.var.requestId, after);
   const encoder = new TextEncoder();
   let timer: number | null = null;
   const body = new ReadableStream<Uint8Array>({
@@ -46,8 +54,8 @@ export function eventStream(
   });
 }
 
-async function* readEvents(
-  chunks: AsyncIterable<object>,
+async function* formatEvents(
+  { adapter, chunks }: ChunkStream,
   requestId: string,
   after: EventId | undefined,
 ): AsyncGenerator<string> {
@@ -59,7 +67,7 @@ async function* readEvents(
     }
     yield "data: [DONE]\n\n";
   } catch (error) {
-    // Clients take a stream that merely closes for a success.
-    yield `data: ${JSON.stringify(errorBody(error, requestId))}\n\n`;
+    // The error must be sent as an event: clients treat a stream that just closes as a success.
+    yield `data: ${JSON.stringify(adapter.renderError(reportFailure(error, requestId)))}\n\n`;
   }
 }

@@ -7,15 +7,15 @@ import { scoresPerToken } from "../../core/protocol/limits.ts";
 import { sum } from "../../core/util/statistics.ts";
 import { takenBytes } from "../../durable-objects/common/isolate-heap.ts";
 
-/** More than REPLY_BYTES can hold. Most answers end well short of their `max_tokens`. */
+/** Deliberately more than REPLY_BYTES can hold, since most answers end well before `max_tokens`. */
 export const MAX_REPLY_SCORES = 1_000_000;
-/** A reply up to this size is never refused for what others hold. */
+/** A reply up to this size is never refused because of the memory that other replies hold. */
 const SMALL_REPLY_BYTES = 2 ** 18;
-/** The runtime may drop a request without notice, so a share that is unused this long lapses. */
+/** The runtime may drop a request without notice, so a reservation expires if unused this long. */
 const LEASE_MS = 60_000;
 
-/** The shares of this isolate's large replies. */
-const shares = new Set<ReplyShare>();
+/** The reservations of this isolate's large replies. */
+const reservations = new Set<ReplyReservation>();
 
 /** Refuses, before any work, a request for more log-probabilities than a reply could hold. */
 export function checkReplyScores(generations: Generation[], promptLengths: number[] = []): void {
@@ -31,8 +31,8 @@ export function checkReplyScores(generations: Generation[], promptLengths: numbe
   );
 }
 
-/** One reply's share of the memory for replies. */
-export class ReplyShare {
+/** The memory that one unstreamed reply holds, out of a budget that the isolate's replies share. */
+export class ReplyReservation {
   #bytes = 0;
   #usedAt = 0;
 
@@ -40,15 +40,16 @@ export class ReplyShare {
     return this.#bytes <= SMALL_REPLY_BYTES;
   }
 
+  /** Throws if the reply is now too large, or if all replies together are over the budget. */
   grow(bytes: number): void {
     this.#bytes += bytes;
     if (this.isSmall) return;
     if (this.#bytes > REPLY_BYTES) throw tooLarge(`The reply is over ${REPLY_BYTES} bytes`);
     this.renew();
     let held = 0;
-    for (const share of shares) {
-      if (share.#usedAt < this.#usedAt - LEASE_MS) share.release();
-      else held += share.#bytes;
+    for (const reservation of reservations) {
+      if (reservation.#usedAt < this.#usedAt - LEASE_MS) reservation.release();
+      else held += reservation.#bytes;
     }
     if (held <= replyBudget(takenBytes())) return;
     const message =
@@ -58,11 +59,11 @@ export class ReplyShare {
 
   renew(): void {
     this.#usedAt = Date.now();
-    shares.add(this);
+    reservations.add(this);
   }
 
   release(): void {
-    shares.delete(this);
+    reservations.delete(this);
   }
 }
 

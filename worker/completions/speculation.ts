@@ -1,17 +1,23 @@
-/** What a request's `speculation` means for this model. */
-
 import { whyNotAtEdge } from "../../core/modes/draft-model/drafter-files.ts";
 import { OutriderError } from "../../core/protocol/errors.ts";
 import type { ModelInfo } from "../../core/protocol/frames.ts";
 import { type Generation, NO_SPECULATION } from "../../core/protocol/generation.ts";
-import type { CompletionRequest } from "../schema/requests.ts";
+import type { GenerationRequest } from "../apis/adapter.ts";
 
-type Asked = Pick<CompletionRequest, "speculation" | "session" | "temperature">;
+/**
+ * Below this temperature, rejection sampling accepts the same tokens as matching does, and its
+ * weights would overflow.
+ */
+const MIN_SAMPLED_TEMPERATURE = 0.01;
 
-/** Below this the two rules are one, and the sampled rule's weights would overflow. */
-const LEAST_SAMPLED_TEMPERATURE = 0.01;
-
-export function resolveSpeculation(request: Asked, model: ModelInfo): Generation["speculation"] {
+/**
+ * Turns a request's `speculation` options into the settings that the backend takes. Throws if they
+ * ask for a draft model that can run neither at the edge nor on a device.
+ */
+export function resolveSpeculation(
+  request: GenerationRequest,
+  model: ModelInfo,
+): Generation["speculation"] {
   const {
     drafter,
     verify,
@@ -27,11 +33,12 @@ export function resolveSpeculation(request: Asked, model: ModelInfo): Generation
     throw new OutriderError("unsupported_parameter", `${field}: ${problem}`, field);
   }
   const nodes = { minNodes: Math.min(min_nodes, maxNodes), maxNodes, edgeOnly };
-  // A draft that was not sampled has the same chance under either rule, so it is matched.
+  // Only a draft model samples its drafts. Any other draft has the same acceptance probability under
+  // both rules, so it is verified by matching.
   const canSample =
     !problem &&
     ["auto", "model"].includes(drafter) &&
-    request.temperature >= LEAST_SAMPLED_TEMPERATURE;
+    request.sampling.temperature >= MIN_SAMPLED_TEMPERATURE;
   if (verify === "rejection" && canSample) return { ...nodes, drafter: "model", isSampled: true };
   return drafter === "auto" ? nodes : { ...nodes, drafter };
 }

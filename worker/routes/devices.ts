@@ -1,4 +1,5 @@
-/** What devices download, and their way to a backend in split mode. */
+/** The routes for devices: model downloads, and the socket to a backend in split mode. */
+
 import { Hono } from "hono";
 import { FILES_PATH, SPLIT_PATH } from "../../core/link/transport.ts";
 import { RUNTIME_FOLDER } from "../../core/modes/draft-model/drafter-files.ts";
@@ -7,11 +8,12 @@ import { OutriderError } from "../../core/protocol/errors.ts";
 import type { ModelInfo } from "../../core/protocol/frames.ts";
 import { isFileName } from "../../core/util/file-name.ts";
 import { backendFetch } from "../../durable-objects/common/backend-fetch.ts";
-import { requireKey } from "../access/authenticate.ts";
-import { listBackends } from "../catalog.ts";
+import { listBackends } from "../catalog/catalog.ts";
 import type { AppContext, AppEnv } from "../context.ts";
+import { requireKey } from "../middleware/authenticate.ts";
 import { openSplitSocket } from "../sockets/split-socket.ts";
-import { requireUpgrade } from "../upgrade.ts";
+import { requireUpgrade } from "../util/upgrade.ts";
+import { describeRoute } from "./openapi.ts";
 
 type Serves = (model: ModelInfo, digest: string) => boolean;
 
@@ -19,60 +21,79 @@ const hasDrafter: Serves = ({ drafter }, digest) =>
   drafter !== undefined && [drafter.digest, RUNTIME_FOLDER].includes(digest);
 const hasSplit: Serves = ({ split }, digest) => split?.digest === digest;
 
-const FOREVER = "max-age=31536000, immutable";
+const CACHE_FOREVER = "max-age=31536000, immutable";
 
 export const devices = new Hono<AppEnv>();
 
-devices.get("/drafters/:digest/:file", (c) => sendFile(c, "drafters", hasDrafter));
+devices.get(
+  "/drafters/:digest/:file",
+  describeRoute({ summary: "Download a draft model's file" }),
+  (c) => sendFile(c, "drafters", hasDrafter),
+);
+
+devices.get(
+  "/split/:digest",
+  describeRoute({ summary: "Run a model's middle layers", isSocket: true }),
+  requireKey,
+  async (c) => {
+    requireUpgrade(c, SPLIT_PROTOCOL);
+    const url = (await pickBackend(c, hasSplit)) + SPLIT_PATH;
+    return openSplitSocket(c, async () => {
+      const response = await backendFetch(c.env, url, { upgrade: "websocket" }).catch(unreachable);
+      return response.webSocket ?? unreachable();
+    });
+  },
+);
+
 // These files are the target's own weights, so a session token is not enough.
-devices.get("/split/:digest/:file", requireKey, (c) => sendFile(c, "split", hasSplit));
+devices.get(
+  "/split/:digest/:file",
+  describeRoute({ summary: "Download a file of a model's two ends" }),
+  requireKey,
+  (c) => sendFile(c, "split", hasSplit),
+);
 
-devices.get("/split/:digest", requireKey, async (c) => {
-  requireUpgrade(c, SPLIT_PROTOCOL);
-  const url = (await backendThat(c, hasSplit)) + SPLIT_PATH;
-  return openSplitSocket(c, async () => {
-    const response = await backendFetch(c.env, url, { upgrade: "websocket" }).catch(unreachable);
-    return response.webSocket ?? unreachable();
-  });
-});
-
-/** Each kind of file has cache keys of its own, so one route can never find the other's. */
+/**
+ * Serves a model file from the edge's cache, or else from a backend. Each kind of file has its own
+ * cache keys, so a session token cannot fetch a split model's weights through the drafters route.
+ */
 async function sendFile(
   c: AppContext,
   kind: "drafters" | "split",
   serves: Serves,
 ): Promise<Response> {
-  const parts = [c.req.param("digest")!, c.req.param("file")!];
-  if (!parts.every(isFileName)) noSuchFile();
-  const path = parts.join("/");
+  const segments = [c.req.param("digest")!, c.req.param("file")!];
+  if (!segments.every(isFileName)) noSuchFile();
+  const path = segments.join("/");
   const key = new URL(`/${kind}/${path}`, c.req.url).href;
   const cache = await caches.open("files");
   const cached = await cache.match(key);
-  if (cached) return fileOf(cached, "private");
+  if (cached) return toFileResponse(cached, "private");
 
-  const url = `${await backendThat(c, serves)}${FILES_PATH}/${path}`;
+  const url = `${await pickBackend(c, serves)}${FILES_PATH}/${path}`;
   const download = async (): Promise<Response> => {
     const response = await backendFetch(c.env, url).catch(unreachable);
     if (response.status === 404) noSuchFile();
     return response.ok ? response : unreachable();
   };
   const response = await download();
-  // The cache has a download of its own: a shared one would pile up in memory behind a slow client.
-  const stored = download().then((copy) => cache.put(key, fileOf(copy, "public")));
+  // The cache downloads its own copy. Teeing one download would buffer it in memory for a slow client.
+  const stored = download().then((copy) => cache.put(key, toFileResponse(copy, "public")));
   c.executionCtx.waitUntil(stored.catch(() => {}));
-  return fileOf(response, "private");
+  return toFileResponse(response, "private");
 }
 
-/** Only our own cache, which stands behind the key check, may share a file among callers. */
-function fileOf({ body }: Response, audience: "public" | "private"): Response {
+/** Only the copy in our own cache is `public`, because that cache is read after the key check. */
+function toFileResponse({ body }: Response, audience: "public" | "private"): Response {
   const headers = {
     "content-type": "application/octet-stream",
-    "cache-control": `${audience}, ${FOREVER}`,
+    "cache-control": `${audience}, ${CACHE_FOREVER}`,
   };
   return new Response(body, { headers });
 }
 
-async function backendThat(c: AppContext, serves: Serves): Promise<string> {
+/** Returns the URL of a random ready backend that has the requested digest. */
+async function pickBackend(c: AppContext, serves: Serves): Promise<string> {
   const digest = c.req.param("digest")!;
   const all = (await listBackends(c)).filter(({ model }) => model && serves(model, digest));
   if (all.length === 0)

@@ -1,4 +1,4 @@
-/** The playground's files. It may load nothing else, and call nothing but this API. */
+/** Serves the playground. Its content security policy allows only these files, and calls to this API. */
 import { Hono } from "hono";
 import deviceWorker from "../../dist/device-worker.txt";
 import script from "../../dist/playground.txt";

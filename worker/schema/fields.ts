@@ -1,8 +1,8 @@
-/** The kinds of field that requests are made of. Each serves both validation and /openapi.json. */
+/** Building blocks for the schemas, which validate requests and generate /openapi.json and SDK types. */
 import { z } from "zod";
 import { MAX_TOKEN, tokenList } from "../../core/protocol/generation.ts";
 
-/** JSON can carry half a surrogate pair, which no later step can. It becomes U+FFFD. */
+/** A string. JSON can carry half a surrogate pair but UTF-8 cannot, so that becomes U+FFFD. */
 export const text = z.string().overwrite((value) => value.toWellFormed());
 
 export const tokens = tokenList.meta({
@@ -30,7 +30,7 @@ export function group<Shape extends z.ZodRawShape>(
   return object.nullish().transform((value) => value ?? object.parse({}));
 }
 
-/** The length is checked first, so that a huge list costs nothing. */
+/** A list whose length is checked before its items, so that a huge one is refused quickly. */
 export function list<T>(item: z.ZodType<T>, min: number, max: number): z.ZodType<T[]> {
   const checkLength = (value: unknown, context: z.RefinementCtx): unknown => {
     if (Array.isArray(value) && value.length > max) {
@@ -41,7 +41,7 @@ export function list<T>(item: z.ZodType<T>, min: number, max: number): z.ZodType
   return z.preprocess(checkLength, z.array(item).min(min).max(max));
 }
 
-/** A feature that would change the answer. Only the values that turn it off are accepted. */
+/** A field for a feature that Outrider lacks. Only null and the values that turn it off are accepted. */
 export function unsupported(...neutral: unknown[]): z.ZodType<unknown> {
   const allowed = new Set([null, ...neutral].map((value) => JSON.stringify(value)));
   return z
@@ -52,3 +52,23 @@ export function unsupported(...neutral: unknown[]): z.ZodType<unknown> {
 }
 
 export const ignored = z.unknown().optional().describe("Accepted, and has no effect.");
+
+/** One of `supported`. A value among `others` is refused as unsupported, and not as invalid. */
+export function supportedEnum<const T extends string>(
+  supported: T[],
+  others: string[],
+): z.ZodType<T> {
+  const refuseOthers = (value: unknown, context: z.RefinementCtx): unknown => {
+    if (others.includes(value as string)) {
+      context.issues.push({ code: "custom", input: value, params: { unsupported: `"${value}"` } });
+    }
+    return value;
+  };
+  return z.preprocess(refuseOthers, z.enum(supported));
+}
+
+export const between = (min: number, max: number): z.ZodNumber => z.number().min(min).max(max);
+export const flag = (fallback: boolean): z.ZodType<boolean> => withDefault(z.boolean(), fallback);
+
+export const count = z.number().int();
+export const seconds = count.describe("Seconds since 1970.");

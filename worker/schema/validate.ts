@@ -1,11 +1,12 @@
-/** Checks a request, and words its first fault so that it names the field. */
+/** Validates a request against a schema. The error describes the first problem, and names its field. */
 import type { z } from "zod";
 import { OutriderError } from "../../core/protocol/errors.ts";
-import { parseJson, readBody } from "../json-body.ts";
+import { parseJson, readBody } from "../util/json-body.ts";
 
 type Issue = z.core.$ZodIssue;
 const MAX_NAME_LENGTH = 100;
 
+/** Reads a request's JSON body, and validates it. */
 export async function readRequest<T>(schema: z.ZodType<T>, request: Request): Promise<T> {
   return validate(schema, parseJson(await readBody(request)));
 }
@@ -17,7 +18,7 @@ export function validate<T>(schema: z.ZodType<T>, value: unknown): T {
   const path = issue.code === "unrecognized_keys" ? [...issue.path, issue.keys[0]!] : issue.path;
   if (path.length === 0) throw new OutriderError("invalid_request", "The body must be an object.");
 
-  const field = nameOf(path);
+  const field = formatPath(path);
   if (issue.code === "custom" && issue.params?.unsupported) {
     const detail = typeof issue.params.unsupported === "string" ? issue.params.unsupported : "";
     const message = `${field}${detail && ` ${detail}`} is not supported.`;
@@ -34,7 +35,7 @@ export function validate<T>(schema: z.ZodType<T>, value: unknown): T {
   throw new OutriderError("invalid_request", message, field);
 }
 
-/** Of a union's branches, the one that the value got furthest into is the one that was meant. */
+/** For a failed union, returns the issue of the branch that matched deepest, as the one intended. */
 function innermost(issue: Issue): Issue {
   if (issue.code !== "invalid_union") return issue;
   const reach = (one: Issue): number =>
@@ -44,7 +45,7 @@ function innermost(issue: Issue): Issue {
   return best && reach(best) > 0 ? { ...best, path: [...issue.path, ...best.path] } : issue;
 }
 
-function nameOf(path: PropertyKey[]): string {
+function formatPath(path: PropertyKey[]): string {
   const parts = path.map((key) => (typeof key === "number" ? `[${key}]` : `.${String(key)}`));
   return parts
     .join("")

@@ -1,8 +1,6 @@
-/** One value from a Durable Object, shared by all the requests of an isolate. */
-
-import { errorMessage, OutriderError } from "../core/protocol/errors.ts";
-import { systemClock } from "../core/util/clock.ts";
-import { log } from "../durable-objects/common/env.ts";
+import { errorMessage, OutriderError } from "../../core/protocol/errors.ts";
+import { systemClock } from "../../core/util/clock.ts";
+import { log } from "../../durable-objects/common/env.ts";
 
 export interface ReadOptions {
   /** The object is asked again once its last reply, or failure, is this old. */
@@ -15,12 +13,15 @@ interface Lifetime {
   waitUntil(work: Promise<unknown>): void;
 }
 
-/** How long a load holds up requests that could use the older value. */
+/** How long a request waits for a load when it could use the older value. */
 const GRACE_MS = 1000;
-/** After this long a load is given up. It also dies unannounced if its request is terminated. */
+/** A load is abandoned after this long. It may never settle, if the runtime ends its request. */
 const TIMEOUT_MS = 10_000;
 
-/** Requests that come together share one call. While the object fails, its last value is served. */
+/**
+ * Caches one value from a Durable Object for all the requests of an isolate. Concurrent requests share
+ * one call, and while the object fails, its last value is served.
+ */
 export class IsolateCache<T> {
   readonly #name: string;
   readonly #staleMs: number;
@@ -58,7 +59,7 @@ export class IsolateCache<T> {
     const at = Date.now();
     try {
       const value = await load(this.#entry?.value);
-      // A load that was given up may still end, after a newer one.
+      // An abandoned load may still finish after a newer one, and must not overwrite it.
       if (at >= (this.#entry?.at ?? 0)) this.#entry = { value, at };
       this.#error = undefined;
     } catch (error) {
@@ -70,7 +71,10 @@ export class IsolateCache<T> {
   }
 }
 
-/** The timer also stops the runtime from ending, as hung, a request that waits on another's call. */
+/**
+ * Waits for `work`, up to a limit. The timer has a second purpose: the runtime cancels a request as hung
+ * if all that it waits for is another request's I/O.
+ */
 function waitAtMost(work: Promise<void>, limitMs: number): Promise<void> | undefined {
   if (limitMs <= 0) return undefined;
   let cancel: () => void;

@@ -1,21 +1,21 @@
 /** Which models the pool serves, and which of them a request means. */
-import { OutriderError } from "../core/protocol/errors.ts";
-import type { ModelInfo } from "../core/protocol/frames.ts";
-import { getCatalogDispatcher } from "../durable-objects/common/directory.ts";
-import type { BackendReport } from "../durable-objects/dispatcher/dispatcher.ts";
+import { OutriderError } from "../../core/protocol/errors.ts";
+import type { ModelInfo } from "../../core/protocol/frames.ts";
+import { getCatalogDispatcher } from "../../durable-objects/common/directory.ts";
+import type { BackendReport } from "../../durable-objects/dispatcher/dispatcher.ts";
+import type { AppContext } from "../context.ts";
+import { IsolateCache, type ReadOptions } from "../util/isolate-cache.ts";
+import { nearestRegion } from "../util/region.ts";
 import { findUrlProblem, reportUrlProblem } from "./backend-urls.ts";
-import type { AppContext } from "./context.ts";
-import { IsolateCache, type ReadOptions } from "./isolate-cache.ts";
-import { nearestRegion } from "./region.ts";
 
 const FRESH_MS = 1000;
-/** A model that is known already needs no recent report: a Dispatcher checks that it is served. */
+/** An older list will do for finding a model, because the Dispatcher checks again that it is served. */
 const MODEL_FRESH_MS = 5000;
-/** Completions do not pass through the catalog's object, so they can outlast its failure. */
+/** If the catalog's object fails, its last list is used this long: completions do not need the object. */
 const STALE_MS = 300_000;
 const byRegion = new Map<string | undefined, IsolateCache<BackendReport[]>>();
 
-/** The pool, as this isolate last heard of it. */
+/** Returns the pool's backends, from a cache that the isolate's requests share. */
 export function listBackends(
   c: AppContext,
   options: ReadOptions = { freshMs: FRESH_MS },
@@ -31,18 +31,24 @@ export function listBackends(
   return cache.read(c.executionCtx, load, options);
 }
 
-export function modelsOf(backends: BackendReport[]): ModelInfo[] {
+export function distinctModels(backends: BackendReport[]): ModelInfo[] {
   const all = backends.flatMap(({ model }) => (model ? [[model.id, model] as const] : []));
   return [...new Map(all).values()];
 }
 
-/** A name may leave out the owner, as `gpt2` does. With one model in the pool, it may be absent. */
+/**
+ * Returns the model that a request names, or throws. The name may leave out the owner, as `gpt2` does,
+ * and may be absent if the pool has one model.
+ */
 export async function findModel(c: AppContext, name: string | undefined): Promise<ModelInfo> {
-  const known = match(modelsOf(await listBackends(c, { freshMs: MODEL_FRESH_MS })), name);
-  if (known) return known;
+  const cached = matchModel(
+    distinctModels(await listBackends(c, { freshMs: MODEL_FRESH_MS })),
+    name,
+  );
+  if (cached) return cached;
   const backends = await listBackends(c, { freshMs: FRESH_MS, waitsForLoad: true });
-  const models = modelsOf(backends);
-  const model = match(models, name);
+  const models = distinctModels(backends);
+  const model = matchModel(models, name);
   if (model) return model;
   if (models.length === 0) {
     const problem = backends.map(({ url }) => findUrlProblem(c.env, url)).find(Boolean);
@@ -54,13 +60,15 @@ export async function findModel(c: AppContext, name: string | undefined): Promis
     : new OutriderError("model_not_found", `There is no model "${name}". ${served}`, "model");
 }
 
-function match(models: ModelInfo[], name: string | undefined): ModelInfo | undefined {
-  const alike = models.filter(({ id }) => name === undefined || lastPart(id) === lastPart(name));
-  const exact = alike.find(({ id }) => id === name);
-  const namesAnotherOwner = name?.includes("/") && alike.some(({ id }) => id.includes("/"));
-  return exact ?? (alike.length === 1 && !namesAnotherOwner ? alike[0] : undefined);
+function matchModel(models: ModelInfo[], name: string | undefined): ModelInfo | undefined {
+  const candidates = models.filter(
+    ({ id }) => name === undefined || baseName(id) === baseName(name),
+  );
+  const exact = candidates.find(({ id }) => id === name);
+  const namesAnotherOwner = name?.includes("/") && candidates.some(({ id }) => id.includes("/"));
+  return exact ?? (candidates.length === 1 && !namesAnotherOwner ? candidates[0] : undefined);
 }
 
-function lastPart(name: string): string | undefined {
+function baseName(name: string): string | undefined {
   return name.split("/").findLast(Boolean);
 }

@@ -1,5 +1,6 @@
 /** Health and metrics. */
 
+import { Hono } from "hono";
 import { readSettings } from "../../core/config/settings.ts";
 import { add, type Samples, toPrometheus } from "../../core/util/metrics.ts";
 import {
@@ -8,18 +9,42 @@ import {
   keyStore,
   tenantOf,
 } from "../../durable-objects/common/directory.ts";
-import { listBackends, modelsOf } from "../catalog.ts";
-import type { AppContext } from "../context.ts";
-import { nearestRegion } from "../region.ts";
+import { distinctModels, listBackends } from "../catalog/catalog.ts";
+import type { AppContext, AppEnv } from "../context.ts";
+import { authenticate, requireKey } from "../middleware/authenticate.ts";
+import * as responses from "../schema/responses.ts";
+import { nearestRegion } from "../util/region.ts";
+import { describeRoute } from "./openapi.ts";
 
-export async function health(c: AppContext): Promise<Response> {
+export const monitoring = new Hono<AppEnv>();
+
+for (const [path, summary] of [
+  ["/healthz", "200 once a backend is ready"],
+  ["/health", "The same, where tools made for vLLM and llama-server look"],
+] as const) {
+  monitoring.get(
+    path,
+    describeRoute({ summary, response: responses.health, isPublic: true }),
+    health,
+  );
+}
+
+monitoring.get(
+  "/metrics",
+  describeRoute({ summary: "The tenant's metrics, in Prometheus's text format" }),
+  authenticate,
+  requireKey,
+  metrics,
+);
+
+async function health(c: AppContext): Promise<Response> {
   const backends = await listBackends(c).catch(() => []); // The cache has logged the cause.
   const isReady = backends.some((backend) => backend.isReady);
   return isReady ? c.json({ status: "ok" }) : c.json({ status: "unavailable" }, 503);
 }
 
 /** The caller's own counters and datastores, and the load of the pool that all tenants share. */
-export async function metrics(c: AppContext): Promise<Response> {
+async function metrics(c: AppContext): Promise<Response> {
   const [samples, backends, isAlone] = await Promise.all([
     tenantOf(c.env, c.var.caller.tenant).samples(),
     listBackends(c, { freshMs: 0 }),
@@ -30,12 +55,14 @@ export async function metrics(c: AppContext): Promise<Response> {
     add(samples, "backend_running", { backend: host }, running);
     add(samples, "backend_waiting", { backend: host }, waiting);
   }
-  await Promise.all(modelsOf(backends).map(({ id }) => addModel(c, samples, id, isAlone)));
+  await Promise.all(
+    distinctModels(backends).map(({ id }) => addModelSamples(c, samples, id, isAlone)),
+  );
   const type = "text/plain; version=0.0.4; charset=utf-8";
   return c.body(toPrometheus(samples), 200, { "content-type": type });
 }
 
-/** An isolate's memory would give away the size of another tenant's datastore. */
+/** A Dispatcher's memory is shown only to a sole tenant: it would reveal others' datastore sizes. */
 async function isOnlyTenant(c: AppContext): Promise<boolean> {
   const { tenant } = c.var.caller;
   if (readSettings(c.env).OUTRIDER_API_KEYS.some((key) => key.tenant !== tenant)) return false;
@@ -47,7 +74,7 @@ async function isOnlyTenant(c: AppContext): Promise<boolean> {
     );
 }
 
-async function addModel(
+async function addModelSamples(
   c: AppContext,
   samples: Samples,
   model: string,

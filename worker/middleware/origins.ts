@@ -7,6 +7,7 @@ import { isLoopback } from "../../core/util/loopback.ts";
 import type { AppEnv } from "../context.ts";
 import { isKeyless } from "./authenticate.ts";
 
+/** Applies CORS for the origins in OUTRIDER_CORS_ORIGINS. */
 export const allowOrigins: MiddlewareHandler<AppEnv> = (c, next) => {
   const origins = readSettings(c.env).OUTRIDER_CORS_ORIGINS;
   if (origins.length === 0) return next();
@@ -19,8 +20,9 @@ export const allowOrigins: MiddlewareHandler<AppEnv> = (c, next) => {
 };
 
 /**
- * With no keys, any page in the developer's browser could call in: from its own origin, or by
- * pointing its own host name at loopback. A wildcard in the CORS list does not lift this.
+ * On a server with no keys, refuses a foreign Origin or Host. Otherwise any page in the developer's
+ * browser could call the API, cross-origin or by DNS rebinding. A wildcard in the CORS list does not
+ * turn this check off.
  */
 export const guardKeyless: MiddlewareHandler<AppEnv> = async (c, next) => {
   if (!isKeyless(c.env)) return next();

@@ -1,31 +1,32 @@
-/** Decides who is calling. */
+/** Middleware that identifies the caller, and checks what it may do. */
 import type { MiddlewareHandler } from "hono";
 import { readSettings, type Settings, usesKeys } from "../../core/config/settings.ts";
 import { keyAmong } from "../../core/protocol/bearer-protocol.ts";
 import { OutriderError } from "../../core/protocol/errors.ts";
 import type { Env } from "../../durable-objects/common/env.ts";
+import { readToken } from "../access/session-token.ts";
+import { type FindSigners, refusal } from "../access/signing.ts";
+import { checkStoredKey, findStoredKey, isStoredKey } from "../access/stored-keys.ts";
+import { redeemTicket } from "../access/ticket.ts";
 import type { AppContext, AppEnv, Caller } from "../context.ts";
-import { isSameSecret, sha256 } from "../crypto.ts";
-import { protocolsOf } from "../upgrade.ts";
-import { readToken } from "./session-token.ts";
-import { type FindSigners, refusal } from "./signing.ts";
-import { checkStoredKey, findStoredKey, isStoredKey } from "./stored-keys.ts";
-import { redeemTicket } from "./ticket.ts";
+import { isSameSecret, sha256 } from "../util/crypto.ts";
+import { readSubprotocols } from "../util/upgrade.ts";
 
 const LOCAL: Caller = { tenant: "local", key: "local" };
-const digests = new WeakMap<Settings, Uint8Array[]>();
+const digestCache = new WeakMap<Settings, Uint8Array[]>();
 
 /** Only `outrider dev` may run without keys. It then listens on loopback alone. */
 export function isKeyless(env: Env): boolean {
   return env.DEV === true && !usesKeys(readSettings(env));
 }
 
+/** Sets `caller` from the Authorization header or, for a browser's socket, from its subprotocols. */
 export const authenticate: MiddlewareHandler<AppEnv> = async (c, next) => {
-  c.set("caller", await identify(c, readBearer(c) ?? keyAmong(protocolsOf(c))));
+  c.set("caller", await identify(c, readBearer(c) ?? keyAmong(readSubprotocols(c))));
   await next();
 };
 
-/** The admin key manages keys, and does nothing else. */
+/** Requires the admin key, which manages keys and is accepted nowhere else. */
 export const requireAdmin: MiddlewareHandler<AppEnv> = async (c, next) => {
   const expected = readSettings(c.env).OUTRIDER_ADMIN_KEY;
   if (!expected) throw refusal("This server has no admin key: set OUTRIDER_ADMIN_KEY.");
@@ -34,12 +35,13 @@ export const requireAdmin: MiddlewareHandler<AppEnv> = async (c, next) => {
   await next();
 };
 
+/** Refuses session tokens: the route needs an API key. */
 export const requireKey: MiddlewareHandler<AppEnv> = async (c, next) => {
   checkScope(c, undefined);
   await next();
 };
 
-/** A session token may touch its own session and nothing else. */
+/** Throws if the caller holds a session token for anything but `session`. */
 export function checkScope(c: AppContext, session: string | undefined): void {
   const allowed = c.var.caller.session;
   if (allowed === undefined || allowed === session) return;
@@ -77,11 +79,14 @@ async function findCaller(
   return (await readToken(secret, findSigners)) ?? (await redeemTicket(c, secret, findSigners));
 }
 
-/** Digests have one length, and every one is compared, so the time says nothing about any key. */
+/** Finds a key in the settings. Every digest is compared in constant time, so timing leaks nothing. */
 async function findKey(settings: Settings, secret: string): Promise<Caller | undefined> {
   const keys = settings.OUTRIDER_API_KEYS;
-  const known = digests.get(settings) ?? (await Promise.all(keys.map(({ key }) => sha256(key))));
-  digests.set(settings, known);
+  const keyDigests =
+    digestCache.get(settings) ?? (await Promise.all(keys.map(({ key }) => sha256(key))));
+  digestCache.set(settings, keyDigests);
   const given = await sha256(secret);
-  return keys[known.map((digest) => crypto.subtle.timingSafeEqual(digest, given)).indexOf(true)];
+  return keys[
+    keyDigests.map((digest) => crypto.subtle.timingSafeEqual(digest, given)).indexOf(true)
+  ];
 }

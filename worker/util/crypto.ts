@@ -7,7 +7,7 @@ export function toHex(bytes: Uint8Array): string {
   return Array.from(bytes, (byte) => byte.toString(16).padStart(2, "0")).join("");
 }
 
-/** Digests have one length, so the time that this takes says nothing about either text. */
+/** Compares two secrets in constant time. They are hashed first, so their lengths do not leak. */
 export async function isSameSecret(a: string, b: string): Promise<boolean> {
   return crypto.subtle.timingSafeEqual(await sha256(a), await sha256(b));
 }

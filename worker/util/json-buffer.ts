@@ -3,11 +3,11 @@
  * of their JSON, so an unstreamed reply keeps only the JSON.
  */
 const CHUNK_LENGTH = 2 ** 13;
-/** A short string takes many times its length, so short ones are joined. */
+/** A short string's overhead is many times its length, so this many are joined into one. */
 const MAX_PENDING = 32;
 const encoder = new TextEncoder();
 
-/** One JSON string or array, which grows. */
+/** A JSON string or array that is appended to, and kept in encoded form. */
 export class JsonBuffer {
   readonly #isList: boolean;
   readonly #chunks: Uint8Array[] = [];
@@ -36,7 +36,7 @@ export class JsonBuffer {
     return json.length + multibyteExtra;
   }
 
-  /** Gives up each part as it is taken. */
+  /** Yields the JSON in parts, and releases the memory of each as it goes. */
   *drain(): Generator<string | Uint8Array> {
     yield this.#isList ? "[" : '"';
     while (this.#chunks.length > 0) yield this.#chunks.shift()!;
@@ -44,7 +44,7 @@ export class JsonBuffer {
   }
 }
 
-/** The JSON of a value that may hold buffers, in chunks. */
+/** Encodes a value that may contain `JsonBuffer`s as JSON, in chunks. */
 export function* encodeJson(value: unknown): Generator<Uint8Array> {
   let text = "";
   for (const part of serialize(value)) {

@@ -1,14 +1,10 @@
 /** Reads a JSON body. Its size and shape are bounded before any of it is parsed. */
-import type { MiddlewareHandler } from "hono";
-import { concat } from "../core/protocol/codec.ts";
-import { OutriderError } from "../core/protocol/errors.ts";
-import type { AppEnv } from "./context.ts";
+import { concat } from "../../core/protocol/codec.ts";
+import { OutriderError } from "../../core/protocol/errors.ts";
 
 export const MAX_BODY_BYTES = 4 * 2 ** 20;
-const MAX_DISCARDED_BYTES = 16 * MAX_BODY_BYTES;
-const MAX_KEYLESS_DISCARDED_BYTES = 2 ** 16;
 export const MAX_NESTING = 32;
-/** Objects, arrays and fields together. Each costs far more memory than its two or three bytes. */
+/** Limits objects, arrays and fields together: parsed, each takes far more than its few bytes. */
 export const MAX_STRUCTURES = 100_000;
 
 export async function readBody(request: Request): Promise<Uint8Array> {
@@ -25,27 +21,7 @@ export async function readBody(request: Request): Promise<Uint8Array> {
   return concat(chunks);
 }
 
-/**
- * Reads and drops what a refusal left unread. Otherwise the connection would close under a client
- * that is still sending, and it would see a broken pipe in place of the reason. A caller with no
- * valid key is not worth that work, beyond a small body.
- */
-export const discardUnread: MiddlewareHandler<AppEnv> = async (c, next) => {
-  await next();
-  const limit = c.var.caller ? MAX_DISCARDED_BYTES : MAX_KEYLESS_DISCARDED_BYTES;
-  if (c.res.ok || Number(c.req.header("content-length")) > limit) return;
-  let size = 0;
-  try {
-    for await (const chunk of c.req.raw.body ?? []) {
-      size += chunk.length;
-      if (size > limit) return;
-    }
-  } catch {
-    // The client has left.
-  }
-};
-
-/** An empty body is an empty object. */
+/** Parses a body. An empty body counts as an empty object. */
 export function parseJson(bytes: Uint8Array): unknown {
   if (bytes.length === 0) return {};
   checkShape(bytes);
@@ -67,6 +43,7 @@ export function parseJson(bytes: Uint8Array): unknown {
 const [QUOTE, BACKSLASH, COLON, ...BRACKETS] = new TextEncoder().encode('"\\:[{]}');
 const [OPEN_ARRAY, OPEN_OBJECT, CLOSE_ARRAY, CLOSE_OBJECT] = BRACKETS;
 
+/** Throws if the JSON is nested too deeply or has too many structures, without parsing it. */
 function checkShape(bytes: Uint8Array): void {
   let [depth, structures, inString] = [0, 0, false];
   for (let i = 0; i < bytes.length; i++) {

@@ -1,12 +1,12 @@
-/** A request's usage and speculation counts, over all of its choices. */
+import type { Commit } from "../../../core/protocol/frames.ts";
+import { sum } from "../../../core/util/statistics.ts";
+import type { SpeculationCounts, Trace } from "../../schema/speculation.ts";
+import type { Usage } from "./response.ts";
 
-import type { Commit } from "../../core/protocol/frames.ts";
-import { sum } from "../../core/util/statistics.ts";
-import type { Speculation, Trace, Usage } from "../schema/responses.ts";
-
+/** Adds up a request's token usage and speculation counts, over all of its choices. */
 export class UsageCounter {
   readonly usage: Usage;
-  readonly speculation: Speculation = {
+  readonly speculation: SpeculationCounts = {
     steps: 0,
     drafted: 0,
     accepted: 0,
@@ -14,7 +14,7 @@ export class UsageCounter {
   };
   readonly #n: number;
 
-  /** Each prompt has `n` choices in a row, and is counted once. */
+  /** `promptLengths` has `n` consecutive entries for each prompt, whose tokens count only once. */
   constructor(promptLengths: number[], n: number) {
     const promptTokens = sum(promptLengths.filter((_, index) => index % n === 0));
     this.#n = n;
@@ -33,7 +33,7 @@ export class UsageCounter {
     usage.completion_tokens += tokens.length;
     usage.total_tokens += tokens.length;
     speculation.steps += Math.min(1, tokens.length);
-    speculation.drafted += draftedIn(commit);
+    speculation.drafted += countDraftTokens(commit);
     speculation.accepted += acceptedFrom.length;
     for (const source of acceptedFrom) speculation.accepted_by[source]++;
     for (const name of ["forecasts", "screened"] as const)
@@ -45,6 +45,7 @@ export class UsageCounter {
   }
 }
 
+/** Describes one step: how many draft tokens it verified, and the source of each committed token. */
 export function buildTrace(commit: Commit): Trace {
   let end = 0;
   const tokens = commit.lengths.map((length, i): Trace["tokens"][number] => {
@@ -54,9 +55,9 @@ export function buildTrace(commit: Commit): Trace {
       source: commit.acceptedFrom[i] ?? "target",
     };
   });
-  return { drafted: draftedIn(commit), tokens };
+  return { drafted: countDraftTokens(commit), tokens };
 }
 
-function draftedIn({ drafted }: Commit): number {
+function countDraftTokens({ drafted }: Commit): number {
   return sum(Object.values(drafted).flat());
 }

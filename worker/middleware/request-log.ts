@@ -1,10 +1,10 @@
 import type { MiddlewareHandler } from "hono";
 import { routePath } from "hono/route";
-import { log } from "../durable-objects/common/env.ts";
-import type { AppEnv } from "./context.ts";
-import { randomId } from "./crypto.ts";
+import { log } from "../../durable-objects/common/env.ts";
+import type { AppEnv } from "../context.ts";
+import { randomId } from "../util/crypto.ts";
 
-/** Names the request, and logs its route's pattern: the path itself is the caller's text. */
+/** Gives the request an id, and logs it. The log has the route's pattern, as the path is user input. */
 export const logRequest: MiddlewareHandler<AppEnv> = async (c, next) => {
   const startedAt = Date.now();
   const requestId = randomId("req_");

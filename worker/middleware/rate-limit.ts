@@ -4,9 +4,10 @@ import { OutriderError } from "../../core/protocol/errors.ts";
 import { tenantOf } from "../../durable-objects/common/directory.ts";
 import type { AppEnv } from "../context.ts";
 
+/** Enforces each tenant's limit of requests a minute, if one is set. */
 export const limitRate: MiddlewareHandler<AppEnv> = async (c, next) => {
   const limit = readSettings(c.env).OUTRIDER_REQUESTS_PER_MINUTE;
-  // The request for a ticket has paid for its socket.
+  // A socket that is opened with a ticket was already counted, when the ticket was issued.
   const isCounted = limit && !c.var.caller.hasTicket;
   const waitMs = isCounted ? await tenantOf(c.env, c.var.caller.tenant).spend() : 0;
   if (waitMs === 0) return next();

@@ -1,15 +1,15 @@
 /**
- * Backend URLs that work on one machine, and fail or are unsafe on Cloudflare. They are reported and
- * still tried, since the worker cannot tell `wrangler dev` on a private network from a deployment.
+ * Detects backend URLs that work on one machine, but fail or are unsafe on Cloudflare. They are reported
+ * and still tried, since the worker cannot tell `wrangler dev` on a private network from a deployment.
  */
 
-import { readSettings } from "../core/config/settings.ts";
-import { isLoopback } from "../core/util/loopback.ts";
-import { type Env, log } from "../durable-objects/common/env.ts";
+import { readSettings } from "../../core/config/settings.ts";
+import { isLoopback } from "../../core/util/loopback.ts";
+import { type Env, log } from "../../durable-objects/common/env.ts";
 
 const reported = new Set<string>();
 
-/** The text does not name the backend, so it may be shown to a caller. */
+/** Describes what is wrong with a URL, without naming the backend, so that callers may see it. */
 export function findUrlProblem(env: Env, url: string): string | undefined {
   const { hostname, protocol } = new URL(url);
   if (env.DEV || env.BACKEND_NETWORK || isLoopback(hostname)) return undefined;

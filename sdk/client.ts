@@ -31,6 +31,7 @@ export class Outrider {
   }
 }
 
+/** Creates and opens sessions. */
 class Sessions {
   readonly #http: Http;
 
@@ -43,7 +44,7 @@ class Sessions {
     return this.open((await this.#http.json<api.SessionState>(call)).id);
   }
 
-  /** A session that exists already. Nothing is sent. */
+  /** Returns a handle to an existing session, without sending a request. */
   open(id: string): Session {
     return new Session(this.#http, id);
   }

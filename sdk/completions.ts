@@ -1,8 +1,8 @@
 import type { Call, Http, RequestOptions } from "./http.ts";
-import { streamOf } from "./stream.ts";
+import { streamChunks } from "./stream.ts";
 import type { SharedParams } from "./types.ts";
 
-/** One of the two completion routes. */
+/** Calls one API that generates text: chat, or completions. */
 export class Completions<Params extends SharedParams, Whole, Chunk> {
   readonly #http: Http;
   readonly #path: string;
@@ -16,7 +16,7 @@ export class Completions<Params extends SharedParams, Whole, Chunk> {
 
   /** Resolves to the whole answer. */
   create(params: Params, options?: RequestOptions): Promise<Whole> {
-    return this.#http.json(this.#callOf(params, false, options));
+    return this.#http.json(this.#createCall(params, false, options));
   }
 
   /**
@@ -29,10 +29,10 @@ export class Completions<Params extends SharedParams, Whole, Chunk> {
    */
   stream(params: Params, options?: RequestOptions): AsyncGenerator<Chunk> {
     const session = this.#session ?? params.session;
-    return streamOf(this.#http, this.#callOf(params, true, options), session);
+    return streamChunks(this.#http, this.#createCall(params, true, options), session);
   }
 
-  #callOf(params: Params, stream: boolean, options: RequestOptions = {}): Call {
+  #createCall(params: Params, stream: boolean, options: RequestOptions = {}): Call {
     const body = { ...params, session: this.#session ?? params.session, stream };
     // `randomUUID` is missing from pages that are served over plain HTTP.
     const { signal, idempotencyKey = crypto.getRandomValues(new Uint32Array(4)).join("-") } =

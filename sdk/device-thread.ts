@@ -26,6 +26,7 @@ interface Port {
   terminate(): unknown;
 }
 
+/** Starts the thread, and calls its methods by posting messages. */
 export class DeviceThread {
   readonly #port: Port;
   readonly #listeners = new Map<number, (reply: Reply) => void>();
@@ -45,7 +46,7 @@ export class DeviceThread {
     return last as T;
   }
 
-  /** Leaving the loop, or the signal, stops the work. */
+  /** Calls a method in the thread and yields its items. Leaving the loop, or aborting, cancels it. */
   async *stream<T>(method: string, args: unknown[], signal?: AbortSignal): AsyncGenerator<T> {
     const id = this.#nextId++;
     const replies: Reply[] = [];
@@ -90,7 +91,7 @@ function startWorker(
   onError: (error: { message?: string }) => void,
 ): Port {
   if (typeof Worker === "function") {
-    // Bundlers look for exactly this form.
+    // Bundlers find a worker's script only if it is written in exactly this form.
     const worker = url
       ? new Worker(url, { type: "module" })
       : new Worker(new URL("./device-worker.js", import.meta.url), { type: "module" });
@@ -106,7 +107,7 @@ function startWorker(
     .on("error", onError);
 }
 
-/** An error loses its class between threads. */
+/** Rebuilds an error from the thread, since a posted message does not keep its class. */
 function revive(error: Extract<Reply, { error: unknown }>["error"]): Error {
   if (error.name === "ConnectionError") return new ConnectionError(error.message);
   if (!error.code) return new OutriderError(error.message);

@@ -1,4 +1,3 @@
-/** Requests, with retries. */
 import { APIError, ConnectionError } from "./errors.ts";
 
 export interface ClientOptions {
@@ -13,7 +12,7 @@ export interface ClientOptions {
 
 export interface RequestOptions {
   signal?: AbortSignal;
-  /** Names a completion, so that sending it again is safe. Default: a random one for each call. */
+  /** Identifies a completion, so that sending it again is safe. Default: a random one for each call. */
   idempotencyKey?: string;
 }
 
@@ -22,13 +21,14 @@ export interface Call extends RequestOptions {
   path: string;
   body?: object;
   lastEventId?: string;
-  /** Set where doing the work twice would show. It is then sent again only after a 429. */
+  /** Set if the call is not idempotent. It is then retried only after a 429. */
   isUnsafeToRepeat?: boolean;
 }
 
 const FIRST_DELAY_MS = 250;
 const MAX_DELAY_MS = 60_000;
 
+/** Sends requests to the API, and retries them after transient failures. */
 export class Http {
   readonly maxRetries: number;
   readonly baseURL: string;
@@ -48,9 +48,9 @@ export class Http {
     return this.send(call, (response) => response.json() as Promise<T>);
   }
 
-  /** A failure of `read` counts as a lost connection. */
+  /** Sends a call, and passes a successful response to `read`. A failure of `read` counts as a lost connection. */
   async send<T>(call: Call, read: (response: Response) => T | Promise<T>): Promise<T> {
-    const init = this.#initOf(call);
+    const init = this.#createInit(call);
     for (let attempt = 0; ; attempt++) {
       let response: Response | undefined;
       let error: Error;
@@ -62,14 +62,14 @@ export class Http {
         error = new ConnectionError(`No usable reply came from ${this.baseURL}.`, { cause });
       }
       call.signal?.throwIfAborted();
-      const isPassing = error instanceof ConnectionError || response!.status >= 500;
-      const mayRetry = response?.status === 429 || (isPassing && !call.isUnsafeToRepeat);
+      const isTransient = error instanceof ConnectionError || response!.status >= 500;
+      const mayRetry = response?.status === 429 || (isTransient && !call.isUnsafeToRepeat);
       if (!mayRetry || attempt >= this.maxRetries) throw error;
       await backOff(attempt, call.signal, response?.headers.get("retry-after"));
     }
   }
 
-  #initOf({ method, body, signal, idempotencyKey, lastEventId }: Call): RequestInit {
+  #createInit({ method, body, signal, idempotencyKey, lastEventId }: Call): RequestInit {
     const headers = new Headers();
     if (this.apiKey) headers.set("authorization", `Bearer ${this.apiKey}`);
     if (body) headers.set("content-type", "application/json");
@@ -79,6 +79,7 @@ export class Http {
   }
 }
 
+/** Waits before a retry: for `retryAfter` seconds if given, or else with exponential backoff. */
 export function backOff(
   attempt: number,
   signal: AbortSignal | undefined,

@@ -1,6 +1,6 @@
 import { Completions } from "./completions.ts";
 import type { Http, RequestOptions } from "./http.ts";
-import { resumption, sessionPath, streamOf } from "./stream.ts";
+import { resumeCall, sessionPath, streamChunks } from "./stream.ts";
 import type * as api from "./types.ts";
 
 /**
@@ -28,12 +28,12 @@ export class Session {
     return this.#http.json({ ...options, method: "GET", path: sessionPath(this.id) });
   }
 
-  /** The last turn from its start, whether or not it has finished: for a page that was reloaded. */
+  /** Streams the last turn from its start, finished or not, as a page needs after a reload. */
   replay(options?: RequestOptions): AsyncGenerator<api.ChatChunk | api.CompletionChunk> {
-    return streamOf(this.#http, { ...options, ...resumption(this.id, undefined) }, this.id);
+    return streamChunks(this.#http, { ...options, ...resumeCall(this.id, undefined) }, this.id);
   }
 
-  /** A token that a browser can use as its `apiKey`, for this session alone. */
+  /** Creates a token that a browser can use as its `apiKey`, for this session alone. */
   createToken(body: api.TokenParams = {}, options?: RequestOptions): Promise<api.SessionToken> {
     const path = `${sessionPath(this.id)}/tokens`;
     return this.#http.json({ ...options, method: "POST", path, body });

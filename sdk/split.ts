@@ -25,7 +25,7 @@ export type SplitChunk = { text: string } & Partial<SplitTotals>;
 
 /**
  * A model whose first layers and head run here, and whose middle runs on a backend. Only hidden
- * states cross the network. They can be inverted, so this is not a guarantee of privacy.
+ * states cross the network. The text can be recovered from them, so this is not a guarantee of privacy.
  *
  * @example
  * const model = new SplitModel({ baseURL, apiKey });

@@ -1,9 +1,12 @@
-/** A stream of chunks that either reaches its end or throws. In a session it resumes by itself. */
 import { APIError, ConnectionError } from "./errors.ts";
 import { readEvents } from "./events.ts";
 import { backOff, type Call, type Http } from "./http.ts";
 
-export async function* streamOf<Chunk>(
+/**
+ * Yields a response's chunks, and either reaches the end of the stream or throws. In a session, a broken
+ * stream is resumed from its last event. Outside one, it is retried only if no chunk has arrived yet.
+ */
+export async function* streamChunks<Chunk>(
   http: Http,
   first: Call,
   session: string | undefined,
@@ -21,7 +24,7 @@ export async function* streamOf<Chunk>(
         const chunk = JSON.parse(data);
         if (chunk.error) throw new APIError(chunk, response);
         [hasChunks, failures] = [true, 0];
-        if (session) call = { ...resumption(session, id), signal };
+        if (session) call = { ...resumeCall(session, id), signal };
         yield chunk;
       }
     } catch (error) {
@@ -40,6 +43,6 @@ export function sessionPath(session: string): string {
   return `/sessions/${encodeURIComponent(session)}`;
 }
 
-export function resumption(session: string, lastEventId: string | undefined): Call {
+export function resumeCall(session: string, lastEventId: string | undefined): Call {
   return { method: "GET", path: `${sessionPath(session)}/stream`, lastEventId };
 }

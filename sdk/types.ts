@@ -1,6 +1,10 @@
-/** The API's requests and responses, with the names that they have on the wire. */
+/**
+ * The API's requests and responses, with the names that they have on the wire.
+ * Generated from the worker's schemas by scripts/generate-sdk-types.ts. Do not edit.
+ */
 
 export interface ModelParam {
+  /** Optional where the pool has one model. */
   model?: string;
 }
 
@@ -13,16 +17,20 @@ export interface Message {
   role: "system" | "developer" | "user" | "assistant";
   content: string | TextPart[];
   name?: string;
+  refusal?: string;
 }
 
 export interface SpeculationParams {
   drafter?: "auto" | "none" | "ngram" | "model" | "both";
+  /** The largest tree that one step verifies. */
   max_nodes?: number;
+  /** Verify this many, whether or not it pays. */
   min_nodes?: number;
+  /** The backend waits for edge drafts, and makes none of its own. */
   edge_only?: boolean;
-  /** Rejection sampling keeps the distribution, and not the seed's text. */
+  /** Rejection sampling keeps the distribution, but not the seed's text. */
   verify?: "match" | "rejection";
-  /** False keeps this answer out of the datastore. */
+  /** Whether the answer joins the datastore. */
   learn?: boolean;
   /** Each streamed chunk says who drafted its tokens. */
   trace?: boolean;
@@ -34,33 +42,61 @@ export interface SharedParams extends ModelParam {
   seed?: number;
   temperature?: number;
   top_p?: number;
+  /** 0 and -1 keep every token. */
   top_k?: number;
   min_p?: number;
   presence_penalty?: number;
   frequency_penalty?: number;
-  logit_bias?: Record<number, number>;
+  logit_bias?: Record<string, number>;
   stop?: string | string[];
+  /** Go on past the end-of-text token. */
   ignore_eos?: boolean;
-  stream_options?: { include_usage?: boolean; continuous_usage_stats?: boolean };
+  stream_options?: {
+    include_usage?: boolean;
+    /** With include_usage, every chunk has the usage so far. */
+    continuous_usage_stats?: boolean;
+  };
   /** Text that the answer will probably resemble. */
   prediction?: { type: "content"; content: string | TextPart[] };
   speculation?: SpeculationParams;
   slo?: { ttft_ms?: number; tpot_ms?: number };
+  /** Send only the new turn of this conversation. */
   session?: string;
+  /** Prefixes are reused only under the same salt. */
   cache_salt?: string;
 }
 
 export interface CompletionParams extends SharedParams {
-  prompt: string | string[] | number[] | number[][];
+  prompt: string | number[] | string[] | number[][];
+  max_completion_tokens?: number;
   logprobs?: number;
   echo?: boolean;
 }
 
 export interface ChatParams extends SharedParams {
   messages: Message[];
+  /** By default, the rest of the context. */
   max_completion_tokens?: number;
   logprobs?: boolean;
   top_logprobs?: number;
+}
+
+export interface Lifetime {
+  /** How long the session outlives its last turn. */
+  ttl_seconds?: number;
+}
+
+export interface TokenParams extends Lifetime {
+  speculation?: {
+    /** Overrides what the token's holder sends. */
+    learn?: boolean;
+  };
+  /** Overrides what the token's holder sends. */
+  cache_salt?: string;
+}
+
+export interface DocumentsParams extends ModelParam {
+  documents: string[];
 }
 
 export interface Usage {
@@ -80,8 +116,9 @@ export interface Speculation {
   drafted: number;
   accepted: number;
   accepted_by: { edge: number; backend: number; device: number };
-  /** In a staged mode, one of these. */
+  /** With early exits: the forecasts that were sent. */
   forecasts?: number;
+  /** In hierarchical mode: tokens that the middle exit checked. */
   screened?: number;
 }
 
@@ -96,12 +133,9 @@ export interface TokenLogprob {
   bytes: number[];
 }
 
-interface Choice {
+export interface TextChoice {
   index: number;
   finish_reason: "stop" | "length" | null;
-}
-
-export interface TextChoice extends Choice {
   text: string;
   logprobs: {
     tokens: string[];
@@ -111,76 +145,116 @@ export interface TextChoice extends Choice {
   } | null;
 }
 
-interface ChatChoice extends Choice {
-  logprobs: { content: (TokenLogprob & { top_logprobs: TokenLogprob[] })[] } | null;
-}
-
-interface Reply<C> {
+export interface Completion {
   id: string;
+  /** Seconds since 1970. */
   created: number;
   model: string;
   system_fingerprint: string;
-  choices: C[];
-}
-
-interface Totals {
   usage: Usage;
   /** Send it again to get the same text. */
   seed: number;
   speculation: Speculation;
+  object: "text_completion";
+  choices: TextChoice[];
 }
 
-/** The last chunk has `seed` and `speculation`, and `usage` if that was asked for. */
-interface ChunkTotals extends Partial<Omit<Totals, "usage">> {
+export interface CompletionChunk {
+  id: string;
+  /** Seconds since 1970. */
+  created: number;
+  model: string;
+  system_fingerprint: string;
+  /** In the last chunk, if stream_options asks for it. */
   usage?: Usage | null;
+  /** In the last chunk. Send it again to get the same text. */
+  seed?: number;
+  /** In the last chunk. */
+  speculation?: Speculation;
   trace?: Trace;
+  object: "text_completion";
+  choices: TextChoice[];
 }
 
-export type Completion = Reply<TextChoice> & Totals & { object: "text_completion" };
-export type CompletionChunk = Reply<TextChoice> & ChunkTotals & { object: "text_completion" };
-export type ChatCompletion = Reply<
-  ChatChoice & { message: { role: "assistant"; content: string } }
-> &
-  Totals & { object: "chat.completion" };
-export type ChatChunk = Reply<ChatChoice & { delta: { role?: "assistant"; content?: string } }> &
-  ChunkTotals & { object: "chat.completion.chunk" };
+export interface ChatCompletion {
+  id: string;
+  /** Seconds since 1970. */
+  created: number;
+  model: string;
+  system_fingerprint: string;
+  usage: Usage;
+  /** Send it again to get the same text. */
+  seed: number;
+  speculation: Speculation;
+  object: "chat.completion";
+  choices: {
+    index: number;
+    finish_reason: "stop" | "length" | null;
+    message: { role: "assistant"; content: string; refusal?: null };
+    logprobs: {
+      content: { token: string; logprob: number; bytes: number[]; top_logprobs: TokenLogprob[] }[];
+      refusal?: null;
+    } | null;
+  }[];
+}
+
+export interface ChatChunk {
+  id: string;
+  /** Seconds since 1970. */
+  created: number;
+  model: string;
+  system_fingerprint: string;
+  /** In the last chunk, if stream_options asks for it. */
+  usage?: Usage | null;
+  /** In the last chunk. Send it again to get the same text. */
+  seed?: number;
+  /** In the last chunk. */
+  speculation?: Speculation;
+  trace?: Trace;
+  object: "chat.completion.chunk";
+  choices: {
+    index: number;
+    finish_reason: "stop" | "length" | null;
+    delta: { role?: "assistant"; content?: string };
+    logprobs: {
+      content: { token: string; logprob: number; bytes: number[]; top_logprobs: TokenLogprob[] }[];
+      refusal?: null;
+    } | null;
+  }[];
+}
 
 export interface Model {
   id: string;
+  object?: "model";
+  /** Seconds since 1970. */
+  created?: number;
+  owned_by?: string;
   context_length: number;
-  drafter?: { id: string; digest: string; download_bytes: number; at_edge: boolean };
+  drafter?: { digest: string; download_bytes: number; id: string; at_edge: boolean };
   split?: { digest: string; download_bytes: number };
-}
-
-export interface Lifetime {
-  ttl_seconds?: number;
-}
-
-/** `speculation.learn` and `cache_salt` overrule whatever the token's holder sends. */
-export interface TokenParams extends Lifetime {
-  speculation?: { learn?: boolean };
-  cache_salt?: string;
 }
 
 export interface SessionState {
   id: string;
+  object?: "session";
+  /** Seconds since 1970. */
   created_at: number;
+  /** Seconds since 1970. */
   expires_at: number;
   messages: { role: string; content: string }[];
   last_turn: { number: number; state: "running" | "completed" | "failed" } | null;
 }
 
 export interface SessionToken {
+  object?: "session.token";
   token: string;
   session: string;
+  /** Seconds since 1970. */
   expires_at: number;
 }
 
-export interface DocumentsParams extends ModelParam {
-  documents: string[];
-}
-
 export interface DatastoreStats {
+  object?: "datastore";
   model: string;
   tokens: number;
   documents: number;

@@ -1,8 +1,10 @@
 /** The released SDK against this server, and this SDK against the released server. */
 import assert from "node:assert/strict";
-import { join } from "node:path";
+import { readFileSync, writeFileSync } from "node:fs";
+import { join, resolve } from "node:path";
 import { after, describe, test } from "node:test";
 import { pathToFileURL } from "node:url";
+import { run } from "../support/command.ts";
 import { fitted, WORKER_URL } from "../support/fitted.ts";
 import { packReleasedSdk, startRelease } from "../support/release.ts";
 import { scratch } from "../support/scratch.ts";
@@ -72,6 +74,30 @@ describe("the released SDK works against this server", () => {
     const { key } = await caller(api.url, "admin").ok("POST", "/admin/keys", { tenant: "bob" });
     await exercise(t, released, { baseURL: api.url, apiKey: key });
   });
+});
+
+test("each type that the released SDK exported is interchangeable with today's", async () => {
+  const lines = ["types", "split"].flatMap((module) => {
+    const declarations = readFileSync(join(packed, "dist", `${module}.d.ts`), "utf8");
+    const names = declarations.match(/(?<=^export (interface|type) )\w+/gm);
+    return names.map((name) => {
+      const [old, now] = [join(packed, "dist", `${module}.js`), resolve("sdk", `${module}.ts`)].map(
+        (path) => `import(${JSON.stringify(path)}).${name}`,
+      );
+      return `export const ${name} = (a: ${old}, b: ${now}): [${now}, ${old}] => [a, b];`;
+    });
+  });
+  assert.ok(lines.length > 20, `only ${lines.length} types were found`);
+  const folder = scratch();
+  const config = {
+    extends: resolve("tsconfig.browser.json"),
+    include: ["check.mts"],
+  };
+  writeFileSync(join(folder, "check.mts"), lines.join("\n"));
+  writeFileSync(join(folder, "tsconfig.json"), JSON.stringify(config));
+  const tsc = [process.execPath, "node_modules/typescript/bin/tsc"];
+  const { code, stdout } = await run([...tsc, "-p", folder]);
+  assert.equal(code, 0, stdout);
 });
 
 test("this SDK works against the released server, which has no tickets", async (t) => {

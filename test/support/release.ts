@@ -53,12 +53,18 @@ export async function packReleasedSdk() {
 }
 
 /** Runs a server of the release, such as `["dev", "--state-dir", folder]`, until `stop` or the test's end. */
-export async function startRelease(t, args, variables = {}) {
+export async function startRelease(t, args, variables) {
+  return startServer(t, await buildRelease(), args, variables);
+}
+
+/** Like `startRelease`, but runs the code of this checkout. */
+export function startCurrent(t, args, variables) {
+  return startServer(t, ".", args, variables);
+}
+
+async function startServer(t, cwd, args, variables) {
   const command = [process.execPath, "cli/main.ts", ...args, "--port", "0"];
-  const server = await serve(t, command, {
-    cwd: await buildRelease(),
-    env: { ...process.env, ...variables },
-  });
+  const server = await serve(t, command, { cwd, env: { ...process.env, ...variables } });
   const stop = () => {
     server.child.kill("SIGTERM");
     return server.exited;

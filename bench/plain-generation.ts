@@ -1,6 +1,6 @@
 import { type Generation, GREEDY, NO_SPECULATION } from "../core/protocol/generation.ts";
 
-/** A request with every option off, for benchmarks that go round the API. */
+/** Returns a request with every option off, for benchmarks that bypass the HTTP API. */
 export function plainGeneration(sampling: Partial<Generation["sampling"]> = {}): Generation {
   return {
     input: { tokens: [1] },

@@ -5,6 +5,7 @@ const line = z.object({ prompt: z.string(), prediction: z.string().optional() })
 
 export type Prompt = z.infer<typeof line>;
 
+/** Reads a JSON Lines file of prompts. An error names the line. */
 export function readPrompts(path: string): Prompt[] {
   const lines = readText(path).split(/\r\n?|\n/);
   const prompts = lines.flatMap((text, index) => {

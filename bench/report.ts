@@ -1,4 +1,4 @@
-/** What a benchmark found: a table, to print as Markdown or as JSON. */
+/** A benchmark's result: a table that can be printed as Markdown or as JSON. */
 
 export interface Report {
   title: string;
@@ -15,14 +15,14 @@ export function toMarkdown({ title, rows }: Report): string {
   const table = [
     columns.map((column) => column.replaceAll("_", " ")),
     columns.map(() => "---"),
-    ...rows.map((row) => columns.map((column) => cellOf(row[column]))),
+    ...rows.map((row) => columns.map((column) => formatCell(row[column]))),
   ];
   const widths = columns.map((_, i) => Math.max(...table.map((cells) => cells[i]!.length)));
   const lines = table.map((cells) => cells.map((cell, i) => cell.padEnd(widths[i]!)).join(" | "));
   return `${title}\n\n${lines.map((line) => `| ${line} |\n`).join("")}`;
 }
 
-function cellOf(value: string | number | undefined): string {
+function formatCell(value: string | number | undefined): string {
   if (typeof value !== "number") return value ?? "";
   if (Number.isNaN(value)) return "–";
   return Number.isInteger(value) || value >= 100

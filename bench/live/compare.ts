@@ -1,4 +1,4 @@
-/** Speculation against plain decoding, one stream at a time. */
+/** Compares speculation with plain decoding, one stream at a time. */
 import { sum } from "../../core/util/statistics.ts";
 import type { CompletionParams } from "../../sdk/index.ts";
 import type { Report } from "../report.ts";
@@ -20,7 +20,10 @@ export function compare(
   return againstFirst(requests, Object.fromEntries(contenders));
 }
 
-/** One row for each contender but the first. Requests on which any answer loops are left out. */
+/**
+ * Compares each contender with the first, in one row each. A request is left out if any of its
+ * answers loops.
+ */
 export async function againstFirst(
   requests: CompletionParams[],
   contenders: Record<string, Contender>,

@@ -1,4 +1,6 @@
-/** A draft model against n-grams, on open-ended text: at the edge if it fits, and else on a device. */
+/**
+ * Compares a draft model with n-grams on open-ended text, at the edge if it fits or on a device.
+ */
 import { DeviceDrafter } from "../../sdk/device.ts";
 import type { SpeculationParams } from "../../sdk/index.ts";
 import type { Report } from "../report.ts";

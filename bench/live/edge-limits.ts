@@ -1,4 +1,4 @@
-/** What the real edge can sustain, in workerd. The models behind it are simulated. */
+/** Measures the load that the real edge can sustain in workerd, with simulated models behind it. */
 
 import { sleep, systemClock } from "../../core/util/clock.ts";
 import { sum } from "../../core/util/statistics.ts";
@@ -30,7 +30,7 @@ async function simulatedBackends(
   return urls;
 }
 
-/** Every step waits for a fresh 16-node draft, so steps and drafts are as many. */
+/** Measures one Dispatcher's drafts a second. Each step waits for one new 16-node draft. */
 export async function* dispatcher(flags: BenchFlags): AsyncGenerator<Report> {
   yield await loadCurve();
   await using parts = new AsyncDisposableStack();

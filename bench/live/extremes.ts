@@ -1,4 +1,6 @@
-/** Ten times the usual: in clients, and in the size of a prompt, a session and an upload. */
+/**
+ * Stress tests at ten times the usual number of clients, and size of prompt, session and upload.
+ */
 import { setTimeout as sleep } from "node:timers/promises";
 import { median, quantile } from "../../core/util/statistics.ts";
 import { APIError } from "../../sdk/index.ts";
@@ -13,30 +15,29 @@ const RETRY_AFTER_MS = 1000;
 
 export async function* overload(flags: BenchFlags): AsyncGenerator<Report> {
   await using rig = await startRig({ ...flags, maxRunning: CAPACITY, maxWaiting: 0 });
-  await offer(rig, CAPACITY); // Warms up.
+  await runClients(rig, CAPACITY); // Warms up.
   const runs = [];
   for (const clients of repeat(flags.rounds, () => [CAPACITY, 10 * CAPACITY]))
-    runs.push({ clients, ...(await offer(rig, clients)) });
+    runs.push({ clients, ...(await runClients(rig, clients)) });
   const rows = [...Map.groupBy(runs, ({ clients }) => clients)].map(([clients, own]) => {
     const [speeds, refusals] = [
       own.flatMap((one) => one.speeds),
       own.flatMap((one) => one.refusalsMs),
     ];
     return {
-      ...{
-        clients,
-        answered: speeds.length,
-        tokens_per_s_each: median(speeds),
-        refused: refusals.length,
-      },
-      ...{ refusal_ms: median(refusals), refusal_p99_ms: quantile(refusals, 0.99) },
+      clients,
+      answered: speeds.length,
+      tokens_per_s_each: median(speeds),
+      refused: refusals.length,
+      refusal_ms: median(refusals),
+      refusal_p99_ms: quantile(refusals, 0.99),
     };
   });
   yield { title: `A backend with room for ${CAPACITY}`, rows };
 }
 
-/** A client that is refused waits as it is told to. */
-async function offer(
+/** Keeps `clients` clients sending requests for WINDOW_MS. After a 429, a client waits a second. */
+async function runClients(
   rig: Rig,
   clients: number,
 ): Promise<{ speeds: number[]; refusalsMs: number[] }> {
@@ -60,7 +61,7 @@ async function offer(
   return { speeds, refusalsMs };
 }
 
-/** This needs a model with a context of 4,096 tokens. */
+/** Times large prompts, sessions and uploads. The model needs a context of 4,096 tokens. */
 export async function* sizes(flags: BenchFlags): AsyncGenerator<Report> {
   await using rig = await startRig(flags);
   const { client, backends } = rig;

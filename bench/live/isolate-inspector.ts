@@ -38,7 +38,7 @@ export class IsolateInspector implements Disposable {
     return usage.usedSize + (usage.embedderHeapUsedSize ?? 0) + (usage.backingStorageSize ?? 0);
   }
 
-  /** The same, once the garbage has been collected. */
+  /** The same as `heapBytes`, after a garbage collection. */
   async liveBytes(): Promise<number> {
     let isCollected = false;
     const collected = this.#call("HeapProfiler.collectGarbage").then(() => {

@@ -1,4 +1,4 @@
-/** The memory of one isolate that holds the worker and every object. The target model is simulated. */
+/** Measures the memory of an isolate with the worker and every object. The target is simulated. */
 
 import { whyNotAtEdge } from "../../core/modes/draft-model/drafter-files.ts";
 import { sleep, systemClock } from "../../core/util/clock.ts";
@@ -19,11 +19,11 @@ const STEP_MS = 20;
 const SAMPLE_MS = 1000;
 
 /**
- * Fills a datastore while it is drafted from, and only then loads the `--draft-model`, which is the
- * worse order. Last, uploads go on beside the model and the streams.
+ * Fills a datastore while streams draft from it, and then loads the `--draft-model`, which is the
+ * order that needs the most memory. Finally, it uploads more while the model and the streams run.
  */
 export async function* isolate(flags: BenchFlags): AsyncGenerator<Report> {
-  // Made first, because the backend shares this thread and must not fall silent.
+  // Generated up front: the backend shares this thread, and would seem hung if it were blocked.
   const texts = corpus(STORE_TOKENS, 1).map((document) => document.join(" "));
   const prompts = corpus(STREAMS * 400, 2);
   await using parts = new AsyncDisposableStack();

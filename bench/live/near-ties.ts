@@ -1,4 +1,4 @@
-/** How often rounding makes an answer differ between plain decoding and trees in a batch. */
+/** Measures how often rounding makes batched tree verification differ from plain decoding. */
 import { sum } from "../../core/util/statistics.ts";
 import type { Report } from "../report.ts";
 import { type BenchFlags, MODES, repeat, startRig } from "./rig.ts";

@@ -1,4 +1,4 @@
-/** Many streams, slow links and long prompts. */
+/** Benchmarks of concurrent streams, slow links and long prompts. */
 import { median, sum } from "../../core/util/statistics.ts";
 import type { SpeculationParams } from "../../sdk/index.ts";
 import type { Report } from "../report.ts";
@@ -29,7 +29,8 @@ export async function* load(flags: BenchFlags): AsyncGenerator<Report> {
       );
   await burst(MODES.on)([8, 0]); // Warms up.
 
-  // Each round has every size in it, so that sizes can be compared too. Small ones go more often.
+  // Every round has every batch size, so that drift does not bias comparisons between sizes. Single
+  // streams are run more often.
   const sizes = [1, 4, 8, 16, 32];
   const bursts = repeat(2 * flags.rounds, (round) =>
     [1, 1, ...sizes].map((streams, i): [number, number] => [streams, 3 * round + Math.min(i, 2)]),

@@ -38,7 +38,7 @@ export const WORKER_URL = pathToFileURL(packagePath("sdk/dist/device-worker.js")
 
 export interface Rig extends Stack, AsyncDisposable {
   client: Outrider;
-  /** Of the first backend. */
+  /** Fetches the first backend's `/status`. */
   status(): Promise<
     Record<"weight_bytes" | "resident_bytes" | "peak_resident_bytes" | "engine_ms", number>
   >;
@@ -52,7 +52,12 @@ export interface Rig extends Stack, AsyncDisposable {
 export async function startRig(options: EngineFlags & Partial<StackOptions>): Promise<Rig> {
   const stateDir = mkdtempSync(join(tmpdir(), "outrider-bench-"));
   const stack = await startStack({
-    ...{ host: "127.0.0.1", port: 0, http2: true, linkDelayMs: 0, variables: {}, stateDir },
+    host: "127.0.0.1",
+    port: 0,
+    http2: true,
+    linkDelayMs: 0,
+    variables: {},
+    stateDir,
     onLog() {},
     ...options,
   });
@@ -70,7 +75,7 @@ export async function startRig(options: EngineFlags & Partial<StackOptions>): Pr
   };
 }
 
-/** No request gains from an earlier one: nothing is learnt, and no prefix is shared. */
+/** Times one streamed request. Learning and prefix caching are off, so requests are independent. */
 async function time(
   client: Outrider,
   params: CompletionParams,

@@ -1,4 +1,4 @@
-/** One stream: the speedup, what the edge costs, and the backend's memory. */
+/** Measures one stream's speedup, the overhead of serving it, and the backend's memory. */
 
 import { GREEDY } from "../../core/protocol/generation.ts";
 import { sum } from "../../core/util/statistics.ts";
@@ -16,7 +16,7 @@ const PLAIN_TOKENS = 32;
 
 export async function* single(flags: BenchFlags): AsyncGenerator<Report> {
   await using rig = await startRig(flags);
-  const loaded = await memoryOf(rig, "once loaded");
+  const loaded = await measureMemory(rig, "once loaded");
   await compare(rig, COPIES.slice(0, 1), ["on", "edge_only"]); // Warms up.
 
   const prose = repeat(4 * flags.rounds, (index) => [openEnded(index, 64)]);
@@ -30,16 +30,16 @@ export async function* single(flags: BenchFlags): AsyncGenerator<Report> {
     ...(await compare(rig, prose, ["on"])).map((row) => ({ text: "open-ended", ...row })),
   ];
   yield { title: "One stream, against speculation off", rows };
-  yield { title: "Backend memory", rows: [loaded, await memoryOf(rig, "after serving")] };
+  yield { title: "Backend memory", rows: [loaded, await measureMemory(rig, "after serving")] };
   yield { title: "Plain decoding, against the bare engine", rows: [await overhead(rig, flags)] };
 }
 
-async function memoryOf(rig: Rig, when: string): Promise<Report["rows"][number]> {
+async function measureMemory(rig: Rig, when: string): Promise<Report["rows"][number]> {
   const status = await rig.status();
   return { when, weights_mb: status.weight_bytes / MB, resident_mb: status.resident_bytes / MB };
 }
 
-/** The bare loop is a pass and a sample, over and over, on this thread. */
+/** Compares serving with a bare loop of forward pass and sampling on this thread. */
 async function overhead(rig: Rig, flags: BenchFlags): Promise<Report["rows"][number]> {
   const { engine } = await openEngine(await prepareModel(flags, () => {}), withThreads(flags));
   const sampler = new Sampler(loadKernel("sampler"), engine.limits.vocabSize);

@@ -107,8 +107,8 @@ export async function* soak(flags: BenchFlags & { minutes: number }): AsyncGener
 }
 
 /**
- * Local workerd sets V8 no limit, so garbage piles up and resident memory says little. What counts
- * against an isolate's 128 MB is the live heap and the WASM memory.
+ * Measures the live heap and the WASM memory, which are what count against an isolate's 128 MB.
+ * Resident memory would mislead: local workerd sets V8 no limit, so garbage accumulates.
  */
 async function edgeMemory(edge: Edge): Promise<Record<string, number>> {
   using inspector = await IsolateInspector.connect(edge);

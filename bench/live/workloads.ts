@@ -45,20 +45,20 @@ const WHAT = [
   "said on Monday that",
 ];
 
-/** The model copies a passage. It stops short of the end, after which there is nothing to copy. */
+/** Prompts that make the model copy a passage. `max_tokens` stops it before the passage ends. */
 export const COPIES: CompletionParams[] = PASSAGES.map((passage) => ({
   prompt: `Original: ${passage}\n\nCopy: ${passage.split(" ", 4).join(" ")}`,
   temperature: 0,
   max_tokens: 88,
 }));
 
-/** Prose that nothing predicts: the worst case for drafts. */
+/** Returns a prompt for open-ended prose, which is the worst case for n-gram drafts. */
 export function openEnded(index: number, maxTokens: number): CompletionParams {
   const prompt = `${WHO[index % WHO.length]} ${WHAT[Math.floor(index / WHO.length) % WHAT.length]}`;
   return { prompt, temperature: 0.8, seed: index, max_tokens: maxTokens, ignore_eos: true };
 }
 
-/** An answer that repeats itself is easy to draft, and would flatter every figure. */
+/** Whether an answer repeats itself. Such answers are easy to draft, and would inflate speedups. */
 export function isLooping(words: readonly (string | number)[]): boolean {
   const runs = words.slice(3).map((_, i) => words.slice(i, i + 4).join(" "));
   return new Set(runs).size < 0.8 * runs.length;

@@ -4,7 +4,7 @@ import { readEvents } from "../../sdk/events.ts";
 
 export interface Server {
   name: string;
-  /** Without /v1. */
+  /** The base URL, without /v1. */
   url: string;
 }
 
@@ -13,7 +13,7 @@ export interface Answer {
   tokens: number;
   firstTokenMs: number;
   totalMs: number;
-  /** Only Outrider says this. */
+  /** The number of decode steps, which only Outrider reports. */
   steps?: number;
 }
 

@@ -1,4 +1,4 @@
-/** Whether Outrider and llama-server read a GGUF file alike: the prompts' tokens, and greedy text. */
+/** Checks that Outrider and llama-server agree on a GGUF file's prompt tokens and greedy text. */
 
 import type { Vocabulary } from "../../core/scheduler/model.ts";
 import { toVocabulary } from "../../core/text/vocabulary.ts";
@@ -12,7 +12,9 @@ import type { PeerFlags } from "./versus.ts";
 
 interface Choice {
   bytes: number[];
-  /** From llama-server, which gives a special token no bytes. */
+  /**
+   * Only llama-server sends this. It is needed because that server gives special tokens no bytes.
+   */
   id?: number;
   logprob: number;
 }
@@ -51,7 +53,8 @@ export async function* parity(flags: PeerFlags): AsyncGenerator<Report> {
 
     const tokens = tokenizer.encodePrompt({ messages });
     const isSameLength = [ours, theirs].every(({ usage }) => usage.prompt_tokens === tokens.length);
-    const isSamePrompt = isSameLength && String(tokens) === String(await tokensOf(peer, messages));
+    const isSamePrompt =
+      isSameLength && String(tokens) === String(await tokenizeOnPeer(peer, messages));
     total.prompts++;
     total.same_prompt_tokens += Number(isSamePrompt);
     if (ours.choices[0].message.content === theirs.choices[0].message.content) total.same_text++;
@@ -62,7 +65,7 @@ export async function* parity(flags: PeerFlags): AsyncGenerator<Report> {
     yield { title: "Where they part: by how much each prefers its own token", rows: partings };
 }
 
-async function tokensOf(peer: Server, messages: object[]): Promise<number[]> {
+async function tokenizeOnPeer(peer: Server, messages: object[]): Promise<number[]> {
   const { prompt } = await ask<{ prompt: string }>(peer, "/apply-template", { messages });
   const body = { content: prompt, add_special: true };
   return (await ask<{ tokens: number[] }>(peer, "/tokenize", body)).tokens;

@@ -1,4 +1,4 @@
-/** Outrider, with and without speculation, beside other servers. They take turns on each prompt. */
+/** Compares Outrider, with and without speculation, with other servers, interleaved by prompt. */
 
 import { basename } from "node:path";
 import { median, quantile, sum } from "../../core/util/statistics.ts";
@@ -48,7 +48,8 @@ export async function* versus(flags: VersusFlags): AsyncGenerator<Report> {
   // The two modes share a backend, and must not share cached prompts.
   const ours = (mode: keyof typeof MODES, learn: boolean): Promise<Contender> =>
     contender({ name: "Outrider", url: rig.url }, flags, ({ prediction }) => ({
-      ...{ speculation: { ...MODES[mode], learn }, cache_salt: mode },
+      speculation: { ...MODES[mode], learn },
+      cache_salt: mode,
       prediction:
         flags.prediction && prediction ? { type: "content", content: prediction } : undefined,
     }));
@@ -62,10 +63,10 @@ export async function* versus(flags: VersusFlags): AsyncGenerator<Report> {
   await interleave([[{ prompt: "Say hello.", seed: 0, temperature: 0 }]], all);
 
   for (const { name, warm, tables } of plans) {
-    await interleave(burstsOf(warm, WARM_STREAMS), warming);
+    await interleave(splitIntoBursts(warm, WARM_STREAMS), warming);
     for (const { streams, temperature, prompts } of tables) {
       meter.reset();
-      const rounds = await interleave(burstsOf(prompts, streams), all);
+      const rounds = await interleave(splitIntoBursts(prompts, streams), all);
       const answers = rounds.flatMap((round) => round[SPECULATIVE]!).filter((one) => !loops(one));
       const own = {
         tokens_per_step:
@@ -94,7 +95,10 @@ interface Plan {
   tables: { streams: number; temperature: number; prompts: Asked[] }[];
 }
 
-/** No prompt is used twice, so no server can gain from having seen the answer that is scored. */
+/**
+ * Assigns prompts to the warm-up and to each table. None is used twice, so no server has already
+ * seen an answer that is timed.
+ */
 function planFor(path: string, { count, warm, streams, temperature }: VersusFlags): Plan {
   const all = readPrompts(path).map((prompt, seed) => ({ ...prompt, seed }));
   const settings = streams.flatMap((streams) =>
@@ -103,7 +107,7 @@ function planFor(path: string, { count, warm, streams, temperature }: VersusFlag
   const scored = count * settings.length;
   if (scored + warm > all.length)
     throw new Error(`${path} has ${all.length} prompts, and these flags need ${scored + warm}.`);
-  // Files are often sorted by topic, so each use takes prompts from all over.
+  // Files are often sorted by topic, so shuffle them deterministically.
   all.sort((a, b) => ((a.seed * GOLDEN_RATIO) % 1) - ((b.seed * GOLDEN_RATIO) % 1));
   return {
     name: basename(path),
@@ -119,7 +123,10 @@ function planFor(path: string, { count, warm, streams, temperature }: VersusFlag
   };
 }
 
-/** How much of some requests' time the backend's engine stood idle: for the edge, the link, drafting and sampling. */
+/**
+ * Measures the share of request time that is spent outside the engine's forward passes: in the
+ * edge, the link, drafting and sampling.
+ */
 class EngineMeter {
   readonly #rig: Rig;
   #ms = { engine: 0, wall: 0 };
@@ -153,7 +160,7 @@ async function contender(
   extra: (prompt: Prompt) => object,
 ): Promise<Contender> {
   const model = await firstModel(server);
-  // Some servers filter by default, which would make their text easier to draft.
+  // Some servers apply top-k or top-p by default, which would make their text easier to draft.
   const shared = { model, top_p: 1, top_k: 0, min_p: 0, max_tokens: maxTokens };
   const opening = system ? [{ role: "system", content: readText(system) }] : [];
   const one = (asked: Asked): Promise<Answer> => {
@@ -169,12 +176,15 @@ async function contender(
   return (burst) => Promise.all(burst.map(one));
 }
 
-function burstsOf<T>(items: T[], size: number): T[][] {
+function splitIntoBursts<T>(items: T[], size: number): T[][] {
   return repeat(Math.ceil(items.length / size), (i) => [items.slice(i * size, (i + 1) * size)]);
 }
 
-/** One stream's speed counts from its first token. A burst's is its throughput, prompts and all. */
-function speedOf(burst: Answer[]): number | undefined {
+/**
+ * Returns tokens a second: the decode speed for one stream, or the throughput including prefill for
+ * several. A single answer that loops or is too short gives undefined.
+ */
+function tokensPerSecond(burst: Answer[]): number | undefined {
   const tokens = sum(burst.map((answer) => answer.tokens));
   if (burst.length > 1) return (1000 * tokens) / Math.max(...burst.map((one) => one.totalMs));
   const [answer] = burst as [Answer];
@@ -185,9 +195,9 @@ function speedOf(burst: Answer[]): number | undefined {
 function summary(name: string, rounds: Round[]): Report["rows"][number] {
   const answersOf = (who: string): Answer[] => rounds.flatMap((round) => round[who]!);
   const [answers, plain] = [answersOf(name), answersOf(PLAIN)];
-  const speeds = rounds.flatMap((round) => speedOf(round[name]!) ?? []);
+  const speeds = rounds.flatMap((round) => tokensPerSecond(round[name]!) ?? []);
   const ratios = rounds.flatMap((round) => {
-    const [own, base] = [speedOf(round[SPECULATIVE]!), speedOf(round[name]!)];
+    const [own, base] = [tokensPerSecond(round[SPECULATIVE]!), tokensPerSecond(round[name]!)];
     return own && base ? own / base : [];
   });
   return {

@@ -1,4 +1,4 @@
-/** Tokens per step as the datastore grows, and what each of the drafter's extra sources adds. */
+/** Measures acceptance length as the datastore grows, and what each extra draft source adds. */
 import { sum } from "../../core/util/statistics.ts";
 import type { Report } from "../report.ts";
 import { replay, warmUp } from "./replay.ts";

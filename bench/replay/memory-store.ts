@@ -1,4 +1,4 @@
-/** A datastore without storage: the same segments, merges and learning as in serving. */
+/** An in-memory datastore, with the same segments, merges and learning as the served one. */
 import { groupDocuments, maxSegmentSize, nextMerge } from "../../core/datastore/segment-policy.ts";
 import { Drafter } from "../../wasm/drafter.ts";
 import type { Heap } from "../../wasm/heap.ts";
@@ -47,7 +47,7 @@ export class MemoryStore {
   }
 
   #merge(parts: Segment[]): Segment {
-    // Neighbours share a separator.
+    // Adjacent segments share one separator, so each but the first drops its leading one.
     const text = parts.map(({ bytes, length }, i) =>
       bytes.slice(i && ENTRY_BYTES, length * ENTRY_BYTES),
     );

@@ -1,4 +1,4 @@
-/** Records a model's answers as a trace, with all that a Dispatcher would have known of them. */
+/** Records a model's answers as a trace, with the hints that a Dispatcher would have received. */
 
 import type { DownFrame } from "../../core/protocol/frames.ts";
 import type { Generation } from "../../core/protocol/generation.ts";
@@ -21,11 +21,12 @@ export interface RecordFlags extends EngineFlags {
 /** One answer in this many is held out to be scored. */
 const TEST_PERIOD = 4;
 
-/** Looping answers are left out. */
+/** Answers the prompts, and splits the answers into `warm` and `test`. Looping ones are dropped. */
 export async function record(flags: RecordFlags, onProgress: OnProgress): Promise<Trace> {
   const { temperature, maxTokens } = flags;
   const generations = readPrompts(flags.prompts).map(({ prompt: content }, seed) => ({
-    ...{ ...plainGeneration({ seed, temperature }), maxTokens },
+    ...plainGeneration({ seed, temperature }),
+    maxTokens,
     input: { messages: [{ role: "user" as const, content }] },
   }));
   const kept = (await recordAnswers(flags, generations, onProgress)).filter(
@@ -59,7 +60,8 @@ export async function recordAnswers(
     rows[frame.tag]!.hints.push(...frame.hints);
     if (frame.commit.finish) onProgress("Recording answers", ++finished, rows.length);
   };
-  // Nothing is drafted, but only a sequence that speculates, and never rests, is sent every hint.
+  // Nothing is drafted here. But the backend sends hints for every token only if speculation is on
+  // and never pauses, so one node is forced.
   const speculation = { minNodes: 1, maxNodes: 1, edgeOnly: false };
   const run = { maxRunning: flags.maxRunning, openDrafting: () => undefined, onFrame };
   await runInProcess(

@@ -1,4 +1,4 @@
-/** Scores a drafter on recorded answers: how many tokens would each step have committed? */
+/** Replays recorded answers against a drafter, to measure its acceptance length without a model. */
 import { acceptedPath, type Drafting } from "../../core/protocol/draft.ts";
 import { loadKernel } from "../../gpu-backend/built.ts";
 import { Heap } from "../../wasm/heap.ts";
@@ -14,7 +14,7 @@ export interface ReplayResult {
   tokensPerStep: number;
   tokens: number;
   steps: number;
-  /** The mean gap between promised and real acceptance, over ten bins of chance. */
+  /** The expected calibration error of the acceptance probabilities, over ten bins. */
   calibrationError: number;
   microsecondsPerDraft: number;
 }

@@ -1,4 +1,4 @@
-/** How the time of a draft grows with the datastore, on synthetic text. */
+/** Measures how drafting time grows with the datastore's size, on synthetic text. */
 
 import { hashString } from "../../core/util/hash.ts";
 import { median } from "../../core/util/statistics.ts";
@@ -12,7 +12,7 @@ import type { TraceRow } from "./trace.ts";
 const DOCUMENT_TOKENS = 400;
 const [WORDS, PHRASES] = [50_000, 200_000];
 
-/** Documents made of stock phrases. Words and phrases both follow Zipf's law, as real ones do. */
+/** Generates documents from a fixed set of phrases. Words and phrases follow Zipf's law. */
 export function corpus(tokens: number, seed: number): number[][] {
   const zipf = (key: string, size: number): number =>
     Math.floor(size ** (hashString(key) / 2 ** 32)) - 1;

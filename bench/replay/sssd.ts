@@ -13,7 +13,7 @@ import { matchLength } from "./prompt-lookup.ts";
 
 const [LONGEST_PREFIX, SAMPLES, ENOUGH_SAMPLES, INPUT_DISCOUNT] = [4, 100, 50, 0.6];
 
-/** Continuations that agree so far, all from one source, waiting to join the draft. */
+/** A candidate node: the continuations from one source that share the same path so far. */
 interface Branch {
   continuations: number[][];
   depth: number;
@@ -67,7 +67,7 @@ export class Sssd {
     return found;
   }
 
-  /** The first rank whose suffix compares to the prefix as at least `sign`. */
+  /** Binary search for the first suffix that is at least (`sign` 0) or above (1) the prefix. */
   #bound(prefix: readonly number[], sign: 0 | 1): number {
     let [low, high] = [0, this.#suffixes.length];
     while (low < high) {

@@ -5,7 +5,7 @@ import { readJson } from "../../gpu-backend/model-files/json-file.ts";
 const row = z.object({
   prompt: z.array(token),
   output: z.array(token),
-  // The rest is known only of answers recorded from a running model.
+  // The remaining fields are present only in traces that were recorded from a running model.
   prediction: z.array(token).default([]),
   seed: z.number().default(0),
   temperature: z.number().min(0).default(0),

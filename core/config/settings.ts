@@ -55,17 +55,20 @@ const checkedVariables = variables.refine(
   { path: ["OUTRIDER_ADMIN_KEY"], error: "it is also a tenant's key" },
 );
 
-/** Whether callers need a key: one in the settings, or one that the admin key stores. */
+/** Whether callers need a key, which they do once there are API keys or an admin key. */
 export function usesKeys(settings: Settings): boolean {
   return settings.OUTRIDER_API_KEYS.length > 0 || settings.OUTRIDER_ADMIN_KEY !== undefined;
 }
 
 const parsed = new WeakMap<object, Settings>();
 
-/** An empty variable counts as unset. An error names the variable, and never quotes its value. */
+/**
+ * Parses the settings, once for each `env`. An empty variable counts as unset. An error names the
+ * variable but never quotes its value, which may be a secret.
+ */
 export function readSettings(env: object): Settings {
-  const known = parsed.get(env);
-  if (known) return known;
+  const cached = parsed.get(env);
+  if (cached) return cached;
   const given = SETTING_NAMES.map((name) => [name, String(Reflect.get(env, name) ?? "").trim()]);
   const result = checkedVariables.safeParse(Object.fromEntries(given.filter(([, value]) => value)));
   if (!result.success) {

@@ -6,7 +6,7 @@ export function formatKey(id: string, secret: string): string {
   return `outrider_${id.slice("key_".length)}_${secret}`;
 }
 
-/** Returns undefined for text that does not have a stored key's form. */
+/** Returns a stored key's public id, or undefined if the text is not in a stored key's format. */
 export function parseKeyId(key: string): string | undefined {
   const id = KEY.exec(key)?.[1];
   return id && `key_${id}`;

@@ -19,7 +19,7 @@ export class ChatTemplate {
     this.#variables = variables;
   }
 
-  /** A model's own template writes its own special tokens. The plain one writes none. */
+  /** True if the model has no template. The plain fallback writes no special tokens. */
   get isPlain(): boolean {
     return this.#template === undefined;
   }
@@ -35,7 +35,10 @@ export class ChatTemplate {
   }
 }
 
-/** An earlier answer keeps the space that it began with, so that its cached tokens still match. */
+/**
+ * Renders `User: …` and `Assistant: …` turns. An earlier answer keeps its leading white space, so
+ * that its tokens still match the prefix cache.
+ */
 function renderPlain(messages: readonly Message[]): string {
   const turns = messages.map(({ role, content }) => {
     const gap = role === "assistant" && /^\s/.test(content) ? "" : " ";

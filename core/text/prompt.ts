@@ -1,4 +1,4 @@
-/** From a request's input to its tokens, in the same way for every kind of model file. */
+/** Tokenizes a request's input, in the same way for checkpoints and GGUF files. */
 import { OutriderError } from "../protocol/errors.ts";
 import type { Input } from "../protocol/generation.ts";
 import type { ChatTemplate } from "./chat-template.ts";
@@ -17,7 +17,7 @@ export interface ModelTokenizer {
 export interface PromptRules {
   specials: SpecialTokens;
   template: ChatTemplate;
-  /** With nothing to continue, the model writes as after this, at the start of a document. */
+  /** The start-of-document token, which is used in place of an empty prompt. */
   start: number | undefined;
   /** `isTemplated` says that the model's own template has written the special tokens. */
   encode(pieces: readonly Piece[], isTemplated: boolean): number[];

@@ -1,4 +1,7 @@
-/** Tells the special tokens that a template writes from the same characters in a user's text. */
+/**
+ * Finds special tokens in text. Those that a chat template writes become token ids, while the same
+ * characters in a user's message stay text.
+ */
 import type { Message } from "../protocol/generation.ts";
 import type { ChatTemplate } from "./chat-template.ts";
 
@@ -9,7 +12,7 @@ export class SpecialTokens {
   readonly #ids: ReadonlyMap<string, number>;
   readonly #namesById: ReadonlyMap<number, string>;
   readonly #names: RegExp;
-  /** No user can write this, so it can stand in for their text while a template runs. */
+  /** A random marker that replaces special-token names in users' text while a template runs. */
   readonly #secret = newSecret();
   readonly #hidden = new RegExp(`${this.#secret}x([0-9]+)_`, "g");
 
@@ -17,15 +20,15 @@ export class SpecialTokens {
     this.#ids = ids;
     this.#namesById = new Map([...ids].map(([name, id]) => [id, name]));
     const longestFirst = [...ids.keys()].sort((a, b) => b.length - a.length);
-    this.#names = new RegExp(`(${longestFirst.map(literally).join("|") || "(?!)"})`, "g");
+    this.#names = new RegExp(`(${longestFirst.map(escapeRegExp).join("|") || "(?!)"})`, "g");
   }
 
-  /** Every special token's name counts as that token. */
+  /** Splits text at special tokens, treating every occurrence of a token's name as that token. */
   split(text: string): Piece[] {
     return text.split(this.#names).map((part, i) => (i % 2 === 1 ? this.#ids.get(part)! : part));
   }
 
-  /** Only the names that the template itself writes count as tokens. */
+  /** Renders a chat, and splits it only at the special tokens that the template itself wrote. */
   splitChat(template: ChatTemplate, messages: readonly Message[]): Piece[] {
     const hide = (text: string): string =>
       text.replace(this.#names, (name) => `${this.#secret}x${this.#ids.get(name)}_`);
@@ -46,6 +49,6 @@ export function newSecret(): string {
   return Array.from(bytes, (byte) => byte.toString(16).padStart(2, "0")).join("");
 }
 
-function literally(text: string): string {
+function escapeRegExp(text: string): string {
   return text.replace(/[\\^$.*+?()[\]{}|]/g, "\\$&");
 }

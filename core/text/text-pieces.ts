@@ -1,6 +1,9 @@
-/** Cuts and gathers texts to a size that can be sent or tokenized at once. */
+/** Splits and batches texts, to sizes that can be sent or tokenized at once. */
 
-/** Cuts at a line's end where there is one, and never inside a character. Empty text gives none. */
+/**
+ * Splits text into pieces of at most `maxLength`, at a line end where possible and never inside a
+ * surrogate pair. Empty text gives no pieces.
+ */
 export function piecesOf(text: string, maxLength: number): string[] {
   const pieces: string[] = [];
   for (let start = 0; start < text.length; ) {
@@ -15,6 +18,10 @@ export function piecesOf(text: string, maxLength: number): string[] {
   return pieces;
 }
 
+/**
+ * Groups texts into batches of at most `maxLength` characters and `maxCount` texts. A longer text
+ * is a batch of its own.
+ */
 export function* batchTexts(
   texts: Iterable<string>,
   maxLength: number,

@@ -11,7 +11,8 @@ for (let byte = 0, moved = 0; byte < 256; byte++) {
   BYTE_OF_CHARACTER.set(String.fromCharCode(isPrintable ? byte : 256 + moved++), byte);
 }
 
-export function bytesReader(decoder: Decoder): (piece: string) => Uint8Array {
+/** Returns the function that turns a vocabulary entry into bytes, for this tokenizer's decoder. */
+export function tokenByteDecoder(decoder: Decoder): (piece: string) => Uint8Array {
   const types = (decoder?.decoders ?? [decoder]).map((step) => step?.type);
   if (types.includes("ByteLevel")) return byteLevel;
   if (types.includes("Metaspace") || types.includes("ByteFallback")) return sentencePiece;

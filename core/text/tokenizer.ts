@@ -5,7 +5,7 @@ import type { Input } from "../protocol/generation.ts";
 import { ChatTemplate } from "./chat-template.ts";
 import { encodePrompt, type ModelTokenizer, type PromptRules } from "./prompt.ts";
 import { newSecret, type Piece, SpecialTokens } from "./special-tokens.ts";
-import { bytesReader, type Decoder } from "./token-bytes.ts";
+import { type Decoder, tokenByteDecoder } from "./token-bytes.ts";
 
 import { buildVocabularyTable, type VocabularyTable } from "./vocabulary.ts";
 
@@ -27,13 +27,16 @@ export class CheckpointTokenizer implements ModelTokenizer {
   readonly #tokenizer: Tokenizer;
   readonly #specialIds: Map<string, number>;
   readonly #rules: PromptRules;
-  /** The library finds special tokens in any text, so it knows them only under secret aliases. */
+  /**
+   * The library would recognise special tokens in any text, including a user's. So it is given them
+   * only under aliases that contain this random string.
+   */
   readonly #secret = newSecret();
 
   constructor({ json, ...files }: TokenizerFiles, place: string) {
     const special = json.added_tokens.filter((token) => token.special);
     const aliased = json.added_tokens.map((token) =>
-      token.special ? { ...token, content: this.#aliasOf(token.id) } : token,
+      token.special ? { ...token, content: this.#alias(token.id) } : token,
     );
     try {
       this.#tokenizer = new Tokenizer({ ...json, added_tokens: aliased }, {});
@@ -61,9 +64,12 @@ export class CheckpointTokenizer implements ModelTokenizer {
     return texts.map((text) => this.#encode([text], false));
   }
 
-  /** A model may have more rows of logits than its tokenizer has tokens. The spare ones are blank. */
+  /**
+   * Builds the table of token bytes. `size` may exceed the tokenizer's, and the extra ids are
+   * empty.
+   */
   vocabulary(size: number): VocabularyTable {
-    const read = bytesReader(this.#json.decoder);
+    const read = tokenByteDecoder(this.#json.decoder);
     const added = new Map(this.#json.added_tokens.map(({ id, content }) => [id, content]));
     const pieces = Array.from({ length: size }, (_, id) =>
       added.has(id)
@@ -75,16 +81,16 @@ export class CheckpointTokenizer implements ModelTokenizer {
     return buildVocabularyTable(pieces, [...this.#specialIds.values()], endTokens);
   }
 
-  #aliasOf(id: number): string {
+  #alias(id: number): string {
     return `\uE000${this.#secret}${id}\uE001`;
   }
 
   #encode(pieces: readonly Piece[], addsStart: boolean): number[] {
-    const text = pieces.map((piece) => (typeof piece === "string" ? piece : this.#aliasOf(piece)));
+    const text = pieces.map((piece) => (typeof piece === "string" ? piece : this.#alias(piece)));
     const { ids, tokens } = this.#tokenizer.encode(text.join(""), {
       add_special_tokens: addsStart,
     });
-    // What the post-processor adds, it names by the real name.
+    // The post-processor adds special tokens under their real names, so map those to ids here.
     return tokens.map((name: string, i: number) => this.#specialIds.get(name) ?? ids[i]!);
   }
 }

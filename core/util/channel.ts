@@ -1,6 +1,6 @@
 import { Notifier } from "./notifier.ts";
 
-/** A queue that one reader iterates over. The writer is responsible for bounding it. */
+/** An unbounded async queue with one reader. The writer must limit how much it pushes. */
 export class Channel<T> implements AsyncIterable<T> {
   readonly #items: T[] = [];
   readonly #changed = new Notifier();
@@ -12,7 +12,7 @@ export class Channel<T> implements AsyncIterable<T> {
     this.#changed.notify();
   }
 
-  /** The reader still gets what is queued. */
+  /** Ends the iteration once the reader has taken what is already queued. */
   close(): void {
     this.#closed = true;
     this.#changed.notify();

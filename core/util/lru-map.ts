@@ -1,4 +1,6 @@
-/** A value for each name, made when first asked for. Past `size`, the least recently used is lost. */
+/**
+ * A map that creates values on first use. Past `size` entries, it evicts the least recently used.
+ */
 export class LruMap<T> {
   readonly #values = new Map<string, T>();
   readonly #size: number;
@@ -9,6 +11,7 @@ export class LruMap<T> {
     this.#create = create;
   }
 
+  /** Returns the value for `name`, creating it if there is none. */
   of(name: string): T {
     const value = this.#values.get(name) ?? this.#create();
     this.#values.delete(name);

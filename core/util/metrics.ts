@@ -1,4 +1,4 @@
-/** Samples in Prometheus's text format. They are raw counts: ratios are left to queries. */
+/** Collects metrics, and renders them in Prometheus's text format. Ratios are left to queries. */
 
 const SECONDS = [0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30];
 
@@ -28,17 +28,19 @@ type Labels = Record<string, string | number>;
 /** Values by family, and then by the rest of the series' name, such as `_sum{model="m"}`. */
 export type Samples = Partial<Record<Family, Record<string, number>>>;
 
+/** Adds `value` to a counter or a gauge. */
 export function add(samples: Samples, family: Family, labels: Labels, value: number): void {
-  bump(samples, family, labelsOf(labels), value);
+  bump(samples, family, formatLabels(labels), value);
 }
 
+/** Records one duration in a histogram. */
 export function observe(samples: Samples, family: Family, labels: Labels, seconds: number): void {
   for (const le of [...SECONDS, "+Inf"]) {
     const isWithin = typeof le === "string" || seconds <= le;
-    bump(samples, family, `_bucket${labelsOf({ ...labels, le })}`, Number(isWithin));
+    bump(samples, family, `_bucket${formatLabels({ ...labels, le })}`, Number(isWithin));
   }
-  bump(samples, family, `_sum${labelsOf(labels)}`, seconds);
-  bump(samples, family, `_count${labelsOf(labels)}`, 1);
+  bump(samples, family, `_sum${formatLabels(labels)}`, seconds);
+  bump(samples, family, `_count${formatLabels(labels)}`, 1);
 }
 
 export function addAll(samples: Samples, more: Samples): void {
@@ -64,7 +66,7 @@ function bump(samples: Samples, family: Family, name: string, value: number): vo
   samples[family][name] = (samples[family][name] ?? 0) + value;
 }
 
-function labelsOf(labels: Labels): string {
+function formatLabels(labels: Labels): string {
   const pairs = Object.entries(labels).map(
     ([key, value]) => `${key}="${String(value).replace(/["\\]/g, "\\$&").replaceAll("\n", "\\n")}"`,
   );

@@ -1,6 +1,9 @@
 import type { Clock } from "./clock.ts";
 
-/** Wakes whoever is waiting for something to change. It remembers nothing: wait in a loop. */
+/**
+ * An async condition variable. A notification with no waiter is lost, so check the condition in a
+ * loop, or use `until`.
+ */
 export class Notifier {
   readonly #waiters = new Set<() => void>();
 
@@ -20,7 +23,7 @@ export class Notifier {
     });
   }
 
-  /** Resolves to whether the condition came true in time. */
+  /** Waits until `condition` holds or the timeout passes, and returns whether it holds. */
   async until(condition: () => boolean, clock: Clock, timeoutMs: number): Promise<boolean> {
     const deadline = clock.now() + timeoutMs;
     while (!condition() && clock.now() < deadline) {

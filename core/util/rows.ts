@@ -1,4 +1,4 @@
-/** Rows of floats, laid end to end. */
+/** Concatenates rows of floats into one array. */
 export function joined(rows: readonly Float32Array[]): Float32Array {
   const all = new Float32Array(rows.reduce((length, row) => length + row.length, 0));
   let at = 0;

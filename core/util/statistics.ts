@@ -1,4 +1,4 @@
-/** An exponentially weighted mean that, while samples are few, is their plain mean. */
+/** An exponentially weighted moving average. The first 1 / `rate` samples are weighted equally. */
 export class Ewma {
   readonly #rate: number;
   #value = 0;
@@ -28,7 +28,7 @@ export function median(values: readonly number[]): number {
   return quantile(values, 0.5);
 }
 
-/** Not a number, if there are no values. */
+/** Returns the quantile at `share`, by linear interpolation, or NaN if there are no values. */
 export function quantile(values: readonly number[], share: number): number {
   const sorted = values.toSorted((a, b) => a - b);
   const at = share * (sorted.length - 1);

@@ -1,4 +1,4 @@
-/** What is worked out from a model's files once, and kept on disk. */
+/** The disk cache for results that are derived from a model's files. */
 import { createHash } from "node:crypto";
 import * as fs from "node:fs";
 import { homedir } from "node:os";
@@ -9,7 +9,10 @@ export function hfHome(): string {
   return process.env.HF_HOME || join(cache, "huggingface");
 }
 
-/** A place named for `inputs` and for the files as they now are, so that a change to any is seen. */
+/**
+ * Returns a cache path keyed by `inputs` and by each file's path, size and modification time, so
+ * that a change to any of them gives a new path.
+ */
 export function cachePath(label: string, inputs: unknown[], paths: readonly string[]): string {
   const files = paths.map((path) => {
     const { size, mtimeMs } = fs.statSync(path);
@@ -20,7 +23,9 @@ export function cachePath(label: string, inputs: unknown[], paths: readonly stri
   return join(root, `${label.replace(/[/:]/g, "--")}-${key}`);
 }
 
-/** Equal on any machine for equal files. Reading a large model takes a while, so it is done once. */
+/**
+ * Returns the SHA-256 of the files' contents. It is cached, because reading a large model is slow.
+ */
 export async function digestFiles(
   paths: readonly string[],
   onProgress: (done: number, total: number) => void,
@@ -53,6 +58,7 @@ export function sha256(data: string | Uint8Array): string {
   return createHash("sha256").update(data).digest("hex");
 }
 
+/** Writes a file atomically, through a temporary file and a rename. */
 export function writeWhole(path: string, text: string): void {
   fs.mkdirSync(dirname(path), { recursive: true });
   fs.writeFileSync(`${path}.${process.pid}`, text, { flush: true });

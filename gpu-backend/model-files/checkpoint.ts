@@ -34,7 +34,10 @@ export async function findCheckpoint(model: string, onProgress: OnProgress): Pro
   return { id: model, ...(await gather(model, (name) => repository.fetch(name))) };
 }
 
-/** The architecture is checked first, so that an unsupported model costs no long download. */
+/**
+ * Fetches a checkpoint's files. The architecture is checked before the weights are downloaded, so
+ * that an unsupported model fails quickly.
+ */
 async function gather(model: string, find: FindFile): Promise<Omit<Checkpoint, "id">> {
   const need = async (name: string, hint = ""): Promise<string> => {
     const path = await find(name);

@@ -1,4 +1,6 @@
-/** Converts a checkpoint for an engine once, and keeps the result on disk. A cache entry appears whole or not at all. */
+/**
+ * Converts a checkpoint for an engine, and caches the result on disk. Entries appear atomically.
+ */
 import * as fs from "node:fs";
 import { join } from "node:path";
 import { cachePath, sha256 } from "./cache.ts";
@@ -24,10 +26,11 @@ export interface Recipe {
 export interface Compiled {
   folder: string;
   weightBytes: number;
-  /** Equal on any machine for equal files. */
+  /** A hash of the built files' contents, so it is the same on every machine. */
   digest: string;
 }
 
+/** Builds a recipe unless it is already cached, and returns the result's folder. */
 export function compile(recipe: Recipe): Compiled {
   const folder = folderFor(recipe);
   if (!fs.existsSync(folder)) build(recipe, folder);

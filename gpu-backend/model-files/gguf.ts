@@ -16,6 +16,7 @@ const EXTENSION = /\.gguf$/i;
 /** Repositories keep these beside the model: image projectors, importance data and draft heads. */
 const COMPANION = /mmproj|imatrix|^(mtp|eagle3|dflash)-/i;
 
+/** Whether `--model` refers to a GGUF model, as opposed to a checkpoint. */
 export function namesGguf(model: string): boolean {
   if (existsSync(model)) return !statSync(model).isDirectory();
   return HUB_FILE.test(model) || EXTENSION.test(model);
@@ -29,14 +30,14 @@ export async function findGguf(model: string, onProgress: OnProgress): Promise<G
 }
 
 function onDisk(path: string): GgufFiles {
-  const paths = partsOf(path);
+  const paths = listParts(path);
   for (const part of paths) {
     if (!existsSync(part))
       throw new Error(`${part} is missing: the model has ${paths.length} parts.`);
-    if (magicOf(part) === "GGUF") continue;
+    if (readMagic(part) === "GGUF") continue;
     throw new Error(`${part} is not a GGUF file. For a checkpoint, pass its folder.`);
   }
-  return { id: stemOf(path), paths };
+  return { id: modelStem(path), paths };
 }
 
 async function download(id: string, quant: string, onProgress: OnProgress): Promise<string[]> {
@@ -44,18 +45,20 @@ async function download(id: string, quant: string, onProgress: OnProgress): Prom
   const files = (await repository.list()).filter(
     (name) => EXTENSION.test(name) && !COMPANION.test(basename(name)),
   );
-  const models = [...new Set(files.map((name) => partsOf(name)[0]!))];
+  const models = [...new Set(files.map((name) => listParts(name)[0]!))];
   const ending = new RegExp(`(^|[-.])${RegExp.escape(quant.replace(EXTENSION, ""))}$`, "i");
-  // Of Model-Q4_K_M and Model-UD-Q4_K_M, Q4_K_M means the first.
+  // If Q4_K_M matches both Model-Q4_K_M and Model-UD-Q4_K_M, the first is chosen.
   const [best, rival] = models
-    .filter((name) => ending.test(stemOf(name)))
-    .sort((a, b) => stemOf(a).length - stemOf(b).length);
-  if (!best || (rival && stemOf(rival).length === stemOf(best).length)) {
-    const offer = models.length ? `It has: ${models.map(stemOf).join(", ")}.` : "It has no GGUF.";
+    .filter((name) => ending.test(modelStem(name)))
+    .sort((a, b) => modelStem(a).length - modelStem(b).length);
+  if (!best || (rival && modelStem(rival).length === modelStem(best).length)) {
+    const offer = models.length
+      ? `It has: ${models.map(modelStem).join(", ")}.`
+      : "It has no GGUF.";
     throw new Error(`${id} has ${best ? "more than one" : "no"} ${quant} file. ${offer}`);
   }
   const paths: string[] = [];
-  for (const name of partsOf(best)) {
+  for (const name of listParts(best)) {
     const path = await repository.fetch(name);
     if (!path) throw new Error(`${id} has no ${name}.`);
     paths.push(path);
@@ -63,8 +66,8 @@ async function download(id: string, quant: string, onProgress: OnProgress): Prom
   return onDisk(paths[0]!).paths;
 }
 
-/** Any part stands for them all. */
-function partsOf(path: string): string[] {
+/** Returns the paths of all parts of a split model, given the path of any one. */
+function listParts(path: string): string[] {
   const count = PART.exec(path)?.[1];
   if (!Number(count)) return [path];
   return Array.from({ length: Number(count) }, (_, i) =>
@@ -72,11 +75,11 @@ function partsOf(path: string): string[] {
   );
 }
 
-function stemOf(path: string): string {
+function modelStem(path: string): string {
   return basename(path).replace(PART, "").replace(EXTENSION, "");
 }
 
-function magicOf(path: string): string {
+function readMagic(path: string): string {
   const [descriptor, magic] = [openSync(path, "r"), Buffer.alloc(4)];
   try {
     readSync(descriptor, magic);

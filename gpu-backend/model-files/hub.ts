@@ -13,7 +13,7 @@ import { scratchPathFor } from "./scratch.ts";
 
 export type OnProgress = (task: string, done: number, total: number) => void;
 
-/** How long the hub may stay silent, before or during a download. */
+/** How long to wait for data from the hub, before or during a download. */
 const SILENCE_MS = 120_000;
 
 const FIRST_BYTE = { range: "bytes=0-0" };
@@ -64,7 +64,7 @@ export class HubRepository {
     return this.#path("snapshots", name);
   }
 
-  /** The names of all its files. */
+  /** Lists the names of the repository's files. */
   async list(): Promise<string[]> {
     const kept = (): string => this.#path(".listing", "files");
     if (this.#commit && fs.existsSync(kept())) return fs.readFileSync(kept(), "utf8").split("\n");
@@ -91,7 +91,7 @@ export class HubRepository {
 
   async #describe(name: string): Promise<RemoteFile | undefined> {
     // Some mirrors of the hub do not answer HEAD for every file that they hold.
-    const headersOf = async (redirect: RequestInit["redirect"]): Promise<Response> => {
+    const fetchHeaders = async (redirect: RequestInit["redirect"]): Promise<Response> => {
       const reply = await this.#request(
         name,
         { redirect, signal: AbortSignal.timeout(SILENCE_MS) },
@@ -101,10 +101,10 @@ export class HubRepository {
       return reply;
     };
     // The commit and the checksum are on the hub's own reply, not on that of the CDN it redirects to.
-    const first = await headersOf("manual");
+    const first = await fetchHeaders("manual");
     const redirected = first.status >= 300 && first.status < 400;
     const linked = first.headers.has("x-linked-size");
-    const reply = redirected && !linked ? await headersOf("follow") : first;
+    const reply = redirected && !linked ? await fetchHeaders("follow") : first;
     if (reply.status === 404) return undefined;
     const isEmpty = reply.status === 416;
     if (reply.status >= 400 && !isEmpty) throw this.#refusal(name, reply.status);
@@ -154,7 +154,7 @@ export class HubRepository {
       };
       await pipeline(count(reply.body), file).catch((error: unknown) => {
         const what = `The download of ${name} from ${this.#endpoint}`;
-        throw new Error(`${what} stopped (${causeOf(error)}). Run again to resume it.`);
+        throw new Error(`${what} stopped (${describeCause(error)}). Run again to resume it.`);
       });
     } finally {
       clearTimeout(timer);
@@ -172,7 +172,7 @@ export class HubRepository {
       return await fetch(`${this.#endpoint}/${path}`, { ...init, headers });
     } catch (error) {
       throw new Error(
-        `Cannot reach the model hub at ${this.#endpoint} for ${this.#id} (${causeOf(error)}). ` +
+        `Cannot reach the model hub at ${this.#endpoint} for ${this.#id} (${describeCause(error)}). ` +
           "Check the network or HF_ENDPOINT, or pass a local path to --model.",
       );
     }
@@ -187,6 +187,6 @@ export class HubRepository {
   }
 }
 
-function causeOf(error: unknown): string {
+function describeCause(error: unknown): string {
   return errorMessage((error as Error).cause ?? error) || errorMessage(error);
 }

@@ -3,7 +3,7 @@ import { existsSync, readFileSync, statSync } from "node:fs";
 import type { z } from "zod";
 import { errorMessage } from "../../core/protocol/errors.ts";
 
-/** Errors name the file and the field. */
+/** Reads and validates a JSON file. An error names the file and the field. */
 export function readJson<T>(path: string, schema: z.ZodType<T>): T {
   return checkShape(path, schema, parseJson(path, readText(path)));
 }

@@ -29,7 +29,7 @@ export function pickRows(matrix: Matrix, rows: readonly number[]): Float32Array 
   return joined(rows.map((row) => matrix.read(row, 1)));
 }
 
-/** Every row of each matrix in turn, in pieces of a bounded size. */
+/** Yields the rows of each matrix in turn, in chunks of bounded size. */
 export function* piecesOf(parts: Matrix[]): Generator<Float32Array> {
   for (const part of parts) {
     for (let row = 0; row < part.rows; row += ROWS_PER_PIECE) {
@@ -38,7 +38,7 @@ export function* piecesOf(parts: Matrix[]): Generator<Float32Array> {
   }
 }
 
-/** Each read takes the whole source, and keeps none of it. */
+/** Returns a transposed view. Each read of it scans the whole source, and caches nothing. */
 export function transposed(matrix: Matrix): Matrix {
   const { rows: columns, columns: rows, dtype } = matrix;
   return {
@@ -58,7 +58,7 @@ export function transposed(matrix: Matrix): Matrix {
   };
 }
 
-/** One matrix with the rows of each of `parts` in turn. They must have equal columns. */
+/** Returns a view of `parts` stacked vertically. They must have the same number of columns. */
 export function stacked(parts: Matrix[]): Matrix {
   const { columns, dtype } = parts[0]!;
   return {
@@ -78,7 +78,7 @@ export function stacked(parts: Matrix[]): Matrix {
   };
 }
 
-/** The matrix, with zeros added below and to the right until it has this size. */
+/** Returns a view that is padded with zeros, below and to the right, to this size. */
 export function padded(matrix: Matrix, rows: number, columns = matrix.columns): Matrix {
   if (rows === matrix.rows && columns === matrix.columns) return matrix;
   return {

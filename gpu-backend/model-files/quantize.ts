@@ -3,7 +3,7 @@
 export const QUANTS = ["f32", "q8", "q4"] as const;
 export type Quant = (typeof QUANTS)[number];
 
-/** With larger blocks, on ONNX Runtime a row's result depends on how many other rows share its step. */
+/** With larger blocks, ONNX Runtime's result for a row would depend on the batch size. */
 export const BLOCK_SIZE = 32;
 
 export interface Quantized {
@@ -30,8 +30,8 @@ export function quantize(values: Float32Array, columns: number, bits: 4 | 8): Qu
     }
     if (peak === 0) continue;
 
-    // The peak takes the one extra code on the negative side. Given the codes, the scale is then
-    // the least-squares one.
+    // The value of largest magnitude maps to the most negative code, since that side has one more
+    // code. The scale is then fitted to the codes by least squares.
     const perUnit = -zero / peak;
     let [product, square] = [0, 0];
     for (let i = 0; i < count; i++) {

@@ -37,7 +37,10 @@ export function computeRope(
   const plain = Array.from({ length: headSize / 2 }, (_, i) => theta ** ((-2 * i) / headSize));
   const factor = settings.factor ?? 1;
   const trained = settings.original_max_position_embeddings ?? context;
-  /** Every scaling blends a frequency with its slowed-down self; they differ in the blend. */
+  /**
+   * Each scaling method interpolates between a frequency and that frequency divided by the factor.
+   * They differ only in the interpolation weight.
+   */
   const blend = (kept: (frequency: number, index: number) => number): number[] =>
     plain.map((frequency, index) => {
       const share = Math.min(1, Math.max(0, kept(frequency, index)));

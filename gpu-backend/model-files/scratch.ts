@@ -2,8 +2,8 @@ import { mkdirSync, readdirSync, renameSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
 
 /**
- * Names this process's work-in-progress for `target`, to be renamed into place once it is whole.
- * What a dead process left behind is taken over, so that it is resumed or removed, and never piles up.
+ * Returns this process's temporary path for `target`, to be renamed into place once it is complete.
+ * A dead process's temporary file is taken over, so it is resumed or removed and none accumulate.
  */
 export function scratchPathFor(target: string): string {
   const folder = dirname(target);

@@ -8,7 +8,7 @@ export interface Source {
   tensors: Safetensors;
 }
 
-/** GPT-2 checkpoints are saved both with and without this before each tensor's name. */
+/** Returns the prefix of a GPT-2 checkpoint's tensor names. Some are saved without one. */
 export function gpt2Prefix(tensors: Safetensors): string {
   return tensors.has("wte.weight") ? "" : "transformer.";
 }
@@ -18,6 +18,7 @@ export function readEmbedding({ shape, tensors }: Source): Matrix {
   return tensors.get(`${name}.weight`, shape.vocabSize, shape.width);
 }
 
+/** Returns the output head, which is the embedding if the two are tied. */
 export function headOf(source: Source): Matrix {
   const { tiedEmbeddings, vocabSize, width } = source.shape;
   return tiedEmbeddings

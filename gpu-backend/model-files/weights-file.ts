@@ -9,7 +9,7 @@ export interface Extent {
   length: number;
 }
 
-/** ONNX Runtime maps tensors into memory, and lets go of each once it has repacked it. */
+/** Tensors are page-aligned, so that ONNX Runtime can map each and unmap it after repacking. */
 const PAGE_BYTES = 4096;
 
 export interface Weights {
@@ -17,7 +17,10 @@ export interface Weights {
   append(pieces: Iterable<ArrayBufferView>): Extent;
 }
 
-/** Weights as an engine loads them. Every ONNX graph has one, so protobuf's 2 GB limit never applies. */
+/**
+ * Writes the weights file that an engine loads. ONNX graphs keep their weights in such a file, so
+ * protobuf's 2 GB limit never applies.
+ */
 export class WeightsFile implements Weights, Disposable {
   readonly #name: string;
   readonly #descriptor: number;

@@ -1,7 +1,10 @@
 import { OutriderError } from "../../core/protocol/errors.ts";
 import type { Input } from "../../core/protocol/generation.ts";
 
-/** Refuses, before any tokenizing, a prompt that could not fit even in the longest tokens. */
+/**
+ * Refuses a prompt that could not fit the context even if every token were as long as the longest.
+ * This avoids tokenizing a huge input only to refuse it.
+ */
 export function refuseOversized(input: Input, contextLength: number, longestToken: number): void {
   if ("tokens" in input) return;
   const texts = "text" in input ? [input.text] : input.messages.map(({ content }) => content);

@@ -1,4 +1,4 @@
-/** Reads what a checkpoint's several files say about its tokenizer. */
+/** Reads a checkpoint's tokenizer, chat template and special token ids from its files. */
 import { createHash } from "node:crypto";
 import { existsSync, readFileSync } from "node:fs";
 import { join } from "node:path";

@@ -16,7 +16,7 @@ function mix64(input: u64): u64 {
 }
 
 export function sequenceKey(seed: f64, choice: i32): u64 {
-  // Adding zero makes one seed of 0 and -0.
+  // Adding zero turns -0 into 0, so that both are the same seed.
   return mix64(mix64(reinterpret<u64>(seed + 0.0)) + <u64>choice);
 }
 
@@ -45,7 +45,10 @@ export function noiseBits4(key: u64, tokens: v128): v128 {
   return mix32x4(i32x4.add(once, i32x4.splat(<u32>(key >> 32))));
 }
 
-/** Fewer bits mean more noise: the tail that decides rare tokens keeps its full precision. */
+/**
+ * Turns random bits into Gumbel noise. Small values of `bits` give large noise, so the upper tail,
+ * which decides when a rare token is sampled, keeps full precision.
+ */
 export function gumbel(bits: u32): f64 {
   return -Math.log(-Math.log1p(-(<f64>bits + 0.5) / 4294967296.0));
 }

@@ -1,7 +1,7 @@
 /** A typed view of raw memory, with no length and no checks. Its address is its only state. */
 @unmanaged
 export class Span<T> {
-  /** Zeroed, and the caller's to free. */
+  /** Allocates zeroed memory, which the caller must free. */
   static allocate<T>(length: i32): Span<T> {
     const bytes = <usize>length * sizeof<T>();
     const address = heap.alloc(bytes);

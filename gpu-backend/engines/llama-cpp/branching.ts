@@ -1,17 +1,21 @@
-/** Decides what drafts a model's memory allows: from its kind, and then by trying one. */
+/**
+ * Decides whether a model's KV cache or recurrent state supports tree drafts, chains or no drafts:
+ * first from its architecture, and then by testing a rollback.
+ */
 import type { Branching } from "../../../core/scheduler/model.ts";
 import type { Engine } from "../engine.ts";
 import type { ModelFacts } from "./ffi/model.ts";
 
-export interface DrafterGate {
+export interface DraftSupport {
   branching: Branching;
-  /** For the operator, if that is less than trees. */
+  /** A message for the operator, if trees are not supported. */
   notice?: string;
 }
 
 const PLAIN = "so it is decoded without speculation";
 
-export function allowanceOf(facts: ModelFacts): DrafterGate {
+/** Returns the kind of draft that the model's architecture should support. */
+export function inferDraftSupport(facts: ModelFacts): DraftSupport {
   const { architecture, isRecurrent, isHybrid, hasSlidingWindow } = facts;
   // DeepSeek 4 compresses its cache, and llama.cpp reports neither a state nor a window for it.
   if (isRecurrent || isHybrid || architecture.startsWith("deepseek4")) {
@@ -24,15 +28,21 @@ export function allowanceOf(facts: ModelFacts): DrafterGate {
   return { branching: "chain", notice };
 }
 
-/** Catches a kind of memory that we do not know, or a GPU kernel that ignores the mask. */
-export async function confirm(engine: Engine, allowance: DrafterGate): Promise<DrafterGate> {
-  if (allowance.branching === "none" || (await forgetsRejected(engine).catch(() => false)))
-    return allowance;
+/**
+ * Tests a rollback, and disables speculation if it fails. This catches an unknown kind of cache, or
+ * a GPU kernel that ignores the attention mask.
+ */
+export async function confirm(engine: Engine, support: DraftSupport): Promise<DraftSupport> {
+  if (support.branching === "none" || (await forgetsRejected(engine).catch(() => false)))
+    return support;
   const notice = `This model's memory failed a trial of rolling back, ${PLAIN}.`;
   return { branching: "none", notice };
 }
 
-/** After a step with rejected nodes, logits must be far nearer those without them than with them. */
+/**
+ * Checks that rejected nodes leave no trace in the cache: the next logits must be much closer to
+ * those of a run without the nodes than to those of a run with them.
+ */
 async function forgetsRejected(engine: Engine): Promise<boolean> {
   const { vocabSize, cacheLimits } = engine.limits;
   const [a, b, x, y, next] = [3, 4, 5, 6, 7].map((n) => Math.floor((vocabSize * n) / 11));
@@ -53,7 +63,7 @@ async function forgetsRejected(engine: Engine): Promise<boolean> {
   }
 }
 
-/** Suppressed tokens are left out. */
+/** The Euclidean distance between two rows of logits, ignoring suppressed (-Infinity) tokens. */
 function distance(a: Float32Array, b: Float32Array): number {
   return Math.sqrt(a.reduce((total, value, i) => total + ((value - b[i]!) ** 2 || 0), 0));
 }

@@ -7,7 +7,7 @@ import { dirname, join } from "node:path";
 import { packagePath } from "../../built.ts";
 import { install } from "../install.ts";
 
-/** These two move together, and with the structs in ffi/. */
+/** Update these two versions together, along with the structs in ffi/. */
 const PACKAGE_VERSION = "3.22.3";
 export const LLAMA_VERSION = "0.9.0";
 
@@ -34,15 +34,15 @@ const PLATFORM = `${process.platform}-${process.arch}`;
 export const HAS_GPU_BUILDS = PLATFORM === "linux-x64" || PLATFORM === "win32-x64";
 
 export function installBuild(build: Build): void {
-  const dependencies = { [`@node-llama-cpp/${packageOf(build)}`]: PACKAGE_VERSION };
+  const dependencies = { [`@node-llama-cpp/${packageName(build)}`]: PACKAGE_VERSION };
   install({
-    title: `llama.cpp ${LLAMA_VERSION} (${packageOf(build)})`,
-    folder: folderOf(build),
+    title: `llama.cpp ${LLAMA_VERSION} (${packageName(build)})`,
+    folder: buildFolder(build),
     manifests: { "package.json": JSON.stringify({ private: true, dependencies }) },
   });
 }
 
-/** In the order in which they must be loaded. The CPU's plug-ins are in `folder`. */
+/** Returns the libraries' paths, in load order. The CPU's plug-ins are in `folder`. */
 export function libraryPaths(): { folder: string; base: string; ggml: string; llama: string } {
   const [base, ggml, llama] = ["ggml-base", "ggml", "llama"].map((name) => find("base", name));
   return { folder: dirname(base!), base: base!, ggml: ggml!, llama: llama! };
@@ -52,9 +52,12 @@ export function pluginPath(build: GpuBuild): string {
   return find(build, GPU_BUILDS[build].plugin);
 }
 
-/** A name may have a prefix and a version: libllama.v0.9.0.so, or llama.dll. */
+/**
+ * Finds a library's file, whose name may have a prefix and a version: libllama.v0.9.0.so,
+ * llama.dll.
+ */
 function find(build: Build, library: string): string {
-  const folder = folderOf(build);
+  const folder = buildFolder(build);
   const [path] = globSync(`node_modules/*/*/bins/**/{lib,}${library}{.*,}.{so,dylib,dll}`, {
     cwd: folder,
   });
@@ -62,11 +65,11 @@ function find(build: Build, library: string): string {
   return join(folder, path);
 }
 
-function folderOf(build: Build): string {
-  return packagePath(`dist/llama-${packageOf(build)}-${PACKAGE_VERSION}`);
+function buildFolder(build: Build): string {
+  return packagePath(`dist/llama-${packageName(build)}-${PACKAGE_VERSION}`);
 }
 
-function packageOf(build: Build): string {
+function packageName(build: Build): string {
   const base = BASE_PACKAGES[PLATFORM];
   if (base && build === "base") return base;
   if (base && build !== "base" && HAS_GPU_BUILDS) return base + GPU_BUILDS[build].suffix;

@@ -7,7 +7,7 @@ export interface Machine {
   platform: NodeJS.Platform;
   hasMetal: boolean;
   hasGpuBuilds: boolean;
-  /** Many machines have Vulkan's loader and nothing for it to drive. */
+  /** Checked separately, because many machines have the Vulkan loader but no GPU. */
   hasGraphicsDevice: boolean;
   hasLibrary(name: string): boolean;
 }
@@ -23,7 +23,9 @@ const NO_CUDA_RUNTIME = "the CUDA runtime and cuBLAS, version 12 or 13, are not 
 export function thisMachine(hasLibrary: Machine["hasLibrary"]): Machine {
   const { platform, arch } = process;
   return {
-    ...{ platform, hasLibrary, hasGpuBuilds: HAS_GPU_BUILDS },
+    platform,
+    hasLibrary,
+    hasGpuBuilds: HAS_GPU_BUILDS,
     hasMetal: platform === "darwin" && arch === "arm64",
     hasGraphicsDevice:
       platform !== "linux" || globSync("/dev/{dri/renderD*,nvidiactl,dxg}").length > 0,

@@ -1,7 +1,7 @@
-/** What can be asked of the llama engine alone. */
+/** The flags that apply only to the `llama` engine. */
 
 export const DEVICES = ["auto", "cpu", "cuda", "metal", "vulkan"] as const;
-/** With llama.cpp's numbers for them. */
+/** Each `--split-mode`, with its value in llama.cpp's enum. */
 export const SPLIT_MODES = { none: 0, layer: 1, row: 2 };
 export const KV_TYPES = { f32: 0, f16: 1, q8: 8 };
 
@@ -14,7 +14,7 @@ export interface LlamaFlags {
   kvType?: keyof typeof KV_TYPES;
 }
 
-/** The flag, if any, that makes no sense without a GPU. */
+/** Returns a flag that was given and that requires a GPU, if there is one. */
 export function gpuRequest(flags: LlamaFlags): string | undefined {
   const { device = "auto", gpuLayers, splitMode, tensorSplit } = flags;
   if (device !== "auto" && device !== "cpu") return `--device ${device}`;

@@ -1,7 +1,8 @@
 /**
- * Trees on llama.cpp. A cache is a sequence id. In a pass, each further leaf of a tree borrows an id
- * that shares the cache's cells, and a node belongs to the ids of all the leaves under it. Keeping a
- * path keeps one leaf's id and frees the others, so keys and values are never copied.
+ * The `llama` engine: tree verification on llama.cpp. Each cache is a llama.cpp sequence id. During
+ * a pass, every leaf after the first gets a temporary id that shares the cache's cells, and a node
+ * belongs to the ids of all the leaves under it. Accepting a path keeps one leaf's id and frees the
+ * others, so keys and values are never copied.
  */
 import type { BatchPart, Engine, EngineLimits } from "../engine.ts";
 import type { Memory, Row } from "./ffi/context.ts";
@@ -19,7 +20,7 @@ interface Cache {
   length: number;
 }
 
-/** A part of the last pass that has been neither kept nor rolled back. */
+/** One sequence's rows from the last pass, which have been neither kept nor rolled back yet. */
 interface Unsettled {
   rows: Row[];
   ids: number[];
@@ -108,8 +109,8 @@ export class LlamaEngine implements Engine {
     const { branching } = this.limits.cacheLimits;
     if (leaves.length > 1 && branching !== "tree")
       throw new Error("This model's memory cannot branch.");
-    // llama.cpp reuses a cell that has left its only owner's sliding window, counting rows that we
-    // may yet roll back. A second owner prevents that.
+    // llama.cpp reuses a cell once it has left the sliding window of its only sequence id, and it
+    // counts draft rows that may yet be rolled back. A second id on the cells prevents that.
     if (branching === "chain" && tokens.length > 1) leaves.push(leaves[0]!);
 
     for (const [i, leaf] of leaves.entries()) {

@@ -3,7 +3,7 @@
 import type { Branching, CacheLimits } from "../../../core/scheduler/model.ts";
 import { sum } from "../../../core/util/statistics.ts";
 import { chooseContextLength, kvTokensIn, type OpenedEngine, type Sizing } from "../engine.ts";
-import { allowanceOf, confirm } from "./branching.ts";
+import { confirm, inferDraftSupport } from "./branching.ts";
 import type { BuildChoice } from "./choose-build.ts";
 import type { Context } from "./ffi/context.ts";
 import { findGpus, type Gpu } from "./ffi/gpus.ts";
@@ -17,7 +17,9 @@ export interface LlamaOptions extends LlamaFlags, Sizing, BuildChoice {
 
 /** llama.cpp has this many sequence ids, for caches and for the leaves of trees. */
 const MAX_IDS = 256;
-/** Finished caches that are kept for their prefixes. A recurrent one holds a whole state. */
+/**
+ * Sequence ids reserved for the prefix cache. A recurrent model gets fewer: each is a full state.
+ */
 const IDLE_CACHES = { tree: 32, chain: 32, none: 8 };
 export const MAX_RUNNING = (MAX_IDS - IDLE_CACHES.chain) / 2;
 /** llama.cpp rounds the cache up to a multiple of this. */
@@ -27,14 +29,14 @@ const FLASH_ATTENTION = { auto: -1, off: 0 };
 
 export async function openLlama(options: LlamaOptions): Promise<OpenedEngine> {
   const gpus = gpusFor(options);
-  using parts = new DisposableStack();
-  const model = parts.use(new Model(options.path, placement(options, gpus)));
+  using resources = new DisposableStack();
+  const model = resources.use(new Model(options.path, placement(options, gpus)));
   const facts = model.facts();
-  const { allowance, bytesPerToken } = await examine(model, options);
+  const { support, bytesPerToken } = await examine(model, options);
 
   const { layers, trainedContext } = facts;
   const gpuLayers = Math.min(layers, options.gpuLayers ?? layers);
-  // The other half is for the buffers that a pass needs.
+  // The KV cache gets half of the free GPU memory. The rest is for compute buffers.
   const halfFreeMb = sum(gpus.map((gpu) => gpu.freeBytes())) / 2 ** 21;
   const isOnGpu = gpus.length > 0 && gpuLayers === layers;
   const kvCacheMb = options.kvCacheMb ?? (isOnGpu ? Math.floor(halfFreeMb) : undefined);
@@ -42,17 +44,17 @@ export async function openLlama(options: LlamaOptions): Promise<OpenedEngine> {
   const kvTokens = Math.min(2 ** 30, wanted, kvTokensIn(kvCacheMb, bytesPerToken));
   const contextLength = chooseContextLength(options, trainedContext, kvTokens);
 
-  const cacheLimits = cacheLimitsOf(allowance.branching, options.maxRunning);
-  const context = parts.use(contextOf(model, options, cacheLimits, kvTokens));
-  const owned = parts.move();
+  const cacheLimits = chooseCacheLimits(support.branching, options.maxRunning);
+  const context = resources.use(openContext(model, options, cacheLimits, kvTokens));
+  const owned = resources.move();
   return {
-    engine: engineOf(model, context, { cacheLimits, kvTokens, contextLength }, () =>
+    engine: createEngine(model, context, { cacheLimits, kvTokens, contextLength }, () =>
       owned.dispose(),
     ),
     device: gpus.length
       ? `${gpus.map((gpu) => gpu.name).join(", ")}, with ${gpuLayers} of ${layers} layers`
       : "CPU",
-    notices: options.notices.concat(allowance.notice ?? []),
+    notices: options.notices.concat(support.notice ?? []),
   };
 }
 
@@ -79,24 +81,27 @@ function placement(
   return {
     n_gpu_layers: gpuLayers,
     split_mode: SPLIT_MODES[splitMode],
-    // All zeros split by free memory.
+    // If every share is zero, llama.cpp splits by free memory.
     tensor_split: Float32Array.from({ length: MAX_GPUS }, (_, gpu) => tensorSplit?.[gpu] ?? 0),
   };
 }
 
-/** A small context shows what a token costs, for any architecture, and whether drafts are safe. */
+/**
+ * Opens a small context to measure the KV bytes of a token, which works for any architecture, and
+ * to test which drafts the model supports.
+ */
 async function examine(
   model: Model,
   options: LlamaOptions,
-): Promise<{ allowance: ReturnType<typeof allowanceOf>; bytesPerToken: number }> {
+): Promise<{ support: ReturnType<typeof inferDraftSupport>; bytesPerToken: number }> {
   const facts = model.facts();
   const refusal = new Error(
     `${options.path} is a ${facts.architecture} model, which cannot chat or complete text.`,
   );
   if (!facts.isCausal) throw refusal;
-  const claimed = allowanceOf(facts);
+  const claimed = inferDraftSupport(facts);
   const cacheLimits = { branching: claimed.branching, caches: 1, nodes: 1 };
-  using context = contextOf(model, options, cacheLimits, CELL_BLOCK);
+  using context = openContext(model, options, cacheLimits, CELL_BLOCK);
   if (!context.hasMemory) throw refusal;
 
   const [one, two] = [0, 1].map((position) => {
@@ -105,25 +110,25 @@ async function examine(
   });
   context.truncate(0, 0);
   const limits = { cacheLimits, kvTokens: CELL_BLOCK, contextLength: CELL_BLOCK };
-  const engine = engineOf(model, context, limits, () => {});
-  return { allowance: await confirm(engine, claimed), bytesPerToken: two! - one! };
+  const engine = createEngine(model, context, limits, () => {});
+  return { support: await confirm(engine, claimed), bytesPerToken: two! - one! };
 }
 
-function cacheLimitsOf(branching: Branching, maxRunning: number): CacheLimits {
+function chooseCacheLimits(branching: Branching, maxRunning: number): CacheLimits {
   if (maxRunning > MAX_RUNNING)
     throw new Error(`With a GGUF model, --max-running can be ${MAX_RUNNING} at most.`);
   const caches = maxRunning + IDLE_CACHES[branching];
-  // Each node of a tree may be a leaf, and so need an id. A chain needs one, however long.
+  // Any node of a tree may be a leaf, which needs an id. A chain of any length needs just one.
   const nodes = { tree: MAX_IDS - caches, chain: Number.POSITIVE_INFINITY, none: 0 }[branching];
   return { branching, caches, nodes };
 }
 
 function idsFor({ branching, caches, nodes }: CacheLimits): number {
-  // A fork holds its source and its target for a moment.
+  // During a fork, the source and the target both hold an id.
   return Math.min(MAX_IDS, caches + { tree: nodes, chain: caches, none: 1 }[branching]);
 }
 
-function contextOf(
+function openContext(
   model: Model,
   options: LlamaOptions,
   cacheLimits: CacheLimits,
@@ -132,9 +137,13 @@ function contextOf(
   const { threads, kvType = "f16" } = options;
   const cells = CELL_BLOCK * Math.ceil(tokens / CELL_BLOCK);
   const params = {
-    ...{ n_ctx: cells, n_batch: cells, n_seq_max: idsFor(cacheLimits) },
-    ...{ n_threads: threads, n_threads_batch: threads },
-    ...{ type_k: KV_TYPES[kvType], type_v: KV_TYPES[kvType] },
+    n_ctx: cells,
+    n_batch: cells,
+    n_seq_max: idsFor(cacheLimits),
+    n_threads: threads,
+    n_threads_batch: threads,
+    type_k: KV_TYPES[kvType],
+    type_v: KV_TYPES[kvType],
     // Flash attention rounds keys and values to f16.
     flash_attn_type: kvType === "f32" ? FLASH_ATTENTION.off : FLASH_ATTENTION.auto,
   };
@@ -145,7 +154,7 @@ function contextOf(
   );
 }
 
-function engineOf(
+function createEngine(
   model: Model,
   context: Context,
   limits: { cacheLimits: CacheLimits; kvTokens: number; contextLength: number },

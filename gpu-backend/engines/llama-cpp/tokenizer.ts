@@ -15,7 +15,7 @@ const RUN_PIECE = /.{1,8192}/gsu;
 const [LEADING_SPACE, TRAILING_SPACE] = [/^[\t-\r ]+/, /(?<![\t-\r ])[\t-\r ]+$/];
 
 export class GgufTokenizer implements ModelTokenizer {
-  /** The file's own digest covers its tokenizer. */
+  /** Empty, because the GGUF file's digest already covers its tokenizer. */
   readonly digest = "";
   readonly #model: Model;
   readonly #facts: VocabularyFacts;
@@ -59,7 +59,7 @@ export class GgufTokenizer implements ModelTokenizer {
     this.#model[Symbol.dispose]();
   }
 
-  /** As in llama-server, a model that wants a start token gets one, unless its template wrote it. */
+  /** Adds a BOS token if the model uses one and its template has not, as llama-server does. */
   #encode(pieces: readonly Piece[], isTemplated: boolean): number[] {
     const specialAt = (index: number): TokenFacts | undefined => {
       const piece = pieces[index];

@@ -1,6 +1,6 @@
 /**
- * What all our attention has in common. The graph only reads its cache. It returns the new rows' keys
- * and values, and its caller stores the ones that it keeps. Nothing is ever rolled back.
+ * The base class of the attention graphs. A graph only reads the KV cache. It outputs the new rows'
+ * keys and values, and the caller stores those of accepted tokens, so nothing is rolled back.
  */
 import type { Architecture } from "../../model-files/architecture.ts";
 import type { Graph, Value } from "./graph.ts";

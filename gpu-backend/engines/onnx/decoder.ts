@@ -14,17 +14,17 @@ import { llama } from "./llama.ts";
 import { encodeModel, type GraphProto } from "./protobuf.ts";
 import { TreeAttention } from "./tree-attention.ts";
 
-/** What a family of models builds with. */
-export interface Parts {
+/** What a model family needs to build its layers. */
+export interface GraphContext {
   graph: Graph;
   layers: Layers;
   tensors: Safetensors;
   positions: Value;
 }
 
-/** What differs between families. Every state is [rows, width]. */
+/** The parts of a decoder that differ between model families. Hidden states are [rows, width]. */
 export interface Family {
-  /** From the tokens' embeddings to the first state. */
+  /** Turns token embeddings into the first layer's input. */
   start(embedded: Value): Value;
   block(state: Value, index: number, attention: Attention): Value;
   finalNorm(state: Value): Value;
@@ -47,8 +47,8 @@ export class Decoder {
     this.source = source;
     this.layers = layersOf(graph);
     this.#logitRows = graph.input("logit_rows", "int32", ["wanted"]);
-    const parts = { graph, layers: this.layers, tensors, positions };
-    this.#family = shape.family === "gpt2" ? gpt2(shape, parts) : llama(shape, parts);
+    const context = { graph, layers: this.layers, tensors, positions };
+    this.#family = shape.family === "gpt2" ? gpt2(shape, context) : llama(shape, context);
   }
 
   fromTokens(embedding = readEmbedding(this.source)): Value {
@@ -61,7 +61,7 @@ export class Decoder {
     return this.graph.input("states", "float32", ["rows", this.source.shape.width]);
   }
 
-  /** Returns the state after each of these layers. */
+  /** Adds layers `from` to `to` (exclusive), and returns the hidden state after each. */
   blocks(input: Value, [from, to]: [number, number], Kind: AttentionKind = TreeAttention): Value[] {
     const attention = new Kind(this.graph, this.source.shape);
     const states: Value[] = [];
@@ -71,7 +71,7 @@ export class Decoder {
     return states;
   }
 
-  /** What a head reads, for the rows whose logits are wanted. */
+  /** Returns the head's input: the normalised hidden states of the rows that need logits. */
   features(state: Value): Value {
     return this.#family.finalNorm(this.graph.op("Gather", [state, this.#logitRows]));
   }
@@ -81,7 +81,8 @@ export class Decoder {
     const { family, tiedEmbeddings, vocabSize } = source.shape;
     const table = (tiedEmbeddings && this.#embedding) || layers.table(headOf(source));
     const features = this.features(state);
-    // GPT-2's last state has a few huge values, beside which 8 bits leave little of the others.
+    // GPT-2's final hidden state has a few huge outliers, so rounding it to 8 bits would lose most
+    // of the precision of the other values.
     const logits =
       family === "gpt2" ? layers.preciseLinear(features, table) : layers.linear(features, table);
     this.graph.output("logits", "float32", ["wanted", vocabSize], logits);

@@ -1,10 +1,10 @@
 import type { Gpt2 } from "../../model-files/architecture.ts";
 import { transposed } from "../../model-files/matrix.ts";
 import { gpt2Prefix } from "../../model-files/source.ts";
-import type { Family, Parts } from "./decoder.ts";
+import type { Family, GraphContext } from "./decoder.ts";
 import type { Value } from "./graph.ts";
 
-export function gpt2(shape: Gpt2, { graph, layers, tensors, positions }: Parts): Family {
+export function gpt2(shape: Gpt2, { graph, layers, tensors, positions }: GraphContext): Family {
   const { width, innerWidth } = shape;
   const prefix = gpt2Prefix(tensors);
   const vector = (name: string, size: number): Value =>

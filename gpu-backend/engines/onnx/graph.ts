@@ -5,7 +5,7 @@ export type Value = string;
 
 type Attributes = Record<string, Attribute>;
 
-/** Builds an ONNX graph from calls that read like the arithmetic they stand for. */
+/** Builds an ONNX graph. Each call adds an operator, and returns the name of its output. */
 export class Graph {
   readonly proto: GraphProto;
   #count = 0;

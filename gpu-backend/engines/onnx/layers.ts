@@ -21,7 +21,7 @@ export class Layers {
     this.#quant = quant;
   }
 
-  /** Vectors laid end to end. */
+  /** Stores the concatenation of these vectors as one constant. */
   vector(...parts: Matrix[]): Value {
     const extent = this.file.append(piecesOf(parts));
     return this.graph.constant("float32", [extent.length / 4], extent);
@@ -49,8 +49,9 @@ export class Layers {
   }
 
   /**
-   * The quantised kernel rounds each block of its input to 8 bits. This sends what that would lose
-   * through as extra rows, for twice the work.
+   * A linear layer that keeps more of its input's precision, for twice the work. The quantised
+   * kernel rounds each input block to 8 bits, so the rounding error is multiplied too, as extra
+   * rows.
    */
   preciseLinear(x: Value, weights: Stored): Value {
     if (weights.bits === 32 || weights.columns % BLOCK_SIZE !== 0) return this.linear(x, weights);
@@ -78,8 +79,9 @@ export class Layers {
   }
 
   /**
-   * Each use gets constants of its own over the same bytes. A tied head can then be repacked and
-   * unmapped, while of the embedding only the rows that are looked up ever become resident.
+   * Declares new constants over the stored bytes for each use. With tied embeddings, the head can
+   * then be repacked and unmapped, while only the embedding rows that are looked up become
+   * resident.
    */
   #constants(stored: Stored): Value[] {
     const { rows, columns, data } = stored;

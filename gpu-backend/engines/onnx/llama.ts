@@ -1,14 +1,14 @@
 /** Llama 3, SmolLM2, Qwen2 (which adds biases) and Qwen3 (which normalises queries and keys). */
 import type { Llama } from "../../model-files/architecture.ts";
 import type { Attention } from "./attention.ts";
-import type { Family, Parts } from "./decoder.ts";
+import type { Family, GraphContext } from "./decoder.ts";
 import type { Value } from "./graph.ts";
 
-export function llama(shape: Llama, parts: Parts): Family {
-  const { graph, layers, tensors } = parts;
+export function llama(shape: Llama, context: GraphContext): Family {
+  const { graph, layers, tensors } = context;
   const { width, innerWidth, heads, kvHeads, headSize } = shape;
   const [queryWidth, kvWidth] = [heads * headSize, kvHeads * headSize];
-  const angles = rotaryAngles(shape, parts);
+  const angles = rotaryAngles(shape, context);
 
   const norm = (x: Value, name: string, size = width): Value =>
     graph.op("RMSNormalization", [x, layers.vector(tensors.get(`${name}.weight`, size))], {
@@ -63,7 +63,7 @@ export function llama(shape: Llama, parts: Parts): Family {
 }
 
 /** Cosines and sines for each row's position, shared by all layers. */
-function rotaryAngles({ rope }: Llama, { graph, positions }: Parts): Value[] {
+function rotaryAngles({ rope }: Llama, { graph, positions }: GraphContext): Value[] {
   const column = graph.reshape(graph.toFloat(positions), 1, -1, 1);
   const angles = graph.op("Mul", [column, graph.floats(...rope.frequencies)]);
   return ["Cos", "Sin"].map((wave) =>

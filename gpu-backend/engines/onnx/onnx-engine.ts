@@ -1,4 +1,4 @@
-/** Our own graph on ONNX Runtime: the whole model as one stage, or cut into several. */
+/** The `onnx` engine: our own graph on ONNX Runtime, as one stage or cut into several. */
 import { UNLIMITED } from "../../../core/scheduler/model.ts";
 import type { Architecture } from "../../model-files/architecture.ts";
 import {
@@ -17,7 +17,9 @@ export interface OnnxOptions extends Sizing {
   architecture: Architecture;
 }
 
-/** For each stage but the last: which parts want its exit's logits, and who is given them. */
+/**
+ * Early exits, after each stage but the last: which sequences need their logits, and a callback.
+ */
 export interface Exits {
   isWanted(part: number): boolean;
   onLogits(parts: readonly BatchPart[], logits: Float32Array): void;
@@ -32,7 +34,7 @@ export class OnnxEngine implements Engine {
   readonly stages: Stage[];
   #passes: Pass[] = [];
 
-  /** `spareTokens` are slots that the scheduler is not told of. */
+  /** Loads the stages. `spareTokens` adds KV slots beyond the budget that the scheduler sees. */
   static async load(options: OnnxOptions, spareTokens = 0): Promise<OnnxEngine> {
     const { architecture, graphPaths, threads } = options;
     const kvTokens = kvTokensIn(options.kvCacheMb, kvBytesPerToken(architecture));

@@ -1,7 +1,7 @@
 import { sum } from "../../../core/util/statistics.ts";
 import type { Architecture } from "../../model-files/architecture.ts";
 import type { BatchPart } from "../engine.ts";
-import { type Block, type Extent, inBlocks } from "./blocks.ts";
+import { type Block, type Extent, groupIntoBlocks } from "./blocks.ts";
 import type { SlotPool } from "./slot-pool.ts";
 import type { BlockInput } from "./tree-attention.ts";
 
@@ -10,24 +10,24 @@ export interface PackedBatch extends AttentionInputs {
   tokens: Int32Array;
   positions: Int32Array;
   logitRows: Int32Array;
-  /** Where each cache's part starts. */
+  /** The first row of each sequence in the batch, by cache id. */
   firstRows: Map<number, number>;
 }
 
-/** `TreeAttention` says what these hold. */
+/** These are described in `tree-attention.ts`. */
 interface AttentionInputs extends Record<Exclude<BlockInput, "mask">, Int32Array> {
   mask: Float32Array;
   spans: BigInt64Array;
   places: Int32Array;
 }
 
-interface BackendClient extends Extent {
+interface PackedSequence extends Extent {
   first: number;
   parents: readonly number[];
   slots: readonly number[];
 }
 
-/** Lays the parts end to end. */
+/** Packs the sequences' rows end to end, with no padding, and builds their attention inputs. */
 export function pack(
   parts: readonly BatchPart[],
   pool: SlotPool,
@@ -36,7 +36,7 @@ export function pack(
   const positions: number[] = [];
   const logitRows: number[] = [];
   const firstRows = new Map<number, number>();
-  const members = parts.map(({ cache, tokens, parents, firstLogitRow }): BackendClient => {
+  const sequences = parts.map(({ cache, tokens, parents, firstLogitRow }): PackedSequence => {
     const [first, slots] = [positions.length, pool.slotsOf(cache)];
     firstRows.set(cache, first);
     for (const row of tokens.keys()) {
@@ -45,7 +45,7 @@ export function pack(
       positions.push(position);
       if (row >= firstLogitRow) logitRows.push(first + row);
     }
-    // The runtime cannot multiply by nothing, so an empty cache is one slot that the mask hides.
+    // ONNX Runtime cannot multiply empty tensors, so an empty cache gets one masked slot.
     return { first, parents, slots, rows: tokens.length, cached: slots.length || 1 };
   });
   return {
@@ -53,19 +53,22 @@ export function pack(
     positions: Int32Array.from(positions),
     logitRows: Int32Array.from(logitRows),
     firstRows,
-    ...attentionInputs(inBlocks(members, shape), positions.length, shape),
+    ...attentionInputs(groupIntoBlocks(sequences, shape), positions.length, shape),
   };
 }
 
-/** Padding repeats a sequence's own first row and slot. Rows go last to first, so that the real one has the place. */
+/**
+ * Builds each block's gather indices and mask. Padding repeats the sequence's first row and slot.
+ * Rows are written last to first, so that `places` ends up pointing at the real row, not padding.
+ */
 function attentionInputs(
-  blocks: Block<BackendClient>[],
+  blocks: Block<PackedSequence>[],
   rowCount: number,
   { heads, kvHeads }: Architecture,
 ): AttentionInputs {
   const group = heads / kvHeads;
   const total = (size: (block: Extent) => number): number =>
-    sum(blocks.map((block) => block.members.length * size(block)));
+    sum(blocks.map((block) => block.sequences.length * size(block)));
   const inputs = {
     queries: new Int32Array(total(({ rows }) => rows * heads)),
     rows: new Int32Array(total(({ rows }) => rows)),
@@ -83,16 +86,16 @@ function attentionInputs(
   };
 
   for (const block of blocks) {
-    const { members, rows, cached } = block;
-    const [count, pairs] = [members.length, rows * (cached + rows)];
+    const { sequences, rows, cached } = block;
+    const [count, pairs] = [sequences.length, rows * (cached + rows)];
     const queriesAt = take("queries", count, kvHeads, group * rows);
     const rowsAt = take("rows", rows, count);
     const slotsAt = take("slots", cached, count);
     const maskAt = take("mask", count, 1, group * rows, cached + rows);
     spans.push(cached, rows);
-    for (const [i, member] of members.entries()) {
+    for (const [i, sequence] of sequences.entries()) {
       for (let row = rows - 1; row >= 0; row--) {
-        const source = member.first + (row < member.rows ? row : 0);
+        const source = sequence.first + (row < sequence.rows ? row : 0);
         inputs.rows[rowsAt + row * count + i] = source;
         for (let head = 0; head < heads; head++) {
           const place = queriesAt + (i * heads + head) * rows + row;
@@ -101,19 +104,22 @@ function attentionInputs(
         }
       }
       for (let at = 0; at < cached; at++)
-        inputs.slots[slotsAt + at * count + i] = member.slots[at] ?? member.slots[0] ?? 0;
+        inputs.slots[slotsAt + at * count + i] = sequence.slots[at] ?? sequence.slots[0] ?? 0;
       const mask = inputs.mask.subarray(maskAt + i * group * pairs);
-      writeMask(mask, member, block);
+      writeMask(mask, sequence, block);
       for (let head = 1; head < group; head++) mask.copyWithin(head * pairs, 0, pairs);
     }
   }
   return { ...inputs, places, spans: BigInt64Array.from(spans, BigInt) };
 }
 
-/** A row sees its cache, its ancestors and itself. A row of padding counts as a child of the first. */
+/**
+ * Writes the tree mask: a row attends to its cache, its ancestors and itself. A padding row is
+ * treated as a child of the first row.
+ */
 function writeMask(
   mask: Float32Array,
-  { slots, parents }: BackendClient,
+  { slots, parents }: PackedSequence,
   { rows, cached }: Extent,
 ): void {
   const width = cached + rows;

@@ -1,8 +1,10 @@
-/** Which KV slots each cache holds. Caches that share a prefix share its slots. */
+/** Allocates KV slots, one for each token. Slots are reference-counted, so prefixes are shared. */
 export class SlotPool {
   readonly #holders: Uint32Array;
   readonly #caches = new Map<number, number[]>();
-  /** Freed slots are used again before fresh ones, so that untouched memory stays untouched. */
+  /**
+   * Freed slots are reused first, so that memory that was never written does not become resident.
+   */
   readonly #freed: number[] = [];
   #fresh = 0;
 

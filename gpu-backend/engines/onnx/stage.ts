@@ -9,7 +9,7 @@ import { SPAN_SIZE } from "./tree-attention.ts";
 
 export interface Pass {
   outputs: Record<string, Float32Array>;
-  /** Appends one path, given as rows of its part, to that part's cache. */
+  /** Appends the accepted path, given as rows of one sequence, to that sequence's KV cache. */
   keep(cache: number, rows: readonly number[]): void;
 }
 
@@ -37,7 +37,7 @@ export class Stage {
   readonly #caches: Float32Array[];
   readonly #cacheFeeds: Record<string, Ort.Tensor>;
 
-  /** `shape` has the context length that is served. */
+  /** `shape.contextLength` must be the served context length, which may be below the model's. */
   constructor(session: Ort.InferenceSession, shape: Architecture, kvTokens: number) {
     const dims = [kvTokens, shape.kvHeads, shape.headSize];
     const names = session.inputNames.filter((name) => /^cache_\d/.test(name));
@@ -50,7 +50,7 @@ export class Stage {
     );
   }
 
-  /** A stage that starts after the first layer takes each row's state in place of its token. */
+  /** Runs one forward pass. A stage after the first takes hidden `states` in place of tokens. */
   async run(parts: readonly BatchPart[], states?: Float32Array): Promise<Pass> {
     const { Tensor } = this.#ort;
     const batch = pack(parts, this.pool, this.#shape);
@@ -90,7 +90,7 @@ export class Stage {
   }
 }
 
-/** Cuts an output that has a row for each wanted row into its parts' shares. */
+/** Splits a batch's output, of `length` floats for each logit row, into one view per sequence. */
 export function byPart(
   parts: readonly BatchPart[],
   output: Float32Array,

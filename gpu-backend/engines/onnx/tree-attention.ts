@@ -1,14 +1,14 @@
 /**
- * Tree attention for a packed batch. The linear layers see all rows at once, with no padding (EMS-SD).
- * Attention runs in blocks of like sequences, each padded within itself (BASS's PAD and SPLIT).
- * The cache is a pool of slots, one per token, which sequences name in their own order.
+ * Tree attention for a packed batch. The linear layers see all rows at once, with no padding
+ * (EMS-SD). Attention runs in blocks of sequences of similar size, each padded separately (BASS's
+ * PAD and SPLIT). The KV cache is a pool of one-token slots, and each sequence lists its own.
  */
 import { sum } from "../../../core/util/statistics.ts";
 import type { Architecture } from "../../model-files/architecture.ts";
 import { Attention } from "./attention.ts";
 import type { Graph, Value } from "./graph.ts";
 
-/** What a block is given, by rank. A query is one head of one row. */
+/** A block's inputs, with the rank of each tensor. A query is one head of one row. */
 export const BLOCK_INPUTS = {
   /** [sequences, key heads, queries]. The heads that share a key head count as further rows. */
   queries: 3,
@@ -21,16 +21,18 @@ export const BLOCK_INPUTS = {
 };
 export type BlockInput = keyof typeof BLOCK_INPUTS;
 
-/** A block's span has each input's start, end and shape, and last its cached tokens and its rows. */
+/**
+ * The layout of a block's span: each input's start, end and shape, then its cache length and rows.
+ */
 const SPAN_PARTS = [...Object.values(BLOCK_INPUTS).flatMap((rank) => [1, 1, rank]), 2];
 export const SPAN_SIZE = sum(SPAN_PARTS);
 
 type Block = Record<BlockInput | "lengths", Value>;
 
 export class TreeAttention extends Attention {
-  /** Each holds every block's share, end to end. */
+  /** Each input is the concatenation of that input for all blocks. */
   readonly #inputs: [BlockInput, Value][];
-  /** Where each of the batch's queries is among the blocks' results. */
+  /** For each query of the batch, its index in the blocks' concatenated results. */
   readonly #places: Value;
   readonly #firstBlock: Block;
   readonly #laterSpans: Value;
@@ -44,7 +46,7 @@ export class TreeAttention extends Attention {
     ]);
     this.#places = graph.input("places", "int32", ["heads_of_rows"]);
     const spans = graph.input("spans", "int64", ["blocks", SPAN_SIZE]);
-    // Most steps are one block, which is cut out here once for all layers.
+    // Most steps have one block, so the first is sliced out once for all layers.
     this.#firstBlock = this.#cut(
       graph,
       graph.reshape(graph.op("Gather", [spans, graph.ints(0)]), -1),
@@ -76,7 +78,10 @@ export class TreeAttention extends Attention {
     return graph.reshape(graph.op("Gather", [padded, this.#places]), -1, heads * headSize);
   }
 
-  /** Cached and new tokens are scored apart, since joining them would copy the cache once more. */
+  /**
+   * Returns a function that builds one block's attention. Cached and new tokens are scored
+   * separately, because concatenating them would copy the cache again.
+   */
   #attendingTo(query: Value, key: Value, value: Value): (g: Graph, block: Block) => Value {
     const { headSize } = this.shape;
     const [keyCache, valueCache] = [this.cacheFor(key), this.cacheFor(value)];

@@ -1,7 +1,8 @@
 /**
- * A draft model's weights: a byte each, with a scale for each output. onnxruntime-web has no fast
- * kernel for blocks. So the edge multiplies in integers, which keeps the weights small, and a device
- * expands them to floats as it loads them, which is faster and suits WebGPU. Both read one file.
+ * A draft model's weights, quantised to 8 bits with one scale for each output channel, because
+ * onnxruntime-web has no fast kernel for block quantisation. The edge multiplies in integers, which
+ * keeps memory small. A device dequantises to floats as it loads, which is faster and suits WebGPU.
+ * Both read the same file.
  */
 
 import type { Graph, Value } from "../../engines/onnx/graph.ts";
@@ -22,7 +23,10 @@ export class ByteLayers extends Layers {
     this.#place = place;
   }
 
-  /** Stored as [inputs, outputs]. The work is done only if the file reads the pieces. */
+  /**
+   * Stores weights as [inputs, outputs]. Quantisation is lazy, so it is skipped when the second
+   * graph reuses the first one's weights.
+   */
   override weights(...parts: Matrix[]): Stored {
     const { columns } = parts[0]!;
     const scales = new Float32Array(parts.reduce((rows, part) => rows + part.rows, 0));

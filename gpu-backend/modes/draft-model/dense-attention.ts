@@ -1,4 +1,4 @@
-/** Attention for one sequence under a dense mask, in standard operators that WebGPU has too. */
+/** Attention for one sequence under a dense mask. It uses only operators that WebGPU supports. */
 
 import { Attention } from "../../engines/onnx/attention.ts";
 import type { Graph, Value } from "../../engines/onnx/graph.ts";
@@ -16,7 +16,7 @@ export class DenseAttention extends Attention {
     const g = this.graph;
     const { heads, kvHeads, headSize } = this.shape;
     const group = heads / kvHeads;
-    // The query heads that share a key head become extra rows, so no key is ever repeated.
+    // Query heads that share a KV head become extra rows, so keys and values need not be repeated.
     let scaled = g.op("Mul", [query, g.floats(headSize ** -0.5)]);
     if (group > 1) {
       const grouped = g.reshape(scaled, -1, kvHeads, group, headSize);
@@ -36,7 +36,7 @@ export class DenseAttention extends Attention {
     const all = (fresh: Value): Value =>
       byHead(g.op("Concat", [this.cacheFor(fresh), fresh], { axis: 0 }));
     const flip = (x: Value): Value => g.op("Transpose", [x], { perm: [0, 2, 1] });
-    // Keys times queries, so that only the small operands are transposed element by element.
+    // This computes K Qᵀ and not Q Kᵀ, so that the large key cache is not transposed elementwise.
     const scores = flip(g.op("MatMul", [all(key), flip(byHead(query))]));
     const weights = g.op("Softmax", [g.op("Add", [scores, this.#mask])]);
     return g.op("MatMul", [weights, all(value)]);

@@ -16,7 +16,7 @@ import { DenseAttention } from "./dense-attention.ts";
 import { addExit, type Fit } from "./fitted.ts";
 
 const MAX_WINDOW = 512;
-/** The row for all the tokens that were trimmed is the mean of about this many. */
+/** Tokens outside the trimmed vocabulary share one embedding: the mean of about this many rows. */
 const SAMPLED_ROWS = 2048;
 
 export function draftModel(checkpoint: Checkpoint, fit: Fit | undefined): Recipe {
@@ -39,15 +39,24 @@ export function draftModel(checkpoint: Checkpoint, fit: Fit | undefined): Recipe
   };
 }
 
+/** Describes a draft model's shape and its work for each token, for `model.json`. */
 export function manifestOf(shape: Architecture, fit: Fit | undefined): Manifest {
   const { width, innerWidth, heads, kvHeads, headSize, contextLength } = shape;
   const [layers, logits] = [fit?.exits[0] ?? shape.layers, fit?.tokens.length ?? shape.vocabSize];
   const attentionWidth = 2 * (heads + kvHeads) * headSize;
   const feedWidth = (shape.family === "gpt2" ? 2 : 3) * innerWidth;
   return {
-    ...{ version: DRAFTER_FILES_VERSION, layers, width, heads, kvHeads, headSize, contextLength },
+    version: DRAFTER_FILES_VERSION,
+    layers,
+    width,
+    heads,
+    kvHeads,
+    headSize,
+    contextLength,
     window: Math.min(MAX_WINDOW, contextLength),
-    ...{ logits, tokens: fit?.tokens, isEmbeddingTrimmed: fit !== undefined },
+    logits,
+    tokens: fit?.tokens,
+    isEmbeddingTrimmed: fit !== undefined,
     layerWork: layers * width * (attentionWidth + feedWidth),
     headWork: logits * width,
   };

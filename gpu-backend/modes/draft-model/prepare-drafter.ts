@@ -1,4 +1,4 @@
-/** From `--draft-model` to the files that the edge and devices draft with. */
+/** Resolves `--draft-model`, and builds the files that the edge and devices draft with. */
 
 import { edgeModelBytes } from "../../../core/modes/draft-model/drafter-files.ts";
 import type { ModelInfo } from "../../../core/protocol/frames.ts";
@@ -36,7 +36,10 @@ export async function prepareDrafter(
   return { checkpoint, fit, folder, info };
 }
 
-/** Vocabularies may differ in their padding, and in special tokens that only one of them has. */
+/**
+ * Throws unless the draft model's vocabulary is the target's. They may differ in padding, and in
+ * special tokens that only one of them has.
+ */
 export function checkVocabulary(
   { id, folder, architecture }: Checkpoint,
   target: Vocabulary,

@@ -1,6 +1,7 @@
 /**
- * Makes a drafter from a target alone (HAT's, with least squares in place of training). The target
- * writes some text. For each exit, a linear adapter is fitted from the state there to the last one.
+ * Builds a draft model from the target alone (HAT's drafter, with least squares in place of
+ * training). The target generates text. For each exit, a linear adapter is fitted from the hidden
+ * state at that layer to the final hidden state.
  */
 import { rmSync } from "node:fs";
 import { resolve } from "node:path";
@@ -16,10 +17,10 @@ import { Safetensors } from "../../model-files/safetensors.ts";
 import { headOf } from "../../model-files/source.ts";
 import { readTokenizer } from "../../tokenizer/tokenizer-files.ts";
 import { type ExitHead, FIT_VERSION, type Fit } from "../draft-model/fitted.ts";
-import { type Agreement, exitHeadOf, stack } from "./exit-head.ts";
+import { type Agreement, buildExitHead, stack } from "./exit-head.ts";
 import { LeastSquares } from "./least-squares.ts";
 import { openProducts } from "./products.ts";
-import { MAX_PROMPT_TOKENS, observedModel, type Sample, samplesOf } from "./samples.ts";
+import { generateSamples, MAX_PROMPT_TOKENS, observedModel, type Sample } from "./samples.ts";
 import { checkDestination, writeFitted } from "./write-fitted.ts";
 
 export interface FitOptions {
@@ -31,13 +32,14 @@ export interface FitOptions {
   layers: number;
   vocabulary: number;
   tokens: number;
-  /** What users would ask. Without any, the model writes from the start of a document. */
+  /** Prompts like the users'. With none, the model generates from the start of a document. */
   prompts: string[];
 }
 
 const BATCH_ROWS = 1024;
 const MAX_HELD_OUT = 4096;
 
+/** Writes a fitted folder to `options.out`, and returns each exit's agreement with the target. */
 export async function fit(
   options: FitOptions,
   onProgress: OnProgress,
@@ -48,7 +50,7 @@ export async function fit(
   checkDestination(out);
   const checkpoint = await findCheckpoint(model, onProgress);
   const shape = checkpoint.architecture;
-  const exits = exitsOf(options.layers, shape.layers);
+  const exits = chooseExits(options.layers, shape.layers);
   const tokenizer = readTokenizer(checkpoint.folder);
   const vocabulary = toVocabulary(tokenizer.vocabulary(shape.vocabSize));
   const asked = options.prompts.map((content) =>
@@ -60,17 +62,22 @@ export async function fit(
   await using products = await openProducts(shape.width, threads);
   const regressions = exits.map(() => new LeastSquares(shape.width, products));
   const { folder } = compile(observedModel(checkpoint, quant, exits));
-  const samples = samplesOf({ checkpoint, folder, exits, vocabulary, prompts, threads });
+  const samples = generateSamples({ checkpoint, folder, exits, vocabulary, prompts, threads });
   const { heldOut, usage } = await learn(samples, regressions, options.tokens, onProgress).finally(
     () => rmSync(folder, { recursive: true, force: true }),
   );
 
   using tensors = new Safetensors(checkpoint.weightFiles);
   const tokens = mostUsed(usage, shape.vocabSize, options.vocabulary);
-  const trial = { head: pickRows(headOf({ shape, tensors }), tokens), tokens, heldOut, products };
+  const evaluation = {
+    head: pickRows(headOf({ shape, tensors }), tokens),
+    tokens,
+    heldOut,
+    products,
+  };
   const results: { exitHead: ExitHead; agreement: Agreement }[] = [];
   for (const [index, regression] of regressions.entries()) {
-    results.push(await exitHeadOf(regression.solve(), index, trial));
+    results.push(await buildExitHead(regression.solve(), index, evaluation));
     onProgress("Fitting the adapters", index + 1, exits.length);
   }
   const fitted: Fit = { version: FIT_VERSION, exits, tokens };
@@ -83,8 +90,8 @@ export async function fit(
   return results.map(({ agreement }, index) => ({ exit: exits[index]!, ...agreement }));
 }
 
-/** The drafter's own, and later ones for the staged modes. */
-function exitsOf(first: number, layers: number): number[] {
+/** Chooses the exit layers: the draft model's own, and later ones for the staged modes. */
+function chooseExits(first: number, layers: number): number[] {
   if (first >= layers) throw new Error(`--layers must be under the model's ${layers}.`);
   const later = [0.25, 0.5, 0.75].map((share) => Math.round(share * layers));
   return [...new Set([first, ...later.filter((exit) => exit > first && exit < layers)])];
@@ -117,7 +124,10 @@ async function learn(
   return { heldOut, usage };
 }
 
-/** A short text misses many tokens. Vocabularies list the commoner ones first, which fills the gaps. */
+/**
+ * Chooses the trimmed vocabulary. A small sample misses many tokens, so low ids get a bonus:
+ * vocabularies list common tokens first.
+ */
 function mostUsed(usage: ReadonlyMap<number, number>, vocabSize: number, count: number): number[] {
   const score = (token: number): number => (usage.get(token) ?? 0) + 2000 / (token + 500);
   const best = [...Array(vocabSize).keys()].sort((a, b) => score(b) - score(a)).slice(0, count);

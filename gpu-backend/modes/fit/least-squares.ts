@@ -1,4 +1,4 @@
-/** Ridge regression from one state to another, from running sums, so that no sample is kept. */
+/** Ridge regression between hidden states. It keeps running sums, and does not store samples. */
 import type { Products } from "./products.ts";
 
 /** y ≈ meanY + ((x − mean) × scale) weights */
@@ -9,10 +9,13 @@ export interface Adapter {
   meanY: Float32Array;
 }
 
-/** The penalty, as this many samples for each input. */
+/** The ridge penalty, in pseudo-samples for each input dimension. */
 const RIDGE = 0.5;
 
-/** A sum of rows. They are shifted by the first batch's mean, or large means would swamp float32. */
+/**
+ * A running sum of rows. The first batch's mean is subtracted from them, because large means would
+ * use up float32's precision.
+ */
 class Moments {
   readonly sums: Float64Array;
   #shift: Float32Array | undefined;

@@ -1,4 +1,4 @@
-/** Lets a model write, many texts at a time, and notes its state at each exit for every token. */
+/** Generates text in batches, and records each token's hidden state at every exit. */
 import { join } from "node:path";
 import { makeChain } from "../../../core/protocol/draft.ts";
 import { GREEDY } from "../../../core/protocol/generation.ts";
@@ -15,17 +15,17 @@ import type { Recipe } from "../../model-files/compile.ts";
 import type { Quant } from "../../model-files/quantize.ts";
 
 export interface Sample {
-  /** At each exit, and then at the end. */
+  /** The normalised hidden state at each exit, and then after the last layer. */
   features: Float32Array[];
-  /** The likeliest next tokens, best first, with their shares; and the one that was drawn. */
+  /** The top next tokens, best first, with their softmax shares, and the token that was sampled. */
   likeliest: number[];
   shares: number[];
   drawn: number;
-  /** Whole texts are held out, so that none of them is also learnt from. */
+  /** Whole texts are held out, so that no text is used for both fitting and evaluation. */
   isHeldOut: boolean;
 }
 
-export interface Writing {
+export interface SampleOptions {
   checkpoint: Checkpoint;
   /** Where `observedModel` was built. */
   folder: string;
@@ -39,7 +39,7 @@ export const TEMPERATURE = 0.8;
 export const MAX_PROMPT_TOKENS = 96;
 const [STREAMS, ANSWER_TOKENS, HELD_OUT_PERIOD, LIKELIEST] = [48, 128, 8, 16];
 
-/** The whole graph, with the features at each exit as further outputs. */
+/** The recipe for the whole model's graph, with each exit's features as extra outputs. */
 export function observedModel(
   checkpoint: Checkpoint,
   quant: Quant,
@@ -62,27 +62,27 @@ export function observedModel(
   return { label: `${quant}-observed`, checkpoint, inputs: exits, files };
 }
 
-/** Goes on for as long as it is read. */
-export async function* samplesOf(writing: Writing): AsyncGenerator<Sample> {
-  const { checkpoint, folder, exits, vocabulary, prompts, threads } = writing;
+/** Yields one sample for each generated token, until the caller stops iterating. */
+export async function* generateSamples(options: SampleOptions): AsyncGenerator<Sample> {
+  const { checkpoint, folder, exits, vocabulary, prompts, threads } = options;
   const shape = checkpoint.architecture;
   const { layers, width, vocabSize, contextLength } = shape;
   const session = await openSession(join(folder, "model.onnx"), threads);
   const stage = new Stage(session, shape, STREAMS * (MAX_PROMPT_TOKENS + ANSWER_TOKENS));
   const sampler = new Sampler(loadKernel("sampler"), vocabSize);
   let started = 0;
-  const start = (): { seed: number; unread: number[]; length: number } => {
-    const unread = prompts[started % prompts.length]!.slice(-Math.floor(contextLength / 2));
-    return { seed: started++, unread, length: 0 };
+  const start = (): { seed: number; pending: number[]; length: number } => {
+    const pending = prompts[started % prompts.length]!.slice(-Math.floor(contextLength / 2));
+    return { seed: started++, pending, length: 0 };
   };
   const texts = Array.from({ length: STREAMS }, start);
   try {
     for (;;) {
       const parts = texts.map(
-        ({ unread }, cache): BatchPart => ({
+        ({ pending }, cache): BatchPart => ({
           cache,
-          ...makeChain(unread),
-          firstLogitRow: unread.length - 1,
+          ...makeChain(pending),
+          firstLogitRow: pending.length - 1,
         }),
       );
       const { outputs, keep } = await stage.run(parts);
@@ -96,19 +96,21 @@ export async function* samplesOf(writing: Writing): AsyncGenerator<Sample> {
           text.length,
         );
         if (drawn === undefined) throw new Error("The model's logits are not numbers.");
-        keep(cache, [...text.unread.keys()]);
+        keep(cache, [...text.pending.keys()]);
         const held = stage.pool.slotsOf(cache).length;
         const likeliest = sampler.top(LIKELIEST);
-        // The very first state of a text is unlike all others, and would pull the fit towards it.
+        // The hidden state at a text's first position is an outlier, and would distort the fit.
         if (held > 1)
           yield {
             features: [...exits, layers].map((exit) =>
               rowOf(outputs[`exit_${exit}`]!, width).slice(),
             ),
-            ...{ likeliest, drawn, shares: softmax(likeliest.map((token) => logits[token]!)) },
+            likeliest,
+            drawn,
+            shares: softmax(likeliest.map((token) => logits[token]!)),
             isHeldOut: text.seed % HELD_OUT_PERIOD === 0,
           };
-        text.unread = [drawn];
+        text.pending = [drawn];
         if (++text.length < ANSWER_TOKENS && held < contextLength && !vocabulary.endsText(drawn))
           continue;
         stage.pool.release(cache);

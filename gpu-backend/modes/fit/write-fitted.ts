@@ -1,4 +1,4 @@
-/** Writes a fitted folder. It needs nothing else, so it can be copied to any backend. */
+/** Writes a fitted folder. It is self-contained, so it can be copied to any backend. */
 import * as fs from "node:fs";
 import { join } from "node:path";
 import type { Checkpoint } from "../../model-files/checkpoint.ts";
@@ -12,7 +12,7 @@ type Entry = [name: string, shape: number[], matrix: Matrix];
 const COPIED = ["config.json", "tokenizer.json"];
 const OWN_FILES = [...COPIED, FIT_FILE, "model.safetensors"];
 
-/** An earlier fit may be replaced. Nothing else is ever overwritten. */
+/** Throws unless `out` is absent, empty or an earlier fit, so that nothing else is overwritten. */
 export function checkDestination(out: string): void {
   if (!fs.existsSync(out)) return;
   const names = fs.statSync(out).isDirectory() ? fs.readdirSync(out) : undefined;
@@ -46,7 +46,10 @@ export function writeFitted(
   }
 }
 
-/** With the embedding and the final norm. GPT-2's masks, which have more dimensions, are left out. */
+/**
+ * Selects the tensors of the first layers, the embedding and the final norm. GPT-2's attention
+ * masks, which have more than two dimensions, are left out.
+ */
 function firstLayers(tensors: Safetensors, layers: number): Entry[] {
   return [...tensors.shapes].flatMap(([name, shape]): Entry[] => {
     const layer = Number(/(?:^|\.)(?:h|layers)\.(\d+)\./.exec(name)?.[1] ?? 0);

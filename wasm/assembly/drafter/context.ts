@@ -2,21 +2,28 @@ import { logOnePlus } from "./math";
 import { RANGES_BYTES, Ranges, Store } from "./store";
 import { Matches, Text } from "./text";
 
-/** A match must score this much to move the cursor: two symbols nearby, or more from afar. */
+/**
+ * The alignment score that a match needs to move the cursor. Two symbols are enough close to the
+ * cursor, and a distant match must be longer.
+ */
 const MIN_ALIGNMENT: f32 = 1.0;
 
-/** What is known at one point of the text, committed or drafted. */
+/** The lookup state at one position of the text, whether committed or drafted. */
 @unmanaged
 export class Context {
   /** The position of the next symbol. */
   end: i32;
   ranges: Ranges = emptyRanges();
-  /** The place in the prediction or the prompt that the output is copying from. */
+  /** The position in the sequence's own text that the output seems to be copying from. */
   cursor: i32;
-  /** How many symbols have agreed with the cursor, and how many have gone by since one did. */
+  /**
+   * `run` is the length of the latest run of symbols that matched the text at the cursor, and
+   * `missed` is the number of symbols since that run ended.
+   */
   run: i32;
   missed: i32;
 
+  /** Sets this context to `parent` followed by `symbol`. */
   extend(parent: Context, text: Text, store: Store, symbol: i32): void {
     const agrees = text.symbols[parent.cursor] === symbol && parent.cursor < parent.end;
     this.end = parent.end + 1;
@@ -26,15 +33,17 @@ export class Context {
     this.ranges.extend(store, parent.ranges, symbol);
   }
 
-  /** Finds the place again after an edit. Doing so twice changes nothing. */
+  /**
+   * Moves the cursor to the best-aligned match, so that copying resumes after an edit. Idempotent.
+   */
   realign(matches: Matches): void {
     let best = -1;
-    let record = MIN_ALIGNMENT;
+    let bestScore = MIN_ALIGNMENT;
     for (let i = 0; i < matches.count; i++) {
       const score = this.alignment(matches.places[i], matches.lengths[i]);
-      if (score <= record) continue;
+      if (score <= bestScore) continue;
       best = i;
-      record = score;
+      bestScore = score;
     }
     if (best < 0 || (matches.places[best] === this.cursor && !this.missed)) return;
     this.cursor = matches.places[best];
@@ -42,7 +51,9 @@ export class Context {
     this.missed = 0;
   }
 
-  /** Long matches score well, and so do those a little way past the cursor. */
+  /**
+   * Scores a match as a position to copy from. It favours long ones, and ones just past the cursor.
+   */
   alignment(place: i32, length: i32): f32 {
     const distance = place >= this.cursor ? place - this.cursor : 4 * (this.cursor - place);
     return <f32>length - 0.6 * logOnePlus(distance);

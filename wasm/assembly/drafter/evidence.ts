@@ -1,8 +1,8 @@
-/** Asks every source what follows a context, and fills the tally. */
+/**
+ * Counts what followed a context in each source (the sequence's own text, the datastore and the
+ * target's top tokens), and adds the counts to the candidate table.
+ */
 import { Span } from "../span";
-import { Context } from "./context";
-import { HINTS } from "./limits";
-import { Ranges } from "./store";
 import {
   add,
   alignments,
@@ -13,11 +13,15 @@ import {
   occurrences,
   symbols,
   totals,
-} from "./tally";
+} from "./candidate-table";
+import { Context } from "./context";
+import { HINTS } from "./limits";
+import { Ranges } from "./store";
 import { FREQUENT, Matches, Text } from "./text";
 
-// Levels are numbered from the most trusted to the least. A gapped level ignores the last symbol,
-// and so still speaks after a name or a number that is new.
+// A level is one source at one n-gram order. Levels are numbered from the most reliable to the
+// least. A gapped level ignores the context's last symbol, so it still matches after a name or a
+// number that has not been seen before.
 const TEXT_ORDERS: StaticArray<i32> = [1, 2, 3, 4, 6, 8, 12, 16, 32];
 const TEXT_LEVELS: StaticArray<i32> = [17, 13, 11, 9, 7, 5, 3, 1, 0];
 const STORE_ORDERS: StaticArray<i32> = [1, 2, 3, 4, 6, 8, 12, 16];
@@ -44,6 +48,7 @@ export function isStoreLevel(level: i32): bool {
   return STORE_LEVELS.includes(level);
 }
 
+/** Fills the candidate table for `context`. `parent` is that context without its last symbol. */
 export function gather(text: Text, context: Context, parent: Context): void {
   gatherFromText(text, context);
   gatherGappedFromText(text, context.end);
@@ -57,6 +62,7 @@ export function gather(text: Text, context: Context, parent: Context): void {
   distinct[ANYWHERE_IN_TEXT] = <f32>text.length / 2;
 }
 
+/** Sets a candidate's unigram count in the sequence's own text. */
 export function countInText(text: Text, candidate: i32): void {
   countsOf(candidate)[ANYWHERE_IN_TEXT] = <f32>text.countUpTo(text.latest(symbols[candidate]));
 }
@@ -78,7 +84,7 @@ function gatherFromText(text: Text, context: Context): void {
   }
 }
 
-/** What the target also thought likely where the context occurred before (token recycling). */
+/** Adds the target's top tokens from where this context occurred before (token recycling). */
 function gatherHints(hints: Span<i32>, weight: f32): void {
   for (let i = 0; i < HINTS && hints[i]; i++) {
     add(HINTED, candidateFor(hints[i] >>> 8), (weight * <f32>((hints[i] & 255) + 1)) / 256);
@@ -96,7 +102,10 @@ function gatherGappedFromText(text: Text, end: i32): void {
   }
 }
 
-/** An edit may have inserted symbols, replaced as many, or deleted a few. */
+/**
+ * Adds the symbols at which copying could resume after an insertion, a replacement of equal length,
+ * or a short deletion.
+ */
 function gatherNearCursor(text: Text, context: Context): void {
   const last = context.end - 1;
   add(NEAR_CURSOR, candidateFor(text.symbols[min(context.cursor, last)]), 2);
@@ -114,10 +123,11 @@ function gatherFromStore(ranges: Ranges, before: Ranges): void {
     if (order > ranges.longestOrder) continue;
     const level = unchecked(STORE_LEVELS[k]);
     sampleStore(level, ranges, order, 0);
-    // Once a context is this common, shorter ones add little, and a large store has many such.
+    // Once a context is this frequent, shorter ones add little. Stopping saves time in a large
+    // datastore, where many contexts are frequent.
     if (occurrences[level] >= ENOUGH_OCCURRENCES && order > 1) return;
   }
-  // With a long match in hand, gapped ones add nothing.
+  // Gapped contexts add nothing when there is a long exact match.
   if (ranges.longestOrder > 4) return;
   if (before.longestOrder >= 2) sampleStore(STORE_GAPPED, before, 2, 1);
   if (before.longestOrder >= 3) sampleStore(STORE_GAPPED_LONG, before, before.longestOrder, 1);

@@ -1,15 +1,17 @@
-/** Describes a candidate to the ranker. Every feature is scaled to be of the order of 1. */
+/**
+ * Computes the ranker's input features for a candidate token. Each is scaled to be near 1 in size.
+ */
 import { Span } from "../span";
+import { alignments, countsOf, LEVELS, symbols, totals } from "./candidate-table";
 import { Context } from "./context";
 import { longestInText } from "./evidence";
 import { fastLog, logOnePlus } from "./math";
 import { leftOver } from "./mixture";
 import { Sequence } from "./sequence";
-import { alignments, countsOf, LEVELS, symbols, totals } from "./tally";
 import { FEATURES } from "./weights";
 
-// The first LEVELS features are the candidate's share of each level. Its own come next, and those
-// that it has in common with the others at its node come last.
+// The first LEVELS features are the candidate's share of the counts at each level. Its other
+// features come next, and those that all of a node's candidates share come last.
 export const NOISE = LEVELS;
 export const AT_CURSOR = LEVELS + 1;
 export const FIRST_SHARED = LEVELS + 14;

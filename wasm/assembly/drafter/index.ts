@@ -58,28 +58,30 @@ export function reserve(sequence: Sequence, tokens: i32): void {
   sequence.text.reserve(tokens);
 }
 
-/** Adds a token of the prediction or the prompt. -1 separates the two. */
+/** Appends a token of the prediction or the prompt. The token -1 separates the two. */
 export function addInput(sequence: Sequence, token: i32): void {
   if (!sequence.root.cursor) sequence.root.cursor = sequence.text.length;
   sequence.text.push(token < 0 ? SEPARATOR : token + 1);
   sequence.root.end = sequence.outputStart = sequence.text.length;
 }
 
+/** Appends a committed token. If `learns` is set, it first takes a gradient step on that token. */
 export function commit(sequence: Sequence, token: i32, learns: bool): void {
   sequence.refreshRanges();
   if (learns) learn(sequence, token + 1);
   sequence.advance(token + 1);
 }
 
-/** Records one of the target's likeliest tokens for the position last committed. */
+/** Records one of the target's top tokens for the last committed position. */
 export function hint(sequence: Sequence, rank: i32, token: i32, probability: f32): void {
   const packed = ((token + 1) << 8) | min(<i32>(probability * 256), 255);
   if (rank < HINTS) sequence.text.hints[(sequence.text.length - 1) * HINTS + rank] = packed;
 }
 
-export function draft(sequence: Sequence, maxNodes: i32, minChance: f32): i32 {
+/** Builds a draft tree at `draftAddress()`, and returns its number of nodes. */
+export function draft(sequence: Sequence, maxNodes: i32, minAcceptProb: f32): i32 {
   sequence.refreshRanges();
-  return grow(sequence, min(maxNodes, MAX_NODES), minChance);
+  return grow(sequence, min(maxNodes, MAX_NODES), minAcceptProb);
 }
 
 /** How often the last `order` tokens of the output occur in the datastore. */

@@ -1,4 +1,4 @@
-/** ln x for a positive x, to about 1e-4. Drafting needs speed from it, not precision. */
+/** Approximates ln x for a positive x, to about 1e-4. Drafting needs speed more than precision. */
 export function fastLog(x: f32): f32 {
   const bits = reinterpret<i32>(x);
   const mantissa = reinterpret<f32>((bits & 0x7fffff) | 0x3f800000);
@@ -11,6 +11,6 @@ export function logOnePlus(count: i32): f32 {
   return fastLog(<f32>(count + 1));
 }
 
-export function hashOf(value: i32): i32 {
+export function hashInt(value: i32): i32 {
   return <i32>((<u32>value * 0x9e3779b1) >> 8);
 }

@@ -1,9 +1,10 @@
 /**
- * Interpolates the levels into one distribution. Each level, from the most trusted down, takes a
- * share of the probability that is left. The share starts as Witten-Bell's, n / (n + b × distinct),
- * and is then learnt.
+ * Interpolates the levels' counts into one next-token distribution. Each level, from the most
+ * reliable down, takes a share (its gate) of the remaining probability. A gate starts at the
+ * Witten-Bell estimate, n / (n + b × distinct), and is then learnt online.
  */
 import { multiplyAdd, Span, sumOfLanes } from "../span";
+import { countsOf, distinct, LEVELS, occurrences, totals } from "./candidate-table";
 import {
   ANYWHERE_IN_TEXT,
   HINTED,
@@ -15,16 +16,15 @@ import {
   TEXT_GAPPED_LONG,
 } from "./evidence";
 import { fastLog } from "./math";
-import { countsOf, distinct, LEVELS, occurrences, totals } from "./tally";
 import { GATE_INPUTS, GATES, gradient } from "./weights";
 
-/** The chance of a given symbol, out of the probability that no level took. */
+/** One symbol's share of the probability that no level took. */
 const UNSEEN: f32 = 1e-3;
 
 const inputs = Span.allocate<f32>(LEVELS * GATE_INPUTS);
 const gates = Span.allocate<f32>(LEVELS);
-/** The probability that one count is worth at each level. */
-const worth = Span.allocate<f32>(LEVELS);
+/** The probability that one count contributes, for each level. */
+const probPerCount = Span.allocate<f32>(LEVELS);
 export let leftOver: f32 = 0;
 
 export function initialiseGates(weights: Span<f32>): void {
@@ -36,7 +36,7 @@ export function initialiseGates(weights: Span<f32>): void {
   }
 }
 
-/** Witten-Bell's b: the larger, the more a level leaves to those below it. */
+/** Returns Witten-Bell's b. The larger it is, the more probability a level leaves to later ones. */
 function initialEscape(level: i32): f32 {
   if (level === NEAR_CURSOR || level === STORE_GAPPED || level === TEXT_GAPPED) return 12;
   if (level === STORE_GAPPED_LONG || level === TEXT_GAPPED_LONG || level === ANYWHERE_IN_TEXT)
@@ -45,10 +45,11 @@ function initialEscape(level: i32): f32 {
   return isStoreLevel(level) ? 3 : 2.5;
 }
 
+/** Computes each level's gate from the counts in the candidate table. */
 export function mix(weights: Span<f32>): void {
   leftOver = 1;
   for (let level = 0; level < LEVELS; level++) {
-    gates[level] = worth[level] = 0;
+    gates[level] = probPerCount[level] = 0;
     if (totals[level] === 0) continue;
     const at = level * GATE_INPUTS;
     const isLone = <f32>(distinct[level] === 1);
@@ -56,27 +57,29 @@ export function mix(weights: Span<f32>): void {
     inputs.write4(at, input);
     const logOdds = sumOfLanes(f32x4.mul(input, weights.read4(GATES + at)));
     gates[level] = 1 / (1 + Mathf.exp(-min<f32>(logOdds, 8)));
-    worth[level] = (leftOver * gates[level]) / totals[level];
+    probPerCount[level] = (leftOver * gates[level]) / totals[level];
     leftOver *= 1 - gates[level];
   }
 }
 
-export function probabilityOf(candidate: i32): f32 {
+/** Returns a candidate's probability under the last `mix`. */
+export function mixtureProbability(candidate: i32): f32 {
   const counts = countsOf(candidate);
   let sum = f32x4.splat(0);
   for (let level = 0; level < LEVELS; level += 4) {
-    sum = multiplyAdd(counts.read4(level), worth.read4(level), sum);
+    sum = multiplyAdd(counts.read4(level), probPerCount.read4(level), sum);
   }
   return sumOfLanes(sum) + leftOver * UNSEEN * UNSEEN;
 }
 
+/** Sets the gates' gradient for the log-likelihood of `actual`, the committed candidate. */
 export function addGateGradient(actual: i32): void {
   const counts = countsOf(actual);
   let below = max<f32>(leftOver * UNSEEN, 1e-20);
-  const probability = probabilityOf(actual) + below;
+  const probability = mixtureProbability(actual) + below;
   for (let level = LEVELS - 1; level >= 0; level--) {
     if (totals[level] === 0) continue;
-    const own = counts[level] * worth[level];
+    const own = counts[level] * probPerCount[level];
     const slope = (own * (1 - gates[level]) - below * gates[level]) / probability;
     const at = level * GATE_INPUTS;
     gradient.write4(GATES + at, f32x4.mul(inputs.read4(at), f32x4.splat(slope)));

@@ -1,13 +1,14 @@
-/** One next-symbol prediction, and one lesson from the symbol that really came. */
+/** Predicts the next symbol, and learns from the symbol that was committed. */
+
+import { candidateFor, reset } from "./candidate-table";
 import { Context } from "./context";
 import { countInText, gather } from "./evidence";
 import { addGateGradient, mix } from "./mixture";
 import { addRankerGradient, rank } from "./ranker";
 import { Sequence } from "./sequence";
-import { candidateFor, reset } from "./tally";
 import { ascend } from "./weights";
 
-/** Leaves the result in the ranker's shortlist. */
+/** Predicts what follows `context`. The result is in the ranker's `shortlist` and `acceptProbs`. */
 export function predict(sequence: Sequence, context: Context, parent: Context): void {
   reset();
   gather(sequence.text, context, parent);
@@ -15,6 +16,7 @@ export function predict(sequence: Sequence, context: Context, parent: Context): 
   rank(sequence, context);
 }
 
+/** Takes one gradient step towards `symbol`, which is about to be committed. */
 export function learn(sequence: Sequence, symbol: i32): void {
   predict(sequence, sequence.root, sequence.beforeRoot);
   const actual = candidateFor(symbol);

@@ -6,7 +6,7 @@ import { Store } from "./store";
 import { Text } from "./text";
 import { WEIGHT_COUNT } from "./weights";
 
-/** All that the drafter knows of one answer. Sequences share nothing that they can change. */
+/** The drafter's state for one sequence. Sequences share no state that they can change. */
 @unmanaged
 export class Sequence {
   text: Text = new Text();
@@ -20,6 +20,7 @@ export class Sequence {
   temperature: f32;
   noiseKey: u64;
 
+  /** Returns the sampler's noise key for a position in the text. */
   noiseKeyAt(place: i32): u64 {
     return positionKey(this.noiseKey, place - this.outputStart);
   }
@@ -30,7 +31,10 @@ export class Sequence {
     this.text.push(symbol);
   }
 
-  /** Looks the output up again if the segments have changed. Like a document, it starts afresh. */
+  /**
+   * Repeats the datastore lookups if the segments have changed. The output is looked up as if it
+   * began a document, without the prompt, because that is how answers are stored.
+   */
   refreshRanges(): void {
     if (this.storeVersion === this.store.version) return;
     this.storeVersion = this.store.version;

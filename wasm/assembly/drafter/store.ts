@@ -1,13 +1,14 @@
 /**
- * Look-ups in the datastore (SSSD). A segment is its symbols and then its suffix array, at three
- * bytes an entry. Its text begins and ends with a separator.
+ * Suffix-array lookups in the datastore (SSSD). A segment holds its symbols and then its suffix
+ * array, at three bytes an entry. Its text begins and ends with a separator.
  */
 import { Span } from "../span";
 import { MAX_SEGMENTS, MAX_STORE_ORDER, SEPARATOR } from "./limits";
 
+/** The segments that a sequence drafts from. */
 @unmanaged
 export class Store {
-  /** Changes with the segments, and so tells when ranges have gone stale. */
+  /** Increases whenever the segments change, which invalidates all ranges. */
   version: i32;
   count: i32;
   addresses: Span<usize> = Span.allocate<usize>(MAX_SEGMENTS);
@@ -22,10 +23,10 @@ export class Range {
   order: i32;
   low: i32;
   high: i32;
-  /** How many suffixes a search has yet to rule out. */
+  /** How many suffixes the binary search has yet to rule out. */
   open: i32;
 
-  /** The symbol that lies `skip` places after the match, in the suffix of this rank. */
+  /** Returns the symbol `skip` positions after the match, in the suffix of this rank. */
   @inline
   symbolAt(rank: i32, skip: i32 = 0): i32 {
     const start = load<i32>(this.suffixes + <usize>rank * 3) & 0xffffff;
@@ -50,7 +51,7 @@ export class Ranges {
     return this.count ? this.at(this.count - 1).order : 0;
   }
 
-  /** Becomes the ranges of `parent`'s context followed by `symbol`. */
+  /** Sets these to the ranges of `parent`'s context followed by `symbol`. */
   extend(store: Store, parent: Ranges, symbol: i32): void {
     this.count = 0;
     for (let i = 0; i < store.count; i++) {
@@ -77,7 +78,10 @@ export class Ranges {
     return size;
   }
 
-  /** Lists what lies `skip` places after `count` matches of one order, taken at an even stride. */
+  /**
+   * Samples `count` evenly spaced matches of one order, and writes the symbol that lies `skip`
+   * positions after each.
+   */
   sample(order: i32, skip: i32, count: i32, into: Span<i32>): void {
     const stride = ((<i64>this.sizeAt(order)) << 16) / count;
     let next = stride >> 1;
@@ -105,7 +109,7 @@ export class Ranges {
     range.open = high - low;
   }
 
-  /** All searches advance together and without branches, so that their cache misses overlap. */
+  /** Runs all binary searches in lockstep and without branches, so their cache misses overlap. */
   private bisect(symbol: i32): void {
     for (let active = this.count; active > 0; ) {
       const end = active;

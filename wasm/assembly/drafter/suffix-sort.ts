@@ -1,9 +1,11 @@
 /**
  * The passes of SA-IS (Nong, Zhang and Chan), which sorts suffixes in linear time. Each pass takes
- * a range of its work, so that the host can pause between slices; `wasm/suffix-sort.ts` orders them.
+ * a range of its work, so that the host can pause between slices. `wasm/suffix-sort.ts` calls them
+ * in order.
  *
- * A suffix is "small" if it sorts before the next one, and a "valley" if it is small and the one
- * before it is not. An imaginary symbol below all others ends the text.
+ * A suffix is "small" (the paper's S-type) if it sorts before the next one, and otherwise "large"
+ * (L-type). It is a "valley" (LMS) if it is small and the one before it is large. A virtual
+ * sentinel, smaller than every symbol, ends the text.
  */
 import { Span } from "../span";
 
@@ -16,7 +18,7 @@ class Sort {
   suffixes!: Span<i32>;
   length: i32;
   small!: Span<u8>;
-  /** For each symbol: its count, and the moving edge of its bucket. */
+  /** For each symbol: its count, and the next free position in its bucket. */
   counts!: Span<i32>;
   edges!: Span<i32>;
   alphabet: i32;
@@ -76,7 +78,10 @@ export function collectValleys(sort: Sort, from: i32, to: i32): void {
   }
 }
 
-/** Equal stretches get equal names. Valleys are two apart at least, so halved positions differ. */
+/**
+ * Gives equal LMS substrings equal names. Valleys are at least two apart, so their halved positions
+ * are distinct.
+ */
 export function nameValleys(sort: Sort, from: i32, to: i32): void {
   for (let rank = from; rank < to; rank++) {
     const at = sort.suffixes[rank];
@@ -92,7 +97,7 @@ export function packNames(sort: Sort): void {
   }
 }
 
-/** With no two names alike, the next level needs no sorting. */
+/** Builds the next level's suffix array directly, for when all names are distinct. */
 export function invertNames(sort: Sort, from: i32, to: i32): void {
   const names = sort.suffixes.from(sort.length - sort.valleys);
   for (let i = from; i < to; i++) sort.suffixes[names[i]] = i;

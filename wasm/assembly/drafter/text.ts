@@ -1,7 +1,7 @@
-/** A sequence's own text (prediction, prompt and output), indexed to find where a context recurs. */
+/** A sequence's own text (prediction, prompt and output), with hash chains for n-gram lookup. */
 import { Span } from "../span";
 import { HINTS, MAX_NODES, MAX_TEXT_ORDER, SEPARATOR } from "./limits";
-import { hashOf } from "./math";
+import { hashInt } from "./math";
 
 /** Only the latest occurrences are visited, which bounds the work on repetitive text. */
 const CHAIN_LIMIT = 40;
@@ -11,7 +11,7 @@ const LONG = 8;
 /** The words of memory for each position: symbol, count, three links, four heads, and hints. */
 const WORDS = 9 + HINTS;
 
-/** Earlier places that end as a context does: where each goes on, and how far back it agrees. */
+/** Earlier occurrences of a context's suffix: the position after each, and its length. */
 @unmanaged
 export class Matches {
   count: i32;
@@ -21,17 +21,17 @@ export class Matches {
 
 @unmanaged
 export class Text {
-  /** A draft's path is written past `length` while it is explored. */
+  /** While a draft is built, the path to the current node is written past `length`. */
   symbols: Span<i32> = changetype<Span<i32>>(0);
   length: i32;
-  /** The target's likeliest symbols at each position, each above an 8-bit probability. */
+  /** The target's top symbols at each position, each packed as `symbol << 8 | probability`. */
   hints: Span<i32> = changetype<Span<i32>>(0);
   /** The latest positions of the commonest symbols. */
   frequent: Span<i32> = Span.allocate<i32>(FREQUENT);
   private capacity: i32;
-  /** How often a position's symbol has occurred up to there. */
+  /** For each position: how often its symbol has occurred up to there. */
   private counts: Span<i32> = changetype<Span<i32>>(0);
-  /** For grams of 1, SHORT and LONG symbols: the previous position that ends in the same. */
+  /** For n-grams of 1, SHORT and LONG symbols: the previous position on the same hash chain. */
   private links: Span<i32> = changetype<Span<i32>>(0);
   /** The latest position for each symbol (two slots a position), SHORT hash and LONG hash. */
   private heads: Span<i32> = changetype<Span<i32>>(0);
@@ -52,7 +52,7 @@ export class Text {
     this.links = block.from(2 * capacity);
     this.heads = block.from(5 * capacity);
     this.hints = block.from(9 * capacity);
-    // Separators come first, so that looking back never leaves the block.
+    // The text starts with separators, so that looking back never reads outside the block.
     this.length = MAX_TEXT_ORDER;
     this.frequent.clear(FREQUENT);
     for (let i = MAX_TEXT_ORDER; i < length; i++) this.push(symbols[i]);
@@ -63,15 +63,15 @@ export class Text {
     const at = this.length++;
     this.symbols[at] = symbol;
     if (symbol === SEPARATOR) return;
-    this.counts[at] = this.counts[this.link(0, this.slotOf(symbol), at)] + 1;
+    this.counts[at] = this.counts[this.link(0, this.findSlot(symbol), at)] + 1;
     this.link(1, this.gramSlot(1, at, SHORT), at);
     this.link(2, this.gramSlot(2, at, LONG), at);
     this.noteFrequency(at);
   }
 
-  /** Where a symbol last occurred, or 0. */
+  /** Returns the position of a symbol's last occurrence, or 0 if there is none. */
   latest(symbol: i32): i32 {
-    return this.heads[this.slotOf(symbol)];
+    return this.heads[this.findSlot(symbol)];
   }
 
   countUpTo(position: i32): i32 {
@@ -83,7 +83,7 @@ export class Text {
     into.count = 0;
     this.walk(2, this.gramSlot(2, end - 1, LONG), end, LONG, MAX_TEXT_ORDER, into);
     this.walk(1, this.gramSlot(1, end - 1, SHORT), end, SHORT, LONG - 1, into);
-    this.walk(0, this.slotOf(this.symbols[end - 1]), end, 1, SHORT - 1, into);
+    this.walk(0, this.findSlot(this.symbols[end - 1]), end, 1, SHORT - 1, into);
   }
 
   private walk(chain: i32, slot: i32, end: i32, shortest: i32, longest: i32, into: Matches): void {
@@ -124,9 +124,9 @@ export class Text {
     return previous;
   }
 
-  private slotOf(symbol: i32): i32 {
+  private findSlot(symbol: i32): i32 {
     const mask = 2 * this.capacity - 1;
-    let slot = hashOf(symbol) & mask;
+    let slot = hashInt(symbol) & mask;
     while (this.heads[slot] && this.symbols[this.heads[slot]] !== symbol) slot = (slot + 1) & mask;
     return slot;
   }
@@ -134,6 +134,6 @@ export class Text {
   private gramSlot(chain: i32, last: i32, size: i32): i32 {
     let hash = 0;
     for (let i = 0; i < size; i++) hash = hash * 0x01000193 + this.symbols[last - i];
-    return (chain + 1) * this.capacity + (hashOf(hash) & (this.capacity - 1));
+    return (chain + 1) * this.capacity + (hashInt(hash) & (this.capacity - 1));
   }
 }

@@ -3,7 +3,7 @@
  * gradients. The layout is a stored format: see WEIGHTS_VERSION in `wasm/drafter.ts`.
  */
 import { multiplyAdd, Span } from "../span";
-import { LEVELS } from "./tally";
+import { LEVELS } from "./candidate-table";
 
 export const GATE_INPUTS = 4;
 export const FEATURES = LEVELS + 24;
@@ -16,14 +16,15 @@ export const OUTER = INNER + FEATURES * HIDDEN;
 export const WEIGHT_COUNT = OUTER + HIDDEN;
 
 const RATE: f32 = 0.09;
-/** Keeps the first steps small. */
+/** Added to Adagrad's denominator, to keep the first steps small. */
 const MIN_SQUARES: f32 = 0.5;
-/** The sums forget, so that learning never stops and a new kind of text is learnt in its turn. */
+/** Adagrad's sums decay, so that the learning rate stays above zero and adapts to new text. */
 const DECAY: f32 = 0.9999;
 
-/** The gradient of the log-likelihood of one symbol. `ascend` uses it up. */
+/** The gradient of one symbol's log-likelihood. */
 export const gradient = Span.allocate<f32>(WEIGHT_COUNT);
 
+/** Applies `gradient` to the weights with Adagrad, and then clears it. */
 export function ascend(weights: Span<f32>): void {
   const squares = weights.from(WEIGHT_COUNT);
   for (let i = 0; i < WEIGHT_COUNT; i += 4) {

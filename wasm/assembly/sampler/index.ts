@@ -16,10 +16,13 @@ export {
 } from "./rejection";
 export { findTop, reserve } from "./row";
 
-/** Below this, the scaled logits leave the range of a float, and the draw is greedy. */
+/** Below this temperature the scaled logits would overflow a float, so sampling is greedy. */
 const MIN_TEMPERATURE = 1e-6;
 
-/** Returns the token, or -1 if the row is not a distribution. Ties at a filter's edge are kept. */
+/**
+ * Samples a token from the row of logits. Returns -1 if the row has a NaN or no finite maximum.
+ * Tokens that tie at a filter's threshold are kept.
+ */
 export function sample(
   seed: f64,
   choice: i32,
@@ -42,13 +45,14 @@ export function sample(
   }
   floor = max(floor, filterFloor(peak, temperature, 0, minP));
 
-  // The nucleus is never listed. A winner outside it rules out itself and all below it, and the
-  // same noise is raced again: the first winner inside is the winner of the nucleus.
-  let token = race(key, best, floor, temperature);
+  // Top-p without sorting. If the argmax lies outside the nucleus, so does every token with a logit
+  // as low. Those are excluded, and the argmax is taken again with the same noise. The first result
+  // inside the nucleus is the argmax over the nucleus.
+  let token = noisyArgMax(key, best, floor, temperature);
   while (topP < 1 && logits[token] < peak) {
     floor = nextAbove(logits[token]);
     if (weightFrom(floor) < nucleus) break;
-    token = race(key, best, floor, temperature);
+    token = noisyArgMax(key, best, floor, temperature);
   }
   return token;
 }
@@ -64,11 +68,11 @@ export function noise(seed: f64, choice: i32, position: i32, token: i32): f64 {
 }
 
 /** The argmax of logit / temperature + noise, over the logits that are at least `floor`. */
-function race(key: u64, best: i32, floor: f32, temperature: f64): i32 {
+function noisyArgMax(key: u64, best: i32, floor: f32, temperature: f64): i32 {
   const peak = logits[best];
   const scale = f32x4.splat(<f32>(1 / temperature));
   let winner = best;
-  let record = gumbel(noiseBits(key, best));
+  let bestScore = gumbel(noiseBits(key, best));
 
   for (let i = 0; i < size; i += 4) {
     const x = logits.read4(i);
@@ -76,13 +80,13 @@ function race(key: u64, best: i32, floor: f32, temperature: f64): i32 {
     if (!v128.any_true(kept)) continue;
     const bits = noiseBits4(key, i32x4.add(i32x4.splat(i), i32x4(0, 1, 2, 3)));
     const ceiling = multiplyAdd(f32x4.sub(x, f32x4.splat(peak)), scale, noiseCeiling(bits));
-    if (!v128.any_true(v128.and(kept, f32x4.ge(ceiling, f32x4.splat(<f32>record))))) continue;
+    if (!v128.any_true(v128.and(kept, f32x4.ge(ceiling, f32x4.splat(<f32>bestScore))))) continue;
 
     for (let token = i; token < i + 4; token++) {
       if (logits[token] < floor) continue;
       const score = (<f64>logits[token] - <f64>peak) / temperature + gumbel(noiseBits(key, token));
-      if (score <= record) continue;
-      record = score;
+      if (score <= bestScore) continue;
+      bestScore = score;
       winner = token;
     }
   }
@@ -90,8 +94,9 @@ function race(key: u64, best: i32, floor: f32, temperature: f64): i32 {
 }
 
 /**
- * An upper bound on the noise, so that only contenders pay for logarithms. The noise of a uniform v
- * is at most -ln v, and a float's bits, read as an integer, never overstate its base-2 logarithm.
+ * Returns a cheap upper bound on the noise, so that logarithms are computed only for tokens that
+ * could be the argmax. The noise of a uniform v is at most -ln v, and a float's bits, read as an
+ * integer, never overstate its base-2 logarithm.
  */
 function noiseCeiling(bits: v128): v128 {
   const floatBits = f32x4.convert_i32x4_s(f32x4.convert_i32x4_s(i32x4.shr_u(bits, 8)));

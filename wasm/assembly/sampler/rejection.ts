@@ -12,7 +12,10 @@ const TILE = 256;
 let tileSums = changetype<Span<f64>>(0);
 let tiles = 0;
 
-/** Makes the filtered row the residual. Returns false if the row is not a distribution. */
+/**
+ * Initialises the residual distribution from the filtered logits. Returns false if the row has a
+ * NaN or no finite maximum.
+ */
 export function startResidual(temperature: f64, topK: i32, topP: f64, minP: f64): bool {
   const best = argMax();
   if (best < 0) return false;
@@ -53,7 +56,10 @@ export function residualOf(token: i32): f64 {
   return token < size ? weights[token] : 0;
 }
 
-/** Takes up to `weight` from a token. Its tile is summed again, since a difference would cancel. */
+/**
+ * Subtracts up to `weight` from a token's residual. Its tile is summed again, because subtracting
+ * from the old sum would lose precision.
+ */
 export function reduceResidual(token: i32, weight: f64): void {
   if (token >= size) return;
   weights[token] = <f32>max(0, <f64>weights[token] - weight);
@@ -64,7 +70,7 @@ export function reduceResidual(token: i32, weight: f64): void {
   tileSums[token / TILE] = sumOfLanes(sum);
 }
 
-/** The token at a share of the way through the residual, or -1 if none is left. */
+/** Samples from the residual by inverse CDF, at `share` in [0, 1). Returns -1 if it is empty. */
 export function drawResidual(share: f64): i32 {
   let left = share * residualTotal();
   let chosen = -1;
@@ -85,7 +91,10 @@ export function drawResidual(share: f64): i32 {
   return token;
 }
 
-/** The least logit in the nucleus, by bisection: a token is in it if those above it weigh less. */
+/**
+ * Finds the lowest logit in the top-p nucleus, by bisection. A token is in the nucleus if the
+ * tokens above it hold less than `topP` of the probability.
+ */
 function nucleusFloor(peak: f32, floor: f32, temperature: f64, topP: f64): f32 {
   weigh(peak, <f32>(1 / temperature));
   const nucleus = topP * weightFrom(floor);

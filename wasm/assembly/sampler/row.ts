@@ -7,6 +7,7 @@ export let size = 0;
 export let top = changetype<Span<i32>>(0);
 export let weights = changetype<Span<f32>>(0);
 
+/** Allocates the buffers for a vocabulary, and returns the address at which to write logits. */
 export function reserve(vocabSize: i32): usize {
   size = (vocabSize + 3) & ~3;
   logits = Span.allocate<f32>(size);
@@ -16,7 +17,7 @@ export function reserve(vocabSize: i32): usize {
   return logits.addressOf(0);
 }
 
-/** The first token with the largest logit, or -1 if the row is not a distribution. */
+/** Returns the first token with the largest logit, or -1 for a NaN or no finite maximum. */
 export function argMax(): i32 {
   let best = f32x4.splat(-Infinity);
   let broken = i32x4.splat(0);
@@ -43,7 +44,9 @@ export function weigh(peak: f32, scale: f32): void {
   }
 }
 
-/** The weight of the tokens whose logit is at least `floor`. Blocks keep the rounding small. */
+/**
+ * Sums the weights of tokens whose logit is at least `floor`, in blocks to limit rounding error.
+ */
 export function weightFrom(floor: f32): f64 {
   let total: f64 = 0;
   for (let block = 0; block < size; block += 256) {
@@ -71,6 +74,7 @@ export function selectTop(count: i32): void {
   }
 }
 
+/** Sorts the `count` best tokens into `top`, best first, and returns its address. */
 export function findTop(count: i32): usize {
   selectTop(count);
   for (let end = count - 1; end > 0; end--) {

@@ -5,14 +5,14 @@ import type { CONTEXT_PARAMS, Fields } from "./structs.ts";
 export interface Row {
   token: number;
   position: number;
-  /** The row's cell joins all of these, and it attends to the cells of the first. */
+  /** The row's KV cell is added to all of these sequences. It attends to the first one's cells. */
   ids: number[];
   wantsLogits: boolean;
 }
 
 /** What the engine needs of a context. */
 export interface Memory {
-  /** The wanted logits, row after row. They last until the next call. */
+  /** Runs a pass, and returns the requested rows of logits. They are valid until the next call. */
   decode(rows: readonly Row[]): Float32Array;
   share(source: number, target: number, length: number): void;
   truncate(id: number, length: number): void;
@@ -31,7 +31,7 @@ export class Context implements Memory, Disposable {
   readonly #memory: Pointer;
   readonly #vocabSize: number;
 
-  /** `failure` begins the error, should there be no room for it. */
+  /** `failure` is the start of the error message if the context cannot be created. */
   constructor(model: Pointer, params: Fields<typeof CONTEXT_PARAMS>, failure: string) {
     const llama = this.#llama;
     const all = { ...llama.llama_context_default_params(), ...params, kv_unified: true };
@@ -61,13 +61,14 @@ export class Context implements Memory, Disposable {
       n_seq_id: Int32Array.from(rows, (row) => row.ids.length),
       seq_id: idLists,
       logits: Int8Array.from(rows, (row) => Number(row.wantsLogits)),
-      // No field of the struct: it keeps the array alive while only its address is in use.
+      // Not a field of the struct. It keeps the array from being collected while C uses its
+      // address.
       ids,
     });
     if (status !== 0)
       throw new Error(`llama.cpp failed a pass: ${DECODE_FAILURES[status] ?? `code ${status}`}.`);
 
-    // A GPU works on after the call returns, and a step's time must include that.
+    // llama_decode returns before a GPU has finished, so wait: step times must include that work.
     this.#llama.llama_synchronize(this.#pointer);
     const floats = rows.filter((row) => row.wantsLogits).length * this.#vocabSize;
     if (floats === 0) return new Float32Array();

@@ -9,7 +9,7 @@ export interface Gpu {
 
 const [DISCRETE, INTEGRATED] = [1, 2];
 
-/** As llama.cpp does, this passes over integrated GPUs where there are others. */
+/** Lists the usable GPUs. Like llama.cpp, it skips integrated GPUs if there are discrete ones. */
 export function findGpus(build: GpuBuild | undefined): Gpu[] {
   const ggml = library();
   if (!ggml.ggml_backend_reg_by_name("CPU"))

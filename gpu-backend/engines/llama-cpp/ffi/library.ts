@@ -1,4 +1,4 @@
-/** Loads libllama, and declares what we call of it. Every call blocks the thread that makes it. */
+/** Loads libllama, and declares the functions that we call. Every call blocks its thread. */
 import type { TypeObject } from "koffi";
 import { errorMessage } from "../../../../core/protocol/errors.ts";
 import { koffi } from "../../ffi.ts";
@@ -84,8 +84,8 @@ export function library(): Library {
 }
 
 /**
- * Runs a call that reports failure by returning null, and says why only in its log. The log is the
- * whole process's, so two threads must not do this at once.
+ * Runs a call that returns null on failure, and throws with the reason from llama.cpp's log. The
+ * log is global to the process, so two threads must not call this at once.
  */
 export function orExplain(failure: string, call: () => Pointer | null): Pointer {
   const errors: string[] = [];
@@ -114,12 +114,12 @@ export function hasSystemLibrary(name: string): boolean {
   }
 }
 
-/** The memory is the library's, and is not copied. */
+/** Returns a view of memory that the library owns, without copying it. */
 export function viewMemory(pointer: Pointer, bytes: number): ArrayBuffer {
   return koffi.view(pointer, bytes);
 }
 
-/** Good for as long as the caller keeps the array. */
+/** Returns an array's address, which is valid only while the caller holds on to the array. */
 export function addressOf(array: ArrayBufferView): Pointer {
   return koffi.address(array);
 }
@@ -142,8 +142,8 @@ function load(): NonNullable<typeof loaded> {
   structs.checkLayout(structs.MODEL_PARAMS, library.llama_model_default_params());
   structs.checkLayout(structs.CONTEXT_PARAMS, library.llama_context_default_params());
 
-  // Any thread may log, and a JavaScript callback would make it wait for ours. This function only
-  // returns a constant, so it can stand in for a log that is thrown away.
+  // Any thread may log, and a JavaScript callback would block it until our thread is free. So the
+  // log is discarded by giving it a C function that only returns a constant.
   const silence = (): void => library.llama_log_set(doNothing, null);
   silence();
   library.llama_backend_init();

@@ -18,7 +18,7 @@ export interface TokenFacts {
   bytes: Uint8Array;
   isSpecial: boolean;
   endsText: boolean;
-  /** Whether it swallows the white space before it, and after it. */
+  /** Whether the token absorbs the white space before it, and after it. */
   stripsLeft: boolean;
   stripsRight: boolean;
 }
@@ -30,7 +30,7 @@ export interface VocabularyFacts {
   bos: number | undefined;
   eos: number | undefined;
   addsBos: boolean;
-  /** The model must never write these. */
+  /** Tokens that must never be sampled. */
   suppressed: number[];
 }
 
@@ -43,7 +43,7 @@ export class Model implements Disposable {
   readonly #vocab: Pointer;
   readonly #text = Buffer.alloc(4096);
 
-  /** Of a split model, `path` is the first file. */
+  /** For a model in several files, `path` is the first. */
   constructor(path: string, params: Fields<typeof MODEL_PARAMS>) {
     const llama = this.#llama;
     const all = { ...llama.llama_model_default_params(), ...params };
@@ -100,7 +100,7 @@ export class Model implements Disposable {
     };
   }
 
-  /** As plain text: no special token is added or recognised. */
+  /** Tokenizes plain text. No special token is added or recognised. */
   tokenize(text: string): number[] {
     const bytes = Buffer.from(text);
     for (let room = bytes.length + 1; ; ) {

@@ -1,6 +1,6 @@
 /**
- * The structs that llama.cpp takes by value, as in the llama.h of LLAMA_VERSION. Each field is listed
- * with the default that the library must report for it, which is how a shifted layout is caught.
+ * The structs that llama.cpp takes by value, as in the llama.h of LLAMA_VERSION. Each field lists
+ * its default value. `checkLayout` compares those with the library's, to detect a changed layout.
  */
 import koffi, { type TypeObject } from "koffi";
 
@@ -71,12 +71,16 @@ export const CONTEXT_PARAMS = {
   ctx_other: NULL,
 } as const satisfies Layout;
 
-export const modelParams = structOf(MODEL_PARAMS);
-export const contextParams = structOf(CONTEXT_PARAMS);
+export const modelParams = defineStruct(MODEL_PARAMS);
+export const contextParams = defineStruct(CONTEXT_PARAMS);
 export const batch = koffi.struct({
   n_tokens: "int32",
-  ...{ token: "void *", embd: "void *", pos: "void *" },
-  ...{ n_seq_id: "void *", seq_id: "void *", logits: "void *" },
+  token: "void *",
+  embd: "void *",
+  pos: "void *",
+  n_seq_id: "void *",
+  seq_id: "void *",
+  logits: "void *",
 });
 
 export function checkLayout(layout: Layout, defaults: Record<string, unknown>): void {
@@ -88,7 +92,7 @@ export function checkLayout(layout: Layout, defaults: Record<string, unknown>): 
   }
 }
 
-function structOf(layout: Layout): TypeObject {
+function defineStruct(layout: Layout): TypeObject {
   const fields = Object.entries(layout).map(([field, [type]]) => [field, type]);
   return koffi.struct(Object.fromEntries(fields));
 }

@@ -1,9 +1,9 @@
-/** The symbols that might come next at one node, with each source's count of them. */
+/** The candidate table: the symbols that may follow one node, with their counts at each level. */
 import { Span } from "../span";
 import { SEPARATOR } from "./limits";
-import { hashOf } from "./math";
+import { hashInt } from "./math";
 
-/** A level is one source at one context length. See `evidence.ts` for the list. */
+/** A level is one source at one n-gram order. `evidence.ts` lists them. */
 export const LEVELS = 24;
 export const MAX_CANDIDATES = 384;
 const TABLE_SIZE = 1024;
@@ -16,7 +16,10 @@ export const alignments = Span.allocate<f32>(MAX_CANDIDATES);
 const counts = Span.allocate<f32>(MAX_CANDIDATES * LEVELS);
 const table = Span.allocate<u16>(TABLE_SIZE);
 
-/** For each level: the sum of its counts, the occurrences that they stand for, and their variety. */
+/**
+ * For each level: the sum of its counts, the number of occurrences that those counts were sampled
+ * from, and the number of distinct candidates.
+ */
 export const totals = Span.allocate<f32>(LEVELS);
 export const occurrences = Span.allocate<f32>(LEVELS);
 export const distinct = Span.allocate<f32>(LEVELS);
@@ -31,9 +34,10 @@ export function reset(): void {
   candidateCount = 1;
 }
 
+/** Returns a symbol's index in the table, and adds the symbol if it is new. */
 export function candidateFor(symbol: i32): i32 {
   if (symbol === SEPARATOR) return 0;
-  let slot = hashOf(symbol) & (TABLE_SIZE - 1);
+  let slot = hashInt(symbol) & (TABLE_SIZE - 1);
   for (; table[slot]; slot = (slot + 1) & (TABLE_SIZE - 1)) {
     if (symbols[table[slot]] === symbol) return table[slot];
   }

@@ -46,8 +46,9 @@ export function replay(open: OpenRow, rows: readonly TraceRow[], nodes: number):
       draftingMs += performance.now() - started;
 
       const path = acceptedPath(draft, row.output);
-      for (const [node, chance] of draft.chances.entries()) {
-        surplusByBin[Math.min(9, Math.floor(chance * 10))]! += Number(path.includes(node)) - chance;
+      for (const [node, probability] of draft.chances.entries()) {
+        surplusByBin[Math.min(9, Math.floor(probability * 10))]! +=
+          Number(path.includes(node)) - probability;
       }
       const end = Math.min(at + path.length + 1, row.output.length);
       drafting.commit(row.output.slice(at, end), row.hints.slice(at, end));

@@ -17,7 +17,7 @@ const [LONGEST_PREFIX, SAMPLES, ENOUGH_SAMPLES, INPUT_DISCOUNT] = [4, 100, 50, 0
 interface Branch {
   continuations: number[][];
   depth: number;
-  chance: number;
+  probability: number;
   decay: number;
   parent: number;
 }
@@ -44,7 +44,7 @@ export class Sssd {
       close() {},
       draft: (maxNodes) => {
         const depth = Math.min(maxNodes, this.#maxDepth);
-        const stored = { continuations: this.#sample(text, depth), chance: 1, decay: 1 };
+        const stored = { continuations: this.#sample(text, depth), probability: 1, decay: 1 };
         const sources = [stored, ...inputSources(text, depth)];
         const queue = sources.flatMap((source) => split({ ...source, depth: 0, parent: ROOT }, 1));
         return fuse(queue, emptyDraft(text.length - prompt.length), maxNodes);
@@ -84,7 +84,7 @@ export class Sssd {
 function inputSources(text: readonly number[], depth: number): Omit<Branch, "depth" | "parent">[] {
   const sources = Array.from({ length: LONGEST_PREFIX }, (_, i) => ({
     continuations: [] as number[][],
-    chance: INPUT_DISCOUNT,
+    probability: INPUT_DISCOUNT,
     decay: INPUT_DISCOUNT + 0.1 * (i + 1),
   }));
   for (let place = 1; place < text.length; place++) {
@@ -96,25 +96,25 @@ function inputSources(text: readonly number[], depth: number): Omit<Branch, "dep
 }
 
 function split(branch: Branch, discount: number): Branch[] {
-  const { continuations, depth, chance } = branch;
+  const { continuations, depth, probability } = branch;
   const longer = continuations.filter((tokens) => tokens.length > depth);
   return [...Map.groupBy(longer, (tokens) => tokens[depth]).values()].map((group) => ({
     ...branch,
     continuations: group,
     depth: depth + 1,
-    chance: (chance * discount * group.length) / continuations.length,
+    probability: (probability * discount * group.length) / continuations.length,
   }));
 }
 
 function fuse(queue: Branch[], draft: Draft, maxNodes: number): Draft {
   while (queue.length > 0 && draft.tokens.length < maxNodes) {
-    const best = queue.sort((a, b) => a.chance - b.chance).pop()!;
+    const best = queue.sort((a, b) => a.probability - b.probability).pop()!;
     const token = best.continuations[0]![best.depth - 1]!;
     let node = findChild(draft, best.parent, token);
     if (node === undefined) {
       node = draft.tokens.push(token) - 1;
       draft.parents.push(best.parent);
-      draft.chances.push(best.chance);
+      draft.chances.push(best.probability);
     }
     queue.push(...split({ ...best, parent: node }, best.decay));
   }

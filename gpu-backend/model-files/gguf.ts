@@ -52,10 +52,10 @@ async function download(id: string, quant: string, onProgress: OnProgress): Prom
     .filter((name) => ending.test(modelStem(name)))
     .sort((a, b) => modelStem(a).length - modelStem(b).length);
   if (!best || (rival && modelStem(rival).length === modelStem(best).length)) {
-    const offer = models.length
+    const available = models.length
       ? `It has: ${models.map(modelStem).join(", ")}.`
       : "It has no GGUF.";
-    throw new Error(`${id} has ${best ? "more than one" : "no"} ${quant} file. ${offer}`);
+    throw new Error(`${id} has ${best ? "more than one" : "no"} ${quant} file. ${available}`);
   }
   const paths: string[] = [];
   for (const name of listParts(best)) {

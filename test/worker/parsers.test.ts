@@ -8,7 +8,7 @@ import { piecesOf } from "../../core/text/text-pieces.ts";
 import { mintToken, readToken } from "../../worker/access/session-token.ts";
 import { chatAdapter } from "../../worker/apis/chat/adapter.ts";
 import { completionsAdapter } from "../../worker/apis/completions/adapter.ts";
-import { checkCombination, planGenerations } from "../../worker/completions/plan.ts";
+import { checkCombination, planGenerations } from "../../worker/generation/plan.ts";
 import { validate } from "../../worker/schema/validate.ts";
 import { parseJson } from "../../worker/util/json-body.ts";
 import { damaged, withOneValueChanged } from "../support/arbitraries.ts";

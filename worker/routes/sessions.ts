@@ -11,9 +11,9 @@ import {
 } from "../../durable-objects/session/session.ts";
 import { applyFixedFields, mintToken } from "../access/session-token.ts";
 import { ADAPTERS } from "../apis/registry.ts";
-import { parseEventId } from "../completions/event-stream.ts";
-import { respondWithTurn } from "../completions/respond.ts";
 import type { AppContext, AppEnv } from "../context.ts";
+import { parseEventId } from "../generation/event-stream.ts";
+import { respondWithTurn } from "../generation/respond.ts";
 import { checkScope, requireKey } from "../middleware/authenticate.ts";
 import { sessionRequest, tokenRequest } from "../schema/requests.ts";
 import * as responses from "../schema/responses.ts";

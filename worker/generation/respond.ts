@@ -1,10 +1,11 @@
 /** From the sources of a request's answers to its HTTP response. */
 import type { Job } from "../../core/dispatch/answer.ts";
 import type { TurnHandle } from "../../durable-objects/session/session.ts";
+import type { Reply } from "../apis/adapter.ts";
+import { getAdapter } from "../apis/registry.ts";
 import type { AppContext } from "../context.ts";
 import { type Answers, jobSource, openAnswers, turnSource } from "./answers.ts";
 import { type EventId, eventStream } from "./event-stream.ts";
-import { type Reply, replyChunks } from "./reply.ts";
 import { checkReplyScores } from "./reply-limits.ts";
 import { wholeReply } from "./whole-reply.ts";
 
@@ -47,6 +48,9 @@ async function respond(
   isStreamed: boolean,
   after?: EventId,
 ): Promise<Response> {
-  if (isStreamed) return eventStream(c, replyChunks(reply, answers), answers.cancel, after);
-  return c.body(await wholeReply(reply, answers), 200, { "content-type": "application/json" });
+  if (!isStreamed)
+    return c.body(await wholeReply(reply, answers), 200, { "content-type": "application/json" });
+  const adapter = getAdapter(reply.route);
+  const chunks = adapter.renderStream(reply, answers);
+  return eventStream(c, { adapter, chunks }, answers.cancel, after);
 }

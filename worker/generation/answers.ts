@@ -6,18 +6,14 @@ import { Notifier } from "../../core/util/notifier.ts";
 import { getSession, relayFor } from "../../durable-objects/common/directory.ts";
 import type { Env } from "../../durable-objects/common/env.ts";
 import { failoverOptions, receiveTokenStream } from "../../durable-objects/common/remote-stream.ts";
+import type { OutputEvent, Outputs } from "../apis/adapter.ts";
 
 export type Source = FailoverOptions["open"];
 
-export interface Answers {
-  fingerprint: string;
-  promptLengths: number[];
-  /** In order of arrival, each with its choice's index. */
-  events: AsyncIterable<[index: number, event: OutputEvent]>;
+export interface Answers extends Outputs {
   cancel(): void;
 }
 
-export type OutputEvent = Exclude<AnswerEvent, Opened>;
 type Opened = Extract<AnswerEvent, { type: "opened" }>;
 
 export function jobSource(env: Env, job: Job): Source {

@@ -1,5 +1,6 @@
 /** Everything said on a link. docs/link.md describes the protocol. */
 import { z } from "zod";
+import { delta } from "./chat.ts";
 import { type Draft, MAX_DRAFT_NODES, ROOT } from "./draft.ts";
 import { type ErrorCode, STATUS_BY_CODE } from "./errors.ts";
 import { generation, token, tokenList } from "./generation.ts";
@@ -84,6 +85,9 @@ const modelInfo = z.object({
   /** Of the weights, the precision and the tokenizer. Equal fingerprints give equal answers. */
   fingerprint: z.string(),
   contextLength: count,
+  /** The names of these special tokens, for clients that tokenize remotely. */
+  bosToken: z.string().optional(),
+  eosToken: z.string().optional(),
   /** The digests name folders of files that the backend serves. */
   drafter: z
     .object({ id: z.string(), digest: z.string(), downloadBytes: count, edgeBytes: count })
@@ -106,9 +110,12 @@ const source = z.enum(["edge", "backend", "device"]);
 const commit = z.object({
   at: count,
   tokens: tokenList,
+  /** The answer's content: no reasoning that was separated, and no calls. */
   text: z.string(),
   /** How much of `text` each token released. */
   lengths: z.array(count),
+  /** All that the tokens released, `text` included. Absent if that is only content. */
+  deltas: z.array(delta).optional(),
   logprobs: z.array(tokenLogprob).optional(),
   /** Who drafted each token but the last, which is always the target's own. */
   acceptedFrom: z.array(source),
@@ -122,6 +129,10 @@ const commit = z.object({
   finish: z
     .object({
       reason: z.enum(["stop", "length"]),
+      /** The stop string that ended the answer, if one did. */
+      stopSequence: z.string().optional(),
+      /** How many of the answer's tokens were reasoning, its markers included. */
+      reasoningTokens: count.optional(),
       cachedTokens: count,
       acceptedPredictionTokens: count,
       rejectedPredictionTokens: count,
@@ -178,7 +189,13 @@ const status = z.object({
 });
 
 export const downFrame = z.discriminatedUnion("type", [
-  z.object({ type: z.literal("hello"), version: z.literal(LINK_VERSION), model: modelInfo }),
+  z.object({
+    type: z.literal("hello"),
+    version: z.literal(LINK_VERSION),
+    model: modelInfo,
+    /** See capabilities.ts. Names that the edge does not know are ignored. */
+    capabilities: z.array(z.string()).optional(),
+  }),
   z.object({
     type: z.literal("opened"),
     tag,
@@ -199,6 +216,7 @@ export const downFrame = z.discriminatedUnion("type", [
   z.object({ ...forecastFields, tag }),
   z.object({ type: z.literal("error"), tag, failure }),
   z.object({ type: z.literal("tokens"), tag, documents: z.array(tokenList) }),
+  z.object({ type: z.literal("text"), tag, text: z.string() }),
   status,
 ]);
 
@@ -213,6 +231,7 @@ export type TokenLogprob = z.infer<typeof tokenLogprob>;
 export type EchoPiece = z.infer<typeof echoPiece>;
 export type Source = z.infer<typeof source>;
 export type Commit = z.infer<typeof commit>;
+export type FinishReason = NonNullable<Commit["finish"]>["reason"];
 export type Want = z.infer<typeof want>;
 export type Wants = Pick<Frame<"commit">, "want" | "deviceWant">;
 export type SentDraft = Omit<Frame<"draft">, "type" | "tag">;

@@ -2,7 +2,7 @@ import { Template } from "@huggingface/jinja";
 import { errorMessage, OutriderError } from "../protocol/errors.ts";
 import type { Message } from "../protocol/generation.ts";
 
-const SPEAKERS = { system: "System", user: "User", assistant: "Assistant" };
+const SPEAKERS = { system: "System", user: "User", assistant: "Assistant", tool: "Tool" };
 
 /** Turns a conversation into the text that the model continues. */
 export class ChatTemplate {

@@ -120,7 +120,7 @@ test("a backend sends a reader that has stopped only a few thousand scores", asy
     const pool = poolOf({ backends: 1 });
     const events = echoOn(pool, () => true, fields);
     await pool.clock.run(events.next().then(() => sleep(pool.clock, 5000)));
-    const [sequence] = pool.backends.get("http://backend-0").scheduler.roster.running;
+    const [sequence] = pool.backends.get("http://backend-0").scheduler.queues.running;
     const scores = 21 * (sequence.echo?.scored ?? sequence.length);
     assert.ok(scores > 1000 && scores < 6000, `${scores} scores`);
     assert.ok((await pool.clock.run(Array.fromAsync(events))).at(-1).finish);

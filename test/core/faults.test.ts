@@ -103,7 +103,7 @@ async function runSchedule(seed, requests) {
 
   assert.equal(pool.dispatcher.size, 0, "sequences on the Dispatcher");
   for (const { load, scheduler } of pool.backends.values()) {
-    assert.deepEqual([load, scheduler.roster.running, scheduler.roster.waiting], [0, [], []]);
+    assert.deepEqual([load, scheduler.queues.running, scheduler.queues.waiting], [0, [], []]);
   }
   assert.equal(draftings.size, 0, "draft states");
   pool.dispatcher.close();

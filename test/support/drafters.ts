@@ -3,11 +3,11 @@ import assert from "node:assert/strict";
 import { plainGeneration } from "../../bench/plain-generation.ts";
 import { Dispatcher } from "../../core/dispatch/dispatcher.ts";
 import { profile } from "../../core/scheduler/profile.ts";
-import { Backend } from "../../core/serving/backend.ts";
 import { systemClock as clock } from "../../core/util/clock.ts";
 import { sum } from "../../core/util/statistics.ts";
 import { loadKernel } from "../../gpu-backend/built.ts";
 import { loadModel } from "../../gpu-backend/loader/load-model.ts";
+import { createBackend } from "../../gpu-backend/server/create-backend.ts";
 import { Drafter } from "../../wasm/drafter.ts";
 import { Heap } from "../../wasm/heap.ts";
 import { range, seeded } from "./random.ts";
@@ -49,7 +49,7 @@ export async function checkDraftersAgree(name, count, maxTokens) {
     { model: name, quant: "f32", threads: 2, kvCacheMb: 256 },
     () => {},
   );
-  const backend = new Backend({
+  const backend = createBackend({
     ...{ ...model, model: model.info, clock, maxRunning: 16, maxWaiting: count },
     cost: await profile(model, clock),
     openDrafting: () => undefined,

@@ -5,16 +5,20 @@ import { type DownFrame, LEASE_MS } from "../core/protocol/frames.ts";
 import type { Generation } from "../core/protocol/generation.ts";
 import type { Verifier } from "../core/scheduler/model.ts";
 import { profile } from "../core/scheduler/profile.ts";
-import { Backend, type BackendOptions } from "../core/serving/backend.ts";
 import { systemClock as clock, every } from "../core/util/clock.ts";
 import { loadKernel } from "../gpu-backend/built.ts";
 import type { LoadedModel } from "../gpu-backend/loader/load-model.ts";
+import {
+  type CreateBackendOptions,
+  createBackend,
+  type ScheduledBackend,
+} from "../gpu-backend/server/create-backend.ts";
 import { Drafter } from "../wasm/drafter.ts";
 import { Heap } from "../wasm/heap.ts";
 
-export interface Run extends Partial<BackendOptions> {
+export interface Run extends Partial<CreateBackendOptions> {
   maxRunning: number;
-  onStart?(backend: Backend): void;
+  onStart?(backend: ScheduledBackend): void;
   /** A frame's tag is its generation's index. */
   onFrame?(frame: DownFrame): void;
 }
@@ -28,15 +32,19 @@ export async function runInProcess(
   const drafter = new Drafter(new Heap(loadKernel("drafter")));
   const caches = new Set<number>();
   const verifier: Verifier = {
-    step(parts, onForecast) {
-      for (const { cache } of parts) caches.add(cache);
-      return model.verifier.step(parts, onForecast);
+    step(batch, onInterim) {
+      for (const { cache } of batch) caches.add(cache);
+      return model.verifier.step(batch, onInterim);
     },
     fork: (...args) => model.verifier.fork(...args),
     release: (cache) => model.verifier.release(cache),
   };
-  const backend = new Backend({
-    ...{ ...model, verifier, model: model.info, clock, maxWaiting: generations.length },
+  const backend = createBackend({
+    ...model,
+    verifier,
+    model: model.info,
+    clock,
+    maxWaiting: generations.length,
     cost: run.cost ?? (await profile(model, clock)),
     openDrafting: (subject) => drafter.open(subject),
     onStepError: reject,
@@ -44,18 +52,20 @@ export async function runInProcess(
   });
   run.onStart?.(backend);
   let left = generations.length;
-  const peer = backend.attach((frame) => {
+  const connection = backend.attach((frame) => {
     run.onFrame?.(frame);
     if (frame.type === "error") reject(OutriderError.from(frame.failure));
     if (frame.type === "commit" && frame.commit.finish && --left === 0) resolve();
   });
   const renew = (): void =>
-    peer.receive([
+    connection.receive([
       { type: "renew", read: generations.map(({ maxTokens }, tag) => [tag, maxTokens!]) },
     ]);
   const stopRenewing = every(clock, LEASE_MS / 4, renew);
   for (const [tag, generation] of generations.entries())
-    peer.receive([{ type: "open", tag, tenant: "", generation, committed: [], edgeDrafts: false }]);
+    connection.receive([
+      { type: "open", tag, tenant: "", generation, committed: [], edgeDrafts: false },
+    ]);
   await promise.finally(() => {
     stopRenewing();
     backend.close();

@@ -10,7 +10,7 @@ export function addBias(logits: Float32Array, { logitBias }: Sampling): void {
   for (const [token, bias] of logitBias) logits[token]! += bias;
 }
 
-export function penaltiesFor(draw: StepDraw): Penalties | undefined {
+export function createPenalties(draw: StepDraw): Penalties | undefined {
   return isPenalised(draw.sampling) ? new Penalties(draw) : undefined;
 }
 

@@ -1,8 +1,5 @@
 /** The typed binding of the sampling kernel. */
 
-import type { Proposal } from "../core/protocol/draft.ts";
-import { softmax } from "../core/util/statistics.ts";
-
 export interface Draw {
   seed: number;
   choice: number;
@@ -13,7 +10,16 @@ export interface Draw {
   minP: number;
 }
 
-interface Kernel {
+/** A distribution's unnormalised weights, from which an acceptance rule may subtract before it draws. */
+export interface Residual {
+  residualTotal(): number;
+  residualOf(token: number): number;
+  reduceResidual(token: number, weight: number): void;
+  /** The token at this share of the cumulative weight, or a negative number if no weight is left. */
+  drawResidual(share: number): number;
+}
+
+interface Kernel extends Residual {
   memory: WebAssembly.Memory;
   reserve(vocabSize: number): number;
   sample(...args: number[]): number;
@@ -21,10 +27,6 @@ interface Kernel {
   findTop(count: number): number;
   noise(seed: number, choice: number, position: number, token: number): number;
   startResidual(temperature: number, topK: number, topP: number, minP: number): boolean;
-  residualTotal(): number;
-  residualOf(token: number): number;
-  reduceResidual(token: number, weight: number): void;
-  drawResidual(share: number): number;
 }
 
 /** Added to a choice's number, these give noise that is independent of the match rule's. */
@@ -48,30 +50,13 @@ export class Sampler {
 
   /** The token at one position of an answer, or undefined if the row is not a distribution. */
   sample(draw: Draw, position: number): number | undefined {
-    const token = this.#kernel.sample(draw.seed, draw.choice, position, ...this.#filtersOf(draw));
+    const token = this.#kernel.sample(draw.seed, draw.choice, position, ...this.#filters(draw));
     return token < 0 ? undefined : token;
   }
 
-  /**
-   * The token at one position, by Leviathan's rule and its multi-draft form. `draws` came from
-   * `proposal` in this order, without replacement. Each rejection leaves a smaller residual.
-   */
-  resample(draw: Draw, position: number, draws: number[], proposal: Proposal): number | undefined {
-    const kernel = this.#kernel;
-    if (!kernel.startResidual(...this.#filtersOf(draw))) return undefined;
-    const stream = { ...draw, choice: draw.choice + STREAMS.rejection };
-    const uniform = (i: number): number => Math.exp(-Math.exp(-this.noise(stream, position, i)));
-    let left = proposal;
-    for (const [i, drawn] of draws.entries()) {
-      const weights = scaled(left, kernel.residualTotal());
-      if (!weights.has(drawn)) break;
-      if (uniform(1 + i) * weights.get(drawn)! < kernel.residualOf(drawn)) return drawn;
-      for (const [token, weight] of weights) kernel.reduceResidual(token, weight);
-      left = left.filter(([token]) => token !== drawn);
-    }
-    // Rounding may leave no residual, where the proposal was the target's own distribution.
-    const token = kernel.drawResidual(uniform(0));
-    return token < 0 ? this.sample(draw, position) : token;
+  /** Makes the filtered distribution of `logits` editable. Undefined if the row is not a distribution. */
+  startResidual(draw: Draw): Residual | undefined {
+    return this.#kernel.startResidual(...this.#filters(draw)) ? this.#kernel : undefined;
   }
 
   /** Subtract this from a logit to get a log-probability. */
@@ -91,13 +76,7 @@ export class Sampler {
     return this.#kernel.noise(seed, choice, position, token);
   }
 
-  #filtersOf({ temperature, topK, topP, minP }: Draw): [number, number, number, number] {
+  #filters({ temperature, topK, topP, minP }: Draw): [number, number, number, number] {
     return [temperature, topK < this.#size ? topK : 0, topP, minP];
   }
-}
-
-/** A proposal's weights, made to sum to `total`. */
-function scaled(proposal: Proposal, total: number): Map<number, number> {
-  const shares = softmax(proposal.map(([, logWeight]) => logWeight));
-  return new Map(proposal.map(([token], i) => [token, total * shares[i]!]));
 }

@@ -1,62 +1,71 @@
-/**
- * Verifies a tree against its logits: sample at the root, descend while a child equals the sample,
- * and stop at the first miss. By the match rule every token is the target's own draw, so no draft
- * can bias the output. A sampled draft's tokens are tried by rejection sampling instead.
- */
-
 import { findChild, type Hint, ROOT } from "../core/protocol/draft.ts";
-import type { ScheduledSequence, Scored, VerifyResult } from "../core/scheduler/model.ts";
+import type { Scored } from "../core/protocol/tokens.ts";
+import type { ScheduledSequence, VerifyResult } from "../core/scheduler/model.ts";
 import { softmax } from "../core/util/statistics.ts";
-import { addBias, penaltiesFor } from "./penalties.ts";
-import type { Sampler } from "./sampler.ts";
+import { addBias, createPenalties } from "./penalties.ts";
+import type { Draw, Sampler } from "./sampler.ts";
 
-/** Rows are those of the part's tokens, and then of its tree. */
+/** Gives one row of logits. The rows are those of a sequence's tokens, and then of its tree. */
 export type LogitsOf = (row: number) => Float32Array;
 
+/**
+ * Chooses the token at one position of an answer from `sampler.logits`, or returns undefined if
+ * those are not a distribution. A draft token is accepted if it is the one chosen. A rule serves one
+ * walk down a tree, and is called once for each position in turn.
+ */
+export type AcceptanceRule = (sampler: Sampler, draw: Draw, position: number) => number | undefined;
+
+/** The default rule. Every token is the target's own seeded sample, so no draft can change the text. */
+export const matchRule: AcceptanceRule = (sampler, draw, position) =>
+  sampler.sample(draw, position);
+
+/**
+ * Verifies a draft tree against the target's logits: chooses a token at the root, descends while a
+ * child holds the chosen token, and stops at the first miss. It also scores prompt tokens if asked.
+ */
 export function verifyTree(
   sampler: Sampler,
-  part: Omit<ScheduledSequence, "cache">,
-  logitsOf: LogitsOf,
+  sequence: Omit<ScheduledSequence, "cache" | "acceptance">,
+  rowLogits: LogitsOf,
+  rule: AcceptanceRule = matchRule,
 ): VerifyResult {
-  const { tokens, tree, draw, top, sampledDraft } = part;
-  const following = part.following.map((token, row) => score(sampler, logitsOf(row), token, top));
-  const verdict: VerifyResult = { path: [], sampled: [], following, hints: [] };
-  if (!draw) return verdict;
+  const { tokens, tree, draw, top, hints } = sequence;
+  const following = sequence.following.map((token, row) =>
+    score(sampler, rowLogits(row), token, top),
+  );
+  const result: VerifyResult = { path: [], sampled: [], following, hints: [] };
+  if (!draw) return result;
 
-  const penalties = penaltiesFor(draw);
-  // The sampled draft may hold nodes that were not bought. They are still tried.
-  let proposed = ROOT;
+  const penalties = createPenalties(draw);
   for (let node: number | undefined = ROOT; node !== undefined; ) {
-    const logits = logitsOf(tokens.length + node);
-    const position = draw.position + verdict.sampled.length;
+    const logits = rowLogits(tokens.length + node);
     sampler.logits.set(logits);
     addBias(sampler.logits, draw.sampling);
     penalties?.apply(sampler.logits);
-    const proposal = sampledDraft?.proposals?.[proposed + 1];
-    const draws = sampledDraft?.tokens.filter((_, one) => sampledDraft.parents[one] === proposed);
-    const token = proposal?.length
-      ? sampler.resample(draw.sampling, position, draws!, proposal)
-      : sampler.sample(draw.sampling, position);
+    const token = rule(sampler, draw.sampling, draw.position + result.sampled.length);
     if (token === undefined) return { path: [], sampled: [], following, hints: [] };
 
-    if (part.hints > 0) verdict.hints.push(likeliest(sampler, part.hints));
-    verdict.sampled.push(score(sampler, logits, token, top));
+    if (hints > 0) result.hints.push(findHints(sampler, hints));
+    result.sampled.push(score(sampler, logits, token, top));
     penalties?.add(token);
     node = findChild(tree, node, token);
-    if (node !== undefined) verdict.path.push(node);
-    if (sampledDraft) proposed = findChild(sampledDraft, proposed, token)!;
+    if (node !== undefined) result.path.push(node);
   }
-  return verdict;
+  return result;
 }
 
-/** Their true probabilities would take a pass over the whole row, and draft no better. */
-function likeliest(sampler: Sampler, count: number): Hint[] {
+/**
+ * The likeliest tokens, with probabilities normalised among themselves. Their true probabilities
+ * would take a pass over the whole row, and give no better drafts.
+ */
+function findHints(sampler: Sampler, count: number): Hint[] {
   const { logits } = sampler;
   const tokens = sampler.top(count);
   const shares = softmax(tokens.map((token) => logits[token]!));
   return tokens.map((token, rank) => [token, shares[rank]!]);
 }
 
+/** A token's log-probability and its `top` alternatives, from the logits before bias and penalties. */
 function score(sampler: Sampler, logits: Float32Array, token: number, top?: number): Scored {
   if (top === undefined) return { token, logprob: 0, top: [] };
   sampler.logits.set(logits);
@@ -68,6 +77,7 @@ function score(sampler: Sampler, logits: Float32Array, token: number, top?: numb
   };
 }
 
+/** Views a flat array as rows of `length`, the first of which is row number `firstRow`. */
 export function rowsOf(logits: Float32Array, length: number, firstRow: number): LogitsOf {
   return (row) => logits.subarray((row - firstRow) * length, (row - firstRow + 1) * length);
 }

@@ -3,10 +3,10 @@ import { writeFileSync } from "node:fs";
 import type { Generation } from "../../core/protocol/generation.ts";
 import { EMPTY_STEP, StepCost, withPart } from "../../core/scheduler/policies/step-cost.ts";
 import { profile } from "../../core/scheduler/profile.ts";
-import type { Backend } from "../../core/serving/backend.ts";
 import { systemClock as clock } from "../../core/util/clock.ts";
 import { median, quantile, sum } from "../../core/util/statistics.ts";
 import { type LoadedModel, loadModel } from "../../gpu-backend/loader/load-model.ts";
+import type { ScheduledBackend } from "../../gpu-backend/server/create-backend.ts";
 import { withThreads } from "../../local/default-threads.ts";
 import { runInProcess } from "../in-process.ts";
 import { plainGeneration } from "../plain-generation.ts";
@@ -29,7 +29,13 @@ const MIXES = [
   [12, 4],
 ] as const;
 const CROWD = 64;
-const DECISIONS = ["ready", "formBatch", "chunkFor", "allocateDraftTokens", "learn"] as const;
+const DECISIONS = [
+  "holdForDrafts",
+  "formBatch",
+  "choosePrefillChunk",
+  "allocateDraftTokens",
+  "observeStep",
+] as const;
 
 export async function* cost(flags: BenchFlags & { out?: string }): AsyncGenerator<Report> {
   const model = await loadModel(withThreads({ ...flags, maxRunning: CROWD }), () => {});
@@ -99,15 +105,15 @@ async function stepsOf(model: LoadedModel, generations: Generation[]): Promise<S
 async function overhead(model: LoadedModel, cost: StepCost): Promise<Report["rows"][number]> {
   const steps: { controlMs: number; stepMs: number; wholeMs: number }[] = [];
   let [controlMs, lastAt] = [0, clock.now()];
-  const onStart = ({ scheduler: { controller } }: Backend): void => {
+  const onStart = ({ scheduler: { controller } }: ScheduledBackend): void => {
     for (const name of DECISIONS) {
       const decide = controller[name].bind(controller) as (...args: unknown[]) => never;
       controller[name] = (...args: unknown[]) => {
         const startedAt = clock.now();
         const result = decide(...args);
         controlMs += clock.now() - startedAt;
-        if (name !== "learn") return result;
-        const [, stepMs, verified] = args as Parameters<typeof controller.learn>;
+        if (name !== "observeStep") return result;
+        const [, stepMs, verified] = args as Parameters<typeof controller.observeStep>;
         if (verified.length >= CROWD)
           steps.push({ controlMs, stepMs, wholeMs: clock.now() - lastAt });
         [controlMs, lastAt] = [0, clock.now()];

@@ -1,4 +1,4 @@
-/** Leaves out one part of the controller at a time, on a workload where it should matter. */
+/** Leaves out one of the controller's policies at a time, on a workload where it should matter. */
 
 import type { Route } from "../../core/modes/draft-model/router.ts";
 import { DepthBandit } from "../../core/scheduler/policies/depth-bandit.ts";
@@ -57,41 +57,45 @@ function throughputTrials({ mixed, curve, linkDelayMs }: World): Trial[] {
     }),
   );
   unfitted.observe = () => {};
-  // These two parts act only once the bandit has turned speculation off, which the allowance forestalls.
-  const alone = NAIVE.allowance;
+  // Probes and the length rule matter only once the bandit turns speculation off. The gate prevents that.
+  const ungated = NAIVE.drafterGate;
   return [
     {
-      ...{ workload: "64 streams", phases: [many()], figure: SPEED },
+      workload: "64 streams",
+      phases: [many()],
+      figure: SPEED,
       without: {
         "Refitting the step cost (TurboSpec, WISP)": { backend: { cost: unfitted } },
-        "Calibrated acceptance (TurboSpec)": { parts: NAIVE.calibration },
-        "Best nodes of the batch (TETRIS)": { parts: NAIVE.ranking },
+        "Calibrated acceptance (TurboSpec)": { policies: NAIVE.calibration },
+        "Best nodes of the batch (TETRIS)": { policies: NAIVE.ranking },
       },
     },
     {
-      ...{ workload: "One stream, 2 ms link", phases: [streaming(mixed, 1, 30, 2)], figure: SPEED },
-      without: { "Waiting when it pays (SpecEdge)": { parts: NAIVE.waiting } },
+      workload: "One stream, 2 ms link",
+      phases: [streaming(mixed, 1, 30, 2)],
+      figure: SPEED,
+      without: { "Waiting when it pays (SpecEdge)": { policies: NAIVE.waiting } },
     },
     {
-      ...{ workload: "64 streams of noise", phases: [many(noise)], figure: SPEED },
+      workload: "64 streams of noise",
+      phases: [many(noise)],
+      figure: SPEED,
       without: {
-        "Drafters' allowance (SPIN)": { parts: alone },
-        "Depth bandit (Nightjar)": { parts: NAIVE.bandit },
-        "Both of those": { parts: { ...alone, ...NAIVE.bandit } },
+        "Drafters' allowance (SPIN)": { policies: ungated },
+        "Depth bandit (Nightjar)": { policies: NAIVE.bandit },
+        "Both of those": { policies: { ...ungated, ...NAIVE.bandit } },
       },
     },
     {
-      ...{
-        workload: "Noise, then text, with no allowance",
-        base: { parts: alone },
-        figure: ["tokens/s on the text", (results) => tokensPerSecond(results[1]!)],
-      },
+      workload: "Noise, then text, with no allowance",
+      base: { policies: ungated },
+      figure: ["tokens/s on the text", (results) => tokensPerSecond(results[1]!)],
       phases: [streaming(noise, 16, 32, 160), streaming(mixed, 16, 48, 160)],
       without: {
         "Probes (Nightjar)": {
-          parts: { ...alone, bandit: () => new DepthBandit(Number.POSITIVE_INFINITY) },
+          policies: { ...ungated, bandit: () => new DepthBandit(Number.POSITIVE_INFINITY) },
         },
-        "Length rule (BASS)": { parts: { ...alone, ...NAIVE.lengthRule } },
+        "Length rule (BASS)": { policies: { ...ungated, ...NAIVE.lengthRule } },
       },
     },
   ];
@@ -110,22 +114,20 @@ function deadlineTrials(world: World, perSecond: number): Trial[] {
     median(result!.served.slice(-quiet.length).map((one) => one.firstTokenMs));
   return [
     {
-      ...{
-        workload: `Mixed deadlines, ${perSecond} requests/s`,
-        phases: [arriving(world, perSecond)],
-        figure: LATE,
-      },
+      workload: `Mixed deadlines, ${perSecond} requests/s`,
+      phases: [arriving(world, perSecond)],
+      figure: LATE,
       without: {
-        "Batches by deadline and value (WISP)": { parts: NAIVE.batching },
-        "That, and the step's limit (SpecServe)": { parts: NAIVE.stepLimit },
-        "Nodes for those behind (AdaServe)": { parts: NAIVE.owedNodes },
+        "Batches by deadline and value (WISP)": { policies: NAIVE.batching },
+        "That, and the step's limit (SpecServe)": { policies: NAIVE.stepLimit },
+        "Nodes for those behind (AdaServe)": { policies: NAIVE.owedNodes },
       },
     },
     {
       workload: "One tenant floods",
       phases: [{ requests: [...flood.slice(0, 256), ...quiet], roundTripMs: world.linkDelayMs }],
       figure: ["another's first token, ms", quietWait],
-      without: { "Fair shares": { parts: NAIVE.admission } },
+      without: { "Fair shares": { policies: NAIVE.admission } },
     },
   ];
 }
@@ -139,7 +141,8 @@ function modelTrials({ mixed, curve }: World): Trial[] {
   });
   return [
     {
-      ...{ workload: "A draft model that suits half the requests", figure: SPEED },
+      workload: "A draft model that suits half the requests",
+      figure: SPEED,
       base: { guesser: { accuracy, passMs, cellMs: passMs / 8, seats: 8 } },
       phases: [streaming(mixed, 1, 45, 2)],
       without: {

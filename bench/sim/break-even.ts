@@ -1,5 +1,6 @@
-/** Where draft models and the staged modes start to pay, for one stream. */
+/** Where draft models and the staged modes start to give a speedup, for one stream. */
 
+import { STAGED_EXTENSION } from "../../core/modes/staged/staged-step.ts";
 import { NO_SPECULATION } from "../../core/protocol/generation.ts";
 import { UNLIMITED } from "../../core/scheduler/model.ts";
 import type { Report } from "../report.ts";
@@ -50,7 +51,9 @@ export async function stagedModes(world: World): Promise<Report> {
     guesser: loadDraftModel(world, 0.6, 10),
   };
   const unforecast = await speedOf(world, waiting);
-  const backend = { cacheLimits: { ...UNLIMITED, draftsItself: true } };
+  const cacheLimits = { ...UNLIMITED, stepExtension: STAGED_EXTENSION };
+  const earlyExit = { ...waiting, backend: { cacheLimits } };
+  const backend = { cacheLimits: { ...cacheLimits, draftsItself: true } };
   const curve: World["curve"] = {
     ...world.curve,
     stepMs: (shape) => world.curve.stepMs(shape) + SPLIT_ROW_MS * shape.logitRows,
@@ -61,7 +64,7 @@ export async function stagedModes(world: World): Promise<Report> {
     rows.push({
       agreement,
       forecasts_over_none:
-        (await speedOf(world, { ...waiting, verifierOf: withEarlyExit(agreement) })) / unforecast,
+        (await speedOf(world, { ...earlyExit, verifierOf: withEarlyExit(agreement) })) / unforecast,
       hierarchical_over_plain:
         (await speedOf(world, { backend, verifierOf: withHierarchy(agreement) })) / plain,
       split_over_plain: (await speedOf(world, split)) / plain,

@@ -1,4 +1,4 @@
-/** What stands in for each part of the controller when that part is left out. */
+/** The naive policy that replaces each of the controller's, to measure its effect. */
 
 import { MAX_DRAFT_NODES } from "../../core/protocol/draft.ts";
 import { formBatch } from "../../core/scheduler/policies/form-batch.ts";
@@ -10,30 +10,30 @@ const NO_LIMIT = Number.POSITIVE_INFINITY;
 
 export const NAIVE = {
   calibration: { calibration: () => ({ apply: (draft) => draft, learn() {} }) },
-  allowance: { allowance: () => ({ takeTurn: () => true, earn() {} }) },
+  drafterGate: { drafterGate: () => ({ takeTurn: () => true, earn() {} }) },
   bandit: { bandit: () => ({ choose: () => MAX_DRAFT_NODES, observe() {} }) },
   lengthRule: { lengthRule: () => ({ length: 0, update() {} }) },
   waiting: { worthAwaiting: () => [] },
   owedNodes: { owedNodes: () => 0 },
-  /** Everyone goes, but the step's time is still limited. */
+  /** Every sequence is batched, but the step's time is still limited. */
   batching: {
-    formBatch: (claims, cost, now) => ({
-      members: claims,
-      limitMs: formBatch(claims, cost, now).limitMs,
+    formBatch: (ready, cost, now) => ({
+      candidates: ready,
+      limitMs: formBatch(ready, cost, now).limitMs,
     }),
   },
-  stepLimit: { formBatch: (claims) => ({ members: claims, limitMs: NO_LIMIT }) },
+  stepLimit: { formBatch: (ready) => ({ candidates: ready, limitMs: NO_LIMIT }) },
   admission: {
     nextToAdmit: (waiting) => waiting[0],
     nextToEvict: (running, rival) => (rival ? undefined : running.at(-1)),
   },
   /** As many nodes in all, in equal shares. */
   ranking: {
-    chooseBudget(bids, cost, terms) {
-      const budget = chooseBudget(bids, cost, terms);
-      const nodes = bids.map(() => 0);
-      for (let [left, i] = [sum(budget.nodes), 0]; left > 0; i = (i + 1) % bids.length) {
-        if (nodes[i]! === bids[i]!.chances.length) continue;
+    chooseBudget(decodes, cost, limits) {
+      const budget = chooseBudget(decodes, cost, limits);
+      const nodes = decodes.map(() => 0);
+      for (let [left, i] = [sum(budget.nodes), 0]; left > 0; i = (i + 1) % decodes.length) {
+        if (nodes[i]! === decodes[i]!.chances.length) continue;
         nodes[i]!++;
         left--;
       }

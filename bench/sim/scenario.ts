@@ -9,9 +9,9 @@ import {
 } from "../../core/protocol/generation.ts";
 import { POLICIES, type Policies } from "../../core/scheduler/policies/policies.ts";
 import { profile } from "../../core/scheduler/profile.ts";
-import type { BackendOptions } from "../../core/serving/backend.ts";
 import { sleep } from "../../core/util/clock.ts";
 import { sum } from "../../core/util/statistics.ts";
+import type { CreateBackendOptions } from "../../gpu-backend/server/create-backend.ts";
 import type { Drafter } from "../../wasm/drafter.ts";
 import type { TraceRow } from "../replay/trace.ts";
 import type { Curve } from "./curves.ts";
@@ -42,9 +42,9 @@ export interface Scenario {
   drafter?: Drafter;
   guesser?: DraftModelOptions;
   speculation: Speculation;
-  parts?: Partial<Policies>;
+  policies?: Partial<Policies>;
   edgeParts?: Partial<typeof EDGE_POLICIES>;
-  backend?: Partial<BackendOptions>;
+  backend?: Partial<CreateBackendOptions>;
   verifierOf?: SimulatedOptions["verifierOf"];
 }
 
@@ -87,7 +87,10 @@ export async function simulate(
     guesser && simulatedGuesser(guesser, ({ prompt, seed }) => script.rowFor(prompt, seed)!.output);
   let [roundTripMs, dispatcherMs] = [0, 0];
   const pool: SimulatedPool = new SimulatedPool({
-    ...{ ...model, backends: 0, isPaced: true, random: () => 0 },
+    ...model,
+    backends: 0,
+    isPaced: true,
+    random: () => 0,
     delaysMs: () => [roundTripMs / 2],
     parts: { ...EDGE_POLICIES, ...scenario.edgeParts },
     library: {
@@ -105,7 +108,7 @@ export async function simulate(
     cost,
     maxRunning: 64,
     maxWaiting: 1e6,
-    parts: { ...POLICIES, ...scenario.parts },
+    policies: { ...POLICIES, ...scenario.policies },
     ...scenario.backend,
   });
 

@@ -7,7 +7,7 @@
 import { findChild, ROOT } from "../../core/protocol/draft.ts";
 import { MAX_TOKEN } from "../../core/protocol/generation.ts";
 import {
-  type OnForecast,
+  type OnInterimOutput,
   type ScheduledSequence,
   type Tokenizing,
   UNLIMITED,
@@ -79,23 +79,23 @@ export class SimulatedVerifier implements Verifier {
     this.#options = options;
   }
 
-  async step(parts: ScheduledSequence[], _?: OnForecast): Promise<VerifyResult[]> {
-    const { verdicts, ms } = this.pass(parts);
+  async step(batch: ScheduledSequence[], _?: OnInterimOutput): Promise<VerifyResult[]> {
+    const { results, ms } = this.pass(batch);
     await sleep(this.#options.clock, ms);
-    return verdicts;
+    return results;
   }
 
-  /** A step's verdicts, and the time that it should take. */
-  protected pass(parts: ScheduledSequence[]): { verdicts: VerifyResult[]; ms: number } {
+  /** A step's results, and the time that it should take. */
+  protected pass(batch: ScheduledSequence[]): { results: VerifyResult[]; ms: number } {
     const { stepMs, kvTokens = Number.POSITIVE_INFINITY } = this.#options;
-    const shape = parts.reduce((all, { cache, tokens, tree }) => {
+    const shape = batch.reduce((all, { cache, tokens, tree }) => {
       const nodes = tree.tokens.length;
       return withPart(all, this.caches.get(cache)?.length ?? 0, tokens.length + nodes, 1 + nodes);
     }, EMPTY_STEP);
-    const verdicts = parts.map((part) => this.#verifyTree(part));
+    const results = batch.map((sequence) => this.#verifyTree(sequence));
     const held = [...this.caches.values()].reduce((size, cache) => size + cache.length, 0);
     if (held > kvTokens) throw new Error(`The caches hold ${held} tokens, of ${kvTokens}.`);
-    return { verdicts, ms: stepMs(shape.rows, shape) };
+    return { results, ms: stepMs(shape.rows, shape) };
   }
 
   /** The rest of a decoding sequence's recorded answer. */
@@ -121,21 +121,21 @@ export class SimulatedVerifier implements Verifier {
     this.caches.set(id, cache);
     tokens.forEach(keep);
 
-    const verdict: VerifyResult = { path: [], sampled: [], following: [], hints: [] };
+    const result: VerifyResult = { path: [], sampled: [], following: [], hints: [] };
     const row = draw && script?.rowAt(cache.at(-1 - draw.position)!, draw.sampling.seed);
     for (let [node, last] = [ROOT, tokens.at(-1)!]; draw; ) {
-      const at = draw.position + verdict.path.length;
+      const at = draw.position + result.path.length;
       const chance = hashString(`${cache.at(-1)} ${draw.sampling.seed} ${at}`);
       last = row?.output[at] ?? (chance % SURPRISE_PERIOD === 0 ? chance >>> 8 : last + 1) % words;
-      if (row && hints > 0) verdict.hints.push(row.hints[at] ?? []);
-      verdict.sampled.push({ token: last, logprob: 0, top: [] });
+      if (row && hints > 0) result.hints.push(row.hints[at] ?? []);
+      result.sampled.push({ token: last, logprob: 0, top: [] });
       const child = findChild(tree, node, last);
       if (child === undefined) break;
       node = child;
-      verdict.path.push(node);
+      result.path.push(node);
       keep(last);
     }
-    return verdict;
+    return result;
   }
 }
 

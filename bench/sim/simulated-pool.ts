@@ -10,9 +10,13 @@ import { concat, encodeFrame, FrameDecoder } from "../../core/protocol/codec.ts"
 import { type Commit, downFrame, upFrame } from "../../core/protocol/frames.ts";
 import type { Generation } from "../../core/protocol/generation.ts";
 import { EMPTY_STEP, StepCost, withPart } from "../../core/scheduler/policies/step-cost.ts";
-import { Backend, type BackendOptions } from "../../core/serving/backend.ts";
 import { type Clock, sleep } from "../../core/util/clock.ts";
 import { loadKernel } from "../../gpu-backend/built.ts";
+import {
+  type CreateBackendOptions,
+  createBackend,
+  type ScheduledBackend,
+} from "../../gpu-backend/server/create-backend.ts";
 import { Drafter } from "../../wasm/drafter.ts";
 import { Heap } from "../../wasm/heap.ts";
 import { plainGeneration } from "../plain-generation.ts";
@@ -25,7 +29,7 @@ export interface PoolOptions extends Omit<SimulatedOptions, "clock"> {
   /** When each copy of a frame arrives. No copy is a loss, and two are a duplicate. */
   delaysMs(): number[];
   random(): number;
-  backend?: Partial<BackendOptions>;
+  backend?: Partial<CreateBackendOptions>;
   library?: DraftSources;
   parts?: DispatcherOptions["parts"];
   /** Whether frames gather into writes, as on a real link. Otherwise each has its own fate. */
@@ -39,13 +43,13 @@ export class SimulatedPool {
   readonly clock = new VirtualClock();
   readonly drafter = new Drafter(new Heap(kernel));
   /** By URL. */
-  readonly backends = new Map<string, Backend>();
+  readonly backends = new Map<string, ScheduledBackend>();
   dispatcher: Dispatcher;
   messages = 0;
   readonly #options: PoolOptions;
   readonly #urls: string[] = [];
   /** How to cut each open link. */
-  readonly #cuts = new Map<() => void, Backend>();
+  readonly #cuts = new Map<() => void, ScheduledBackend>();
 
   constructor(options: PoolOptions) {
     this.#options = options;
@@ -53,13 +57,13 @@ export class SimulatedPool {
     while (this.#urls.length < options.backends) this.add();
   }
 
-  add(overrides: Partial<BackendOptions> = {}): void {
+  add(overrides: Partial<CreateBackendOptions> = {}): void {
     this.#urls.push(`http://backend-${this.#urls.length}`);
     this.start(this.#urls.at(-1)!, overrides);
     this.dispatcher.pool.setUrls(this.#urls);
   }
 
-  start(url: string, overrides: Partial<BackendOptions> = {}): void {
+  start(url: string, overrides: Partial<CreateBackendOptions> = {}): void {
     const clock = new BusyClock(this.clock);
     const { stepMs, backend } = this.#options;
     const model = simulatedModel({ ...this.#options, clock });
@@ -67,15 +71,19 @@ export class SimulatedPool {
       const shape = withPart(EMPTY_STEP, 0, rows, rows);
       return [shape, stepMs(rows, shape)];
     });
-    const options: BackendOptions = {
-      ...{ ...model, model: model.info, clock, cost: new StepCost(profile) },
-      ...{ maxRunning: 32, maxWaiting: 128 },
+    const options: CreateBackendOptions = {
+      ...model,
+      model: model.info,
+      clock,
+      cost: new StepCost(profile),
+      maxRunning: 32,
+      maxWaiting: 128,
       openDrafting: (subject) => clock.charging(this.drafter.open(subject), subject),
       onStepError(error) {
         throw error;
       },
     };
-    this.backends.set(url, new Backend({ ...options, ...backend, ...overrides }));
+    this.backends.set(url, createBackend({ ...options, ...backend, ...overrides }));
   }
 
   kill(url: string): void {

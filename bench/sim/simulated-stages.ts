@@ -1,7 +1,8 @@
 /** Staged models for one stream, with exits that are right as often as they are told to be. */
 
+import type { StagedResult, StagedSequence } from "../../core/modes/staged/staged-step.ts";
 import { makeChain } from "../../core/protocol/draft.ts";
-import type { OnForecast, ScheduledSequence, VerifyResult } from "../../core/scheduler/model.ts";
+import type { OnInterimOutput } from "../../core/scheduler/model.ts";
 import { sleep } from "../../core/util/clock.ts";
 import { hashString } from "../../core/util/hash.ts";
 import { ROUNDS } from "../../gpu-backend/modes/staged/hierarchical.ts";
@@ -16,25 +17,26 @@ function chances(): (chance: number) => boolean {
   return (chance) => (Math.imul(hashString(`${count++}`), 0x9e3779b1) >>> 0) / 2 ** 32 < chance;
 }
 
-/** One exit, half-way through. `agreement` is for each token of a verdict. */
+/** One exit, half-way through. `agreement` is for each token of a step's result. */
 export function withEarlyExit(agreement: number): SimulatedOptions["verifierOf"] {
   const happens = chances();
   return (options) =>
     new (class extends SimulatedVerifier {
       override async step(
-        parts: ScheduledSequence[],
-        onForecast?: OnForecast,
-      ): Promise<VerifyResult[]> {
-        const { verdicts, ms } = this.pass(parts);
+        batch: StagedSequence[],
+        onInterim?: OnInterimOutput,
+      ): Promise<StagedResult[]> {
+        const { results, ms } = this.pass(batch);
         await sleep(options.clock, (0.5 + HEAD_SHARE) * ms);
-        for (const [i, { mayGuess, draw }] of parts.entries()) {
-          const tokens = verdicts[i]!.sampled.map(({ token }) =>
+        for (const [i, { maxDraftTokens, draw }] of batch.entries()) {
+          const tokens = results[i]!.sampled.map(({ token }) =>
             happens(agreement) ? token : WRONG,
           );
-          if (mayGuess) onForecast?.(i, { at: draw!.position, tokens, score: agreement });
+          if (maxDraftTokens)
+            onInterim?.(i, { type: "forecast", at: draw!.position, tokens, score: agreement });
         }
         await sleep(options.clock, 0.5 * ms);
-        return verdicts;
+        return results;
       }
     })(options);
 }
@@ -44,22 +46,22 @@ export function withHierarchy(agreement: number): SimulatedOptions["verifierOf"]
   const happens = chances();
   return (options) =>
     new (class extends SimulatedVerifier {
-      override async step(parts: ScheduledSequence[]): Promise<VerifyResult[]> {
-        const [part] = parts;
-        if (!part?.mayGuess) return super.step(parts);
+      override async step(batch: StagedSequence[]): Promise<StagedResult[]> {
+        const [sequence] = batch;
+        if (!sequence?.maxDraftTokens) return super.step(batch);
         let [pending, rounds] = [0, 0];
         for (; pending < ROUNDS.pending; rounds++) {
           let kept = 0;
           while (kept < ROUNDS.drafted && happens(agreement)) kept++;
           pending += kept + 1;
         }
-        const truth = this.upcoming(part).slice(0, Math.min(pending, part.mayGuess));
+        const truth = this.upcoming(sequence).slice(0, Math.min(pending, sequence.maxDraftTokens));
         const ownDraft = truth.map((token) => (happens(agreement) ? token : WRONG));
-        const { verdicts, ms } = this.pass([{ ...part, tree: makeChain(ownDraft) }]);
+        const { results, ms } = this.pass([{ ...sequence, tree: makeChain(ownDraft) }]);
         // Beyond the one pass through every layer: each round drafts, catches up and screens.
         const extraShare = rounds * ((ROUNDS.drafted + 2) / 8 + (ROUNDS.drafted + 1) * HEAD_SHARE);
         await sleep(options.clock, (1 + extraShare) * ms);
-        return [{ ...verdicts[0]!, ownDraft }];
+        return [{ ...results[0]!, ownDraft }];
       }
     })(options);
 }

@@ -153,7 +153,9 @@ async function phases(world: World): Promise<Report> {
     };
   };
   const rows = plan.map(({ name, phase }, i) => ({
-    ...{ text: name, streams: phase.streams!, round_trip_ms: phase.roundTripMs },
+    text: name,
+    streams: phase.streams!,
+    round_trip_ms: phase.roundTripMs,
     ...compare((results) => tokensPerSecond(results[i]!)),
   }));
   const overall = { text: "all", ...compare((results) => 1 / sum(results.map(({ ms }) => ms))) };
@@ -173,7 +175,11 @@ async function deadlines(world: World, { rate = [1, 2, 3] }: SimulateFlags): Pro
       late_percent: 100 * lateShare(own),
     };
     for (const nodes of [2, 4, 8]) {
-      const equal = await run(world, { speculation: fixedTrees(nodes), parts: FIRST_COME }, phase);
+      const equal = await run(
+        world,
+        { speculation: fixedTrees(nodes), policies: FIRST_COME },
+        phase,
+      );
       row[`first_come_${nodes}_nodes`] = 100 * lateShare(equal);
     }
     row.first_token_p95_ms = quantile(

@@ -1,6 +1,6 @@
 /**
- * Accounts for the fixed KV budget, and keeps finished caches for their prefixes. A shared prefix is
- * counted once for each holder, so the engine never has less room than the ledger thinks.
+ * Accounts for the fixed KV budget, and keeps finished caches as a prefix cache. A shared prefix is
+ * counted once for each holder, so the engine never has less room than is counted here.
  */
 import type { CacheLimits, Verifier } from "./model.ts";
 
@@ -9,7 +9,7 @@ export interface KvCache {
   readonly scope: string;
   /** Exactly what the engine holds. */
   readonly tokens: number[];
-  /** Room promised for a prompt that is still being read. */
+  /** Tokens of room reserved for a prompt that is still in prefill. */
   reserved: number;
 }
 
@@ -31,12 +31,12 @@ export class KvCacheManager {
     this.#cacheLimits = cacheLimits;
   }
 
-  /** The room that live caches leave. Idle ones give way. */
+  /** The room that live caches leave. Idle caches do not count, as they can be evicted. */
   get available(): number {
-    return this.#kvTokens - sizeOf(this.#live);
+    return this.#kvTokens - countTokens(this.#live);
   }
 
-  /** A cache with room for `tokens`, which already holds up to `reusable` of them. */
+  /** Allocates a cache for `tokens`, starting from the longest cached prefix, up to `reusable` long. */
   acquire(scope: string, tokens: readonly number[], reusable: number): KvCache {
     let [source, shared]: [KvCache | undefined, number] = [undefined, 0];
     for (const cache of [...this.#live, ...this.#idle]) {
@@ -60,7 +60,7 @@ export class KvCacheManager {
 
   /** Evicts idle caches until the live ones can grow by `tokens`. */
   makeRoom(tokens: number): void {
-    let excess = sizeOf(this.#idle) + tokens - this.available;
+    let excess = countTokens(this.#idle) + tokens - this.available;
     for (const cache of this.#idle) {
       if (excess <= 0 && this.#idle.size <= MAX_IDLE) break;
       excess -= cache.tokens.length;
@@ -68,6 +68,7 @@ export class KvCacheManager {
     }
   }
 
+  /** Moves a cache to the prefix cache, where it stays until its room is needed. */
   retire(cache: KvCache): void {
     this.#live.delete(cache);
     cache.reserved = 0;
@@ -81,7 +82,7 @@ export class KvCacheManager {
   }
 }
 
-function sizeOf(caches: Iterable<KvCache>): number {
+function countTokens(caches: Iterable<KvCache>): number {
   let size = 0;
   for (const cache of caches) size += Math.max(cache.tokens.length, cache.reserved);
   return size;

@@ -1,90 +1,74 @@
 /** What the backend's logic asks of a model. `gpu-backend/` provides it. */
-import type { Draft, Forecast, Hint } from "../protocol/draft.ts";
-import type { Input, Sampling } from "../protocol/generation.ts";
+import type { Draft, Hint } from "../protocol/draft.ts";
+import type { Sampling } from "../protocol/generation.ts";
+import type { Scored } from "../protocol/tokens.ts";
+import type { AcceptanceRequest } from "../speculation/draft-source.ts";
+import type { GenerationOutput } from "./generator.ts";
 import type { TokenCounts } from "./token-counts.ts";
 
-export interface Vocabulary {
-  size: number;
-  /** A special token gives its name. */
-  bytesOf(token: number): Uint8Array;
-  /** Special tokens add nothing to an answer's text. */
-  isSpecial(token: number): boolean;
-  endsText(token: number): boolean;
-}
+export type { Scored, Tokenizing, Vocabulary } from "../protocol/tokens.ts";
 
-export interface Tokenizing {
-  /** Never empty. Refuses, with an `OutriderError`, what the model cannot take. */
-  encodePrompt(input: Input): Promise<number[]>;
-  /** As plain text: no special token is added or recognised. */
-  encodeTexts(texts: string[]): Promise<number[][]>;
-}
-
-/** A token with what was asked about it. Log-probabilities are the model's, before any filter. */
-export interface Scored {
-  token: number;
-  logprob: number;
-  top: [token: number, logprob: number][];
-}
-
-/** How the next token is sampled. */
+/** How a sequence's next token is sampled. */
 export interface StepDraw {
   sampling: Sampling;
+  /** The token's position in the answer. With the seed, it fixes the sampler's noise. */
   position: number;
   /** The penalties apply to the tokens in `counted`, and to those listed in `penalised` too. */
   counted?: TokenCounts;
   penalised: number[];
 }
 
-/** One sequence's share of a step. */
+/** One sequence's input to a step. */
 export interface ScheduledSequence {
+  /** The id of its KV cache. */
   cache: number;
-  /** Known tokens that the cache lacks. They are all kept. */
+  /** Tokens that the cache lacks: a prefill chunk, or the last sampled token. All are cached. */
   tokens: number[];
-  /** Hangs from the last of `tokens`. */
+  /** The draft tree to verify. It continues from the last of `tokens`. */
   tree: Pick<Draft, "tokens" | "parents">;
-  /** The tokens that follow the first of `tokens`, where their scores are wanted. */
+  /** For prompt log-probabilities: the token that follows each of `tokens`. Otherwise empty. */
   following: number[];
-  /** Absent while the prompt is unfinished. */
+  /** Absent for a prefill chunk that is not the last, where nothing is sampled. */
   draw?: StepDraw;
-  /** The sampled draft that `tree` is a part of. It is verified by rejection sampling. */
-  sampledDraft?: Draft;
-  /** How many tokens a staged engine may guess by itself. */
-  mayGuess?: number;
-  /** How many alternatives to list. Absent: score nothing. */
+  /** The acceptance rule for `tree`. If absent, it is the match rule. */
+  acceptance?: AcceptanceRequest;
+  /** How many alternatives to list with each log-probability. If absent, none are computed. */
   top?: number;
   /** How many hints to give the drafters with each sampled token. */
   hints: number;
 }
 
+/** One sequence's output from a step. */
 export interface VerifyResult {
-  /** The accepted nodes, which the cache now holds too. */
+  /** The accepted nodes of the tree, which the cache now holds too. */
   path: number[];
-  /** The accepted tokens, then one more. Empty if the logits were not numbers. */
+  /** The accepted tokens, then the bonus token. Empty if the logits were not numbers. */
   sampled: Scored[];
+  /** The log-probabilities of the scheduled sequence's `following`. */
   following: Scored[];
   /** For each sampled token, if they were asked for. */
   hints: Hint[][];
-  /** Why this part could not be verified, although the pass and the other parts were. */
+  /** Why this sequence could not be verified, although the rest of the batch was. */
   error?: string;
-  /** A chain that the engine drafted itself. `path` then runs along it. */
-  ownDraft?: number[];
-  staged?: { forecasts: number } | { screened: number };
 }
 
 /**
- * What drafts a model's memory can take back. Short of trees, it cannot give up the end of a cache
- * either, so a cache is reused whole or not at all.
+ * The drafts that a model's memory can roll back. A model that cannot roll back trees cannot drop
+ * the end of a cache either, so its caches are reused whole or not at all.
  */
 export type Branching = "tree" | "chain" | "none";
 
-/** What an engine has room for, besides tokens. */
+/** An engine's limits, apart from the number of tokens in its KV cache. */
 export interface CacheLimits {
   branching: Branching;
+  /** The most caches that can exist at once. */
   caches: number;
-  /** In one step. */
+  /** The most draft nodes in one step. */
   nodes: number;
   /** The engine drafts by itself, and takes no trees. */
   draftsItself?: boolean;
+  /** The name of the `StepExtension` that its verifier needs, if it needs one. */
+  stepExtension?: string;
 }
 
 export const UNLIMITED: CacheLimits = {
@@ -93,11 +77,14 @@ export const UNLIMITED: CacheLimits = {
   nodes: Number.POSITIVE_INFINITY,
 };
 
-export type OnForecast = (part: number, forecast: Forecast) => void;
+/** Sends the edge a frame about the batch's sequence at `index`, before the step has ended. */
+export type OnInterimOutput = (index: number, output: GenerationOutput) => void;
 
-/** Calls take effect in the order in which they are made. */
+/** Runs the model and samples from it. Calls take effect in the order in which they are made. */
 export interface Verifier {
-  step(parts: ScheduledSequence[], onForecast?: OnForecast): Promise<VerifyResult[]>;
+  /** One forward pass over the batch, with a result for each of its sequences. */
+  step(batch: ScheduledSequence[], onInterim?: OnInterimOutput): Promise<VerifyResult[]>;
+  /** Makes the cache `target` hold the first `length` tokens of `source`. */
   fork(source: number, target: number, length: number): void;
   release(cache: number): void;
 }

@@ -1,4 +1,4 @@
-/** Times a few steps of each shape at start-up, so that the first request is already well served. */
+/** Times a few steps of each shape at start-up, so that the cost model is fitted before any request. */
 
 import { GREEDY } from "../protocol/generation.ts";
 import type { Clock } from "../util/clock.ts";
@@ -9,7 +9,7 @@ import { EMPTY_STEP, StepCost, type StepShape, withPart } from "./policies/step-
 const BUDGET_MS = 2500;
 const MAX_ROUNDS = 5;
 const CONTEXT = 96;
-/** Negative, so that they meet no sequence's cache. */
+/** Negative, so that these ids differ from those of real sequences' caches. */
 const PREFIX = -1;
 
 /** Sequences, rows in each, and cached tokens in each. */
@@ -26,7 +26,7 @@ export async function profile(subject: Subject, clock: Clock): Promise<StepCost>
   const context = Math.max(1, Math.min(CONTEXT, info.contextLength >> 2));
   const sizes = [1, 2, 3, 4, 5, 6, 8, 12, 16, 32, 64].map((rows): Trial => [1, rows, 0]);
   const trials: Trial[] = [...sizes, [4, 1, 0], [4, 1, context], [1, 16, context]];
-  const prefix = (): ScheduledSequence => partOf(PREFIX, context, "none");
+  const prefix = (): ScheduledSequence => makeSequence(PREFIX, context, "none");
 
   await verifier.step([prefix()]); // The first step pays for warming up.
   verifier.release(PREFIX);
@@ -44,7 +44,7 @@ export async function profile(subject: Subject, clock: Clock): Promise<StepCost>
   }
   verifier.release(PREFIX);
   const samples = trials.map((trial, i): [StepShape, number] => [
-    shapeOf(trial),
+    trialShape(trial),
     median(times[i]!),
   ]);
   return new StepCost([...samples, prefill]);
@@ -55,19 +55,19 @@ async function time(
   [sequences, rows, cached]: Trial,
   clock: Clock,
 ): Promise<number> {
-  const parts = Array.from({ length: sequences }, (_, i) =>
-    partOf(PREFIX - 1 - i, rows, cacheLimits.branching),
+  const batch = Array.from({ length: sequences }, (_, i) =>
+    makeSequence(PREFIX - 1 - i, rows, cacheLimits.branching),
   );
-  for (const { cache } of parts) verifier.fork(PREFIX, cache, cached);
+  for (const { cache } of batch) verifier.fork(PREFIX, cache, cached);
   const started = clock.now();
-  await verifier.step(parts);
+  await verifier.step(batch);
   const ms = clock.now() - started;
-  for (const { cache } of parts) verifier.release(cache);
+  for (const { cache } of batch) verifier.release(cache);
   return ms;
 }
 
 /** On llama.cpp each leaf has a cost, so a tree has about as many as a real draft. */
-function partOf(cache: number, rows: number, branching: Branching): ScheduledSequence {
+function makeSequence(cache: number, rows: number, branching: Branching): ScheduledSequence {
   const nodes = branching === "none" ? 0 : rows - 1;
   const parentOf = (node: number): number =>
     (branching === "tree" ? Math.floor(node / 1.5) : node) - 1;
@@ -82,7 +82,7 @@ function partOf(cache: number, rows: number, branching: Branching): ScheduledSeq
   };
 }
 
-function shapeOf([sequences, rows, cached]: Trial): StepShape {
+function trialShape([sequences, rows, cached]: Trial): StepShape {
   let shape = EMPTY_STEP;
   for (let i = 0; i < sequences; i++) shape = withPart(shape, cached, rows, rows);
   return shape;

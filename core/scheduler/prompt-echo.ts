@@ -16,7 +16,7 @@ export interface PromptEchoOptions {
 
 export class PromptEcho {
   /** How many of the prompt's tokens the client has read the scores of. */
-  read = 0;
+  #ackedLength = 0;
   readonly #options: PromptEchoOptions;
   readonly #decoder: OutputProcessor;
   readonly #pieceTokens: number;
@@ -39,12 +39,16 @@ export class PromptEcho {
   }
 
   get isPaused(): boolean {
-    return this.#sent - this.read >= ECHO_WINDOW_PIECES * this.#pieceTokens;
+    return this.#sent - this.#ackedLength >= ECHO_WINDOW_PIECES * this.#pieceTokens;
+  }
+
+  acknowledge(length: number): void {
+    this.#ackedLength = Math.max(this.#ackedLength, length);
   }
 
   /**
    * Takes the scores of the tokens after the one at `start`, and sends those that fill a piece. A
-   * prompt that lost its cache is read again, and what it has scored already is left out.
+   * prompt that was preempted is prefilled again, and the scores that it already has are skipped.
    */
   add(start: number, scores: readonly Scored[]): void {
     this.#unsent.push(...scores.slice(this.scored - start));

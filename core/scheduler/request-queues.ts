@@ -1,4 +1,4 @@
-/** Which sequences hold a cache, and which wait for one. Caches change hands only between steps. */
+/** The running and waiting queues. Sequences are admitted and preempted only between steps. */
 
 import type { FaultLog } from "../speculation/fault-log.ts";
 import type { KvCacheManager } from "./kv-cache-manager.ts";
@@ -12,33 +12,36 @@ export class RequestQueues {
   /** Both are in order of arrival. */
   waiting: Sequence[] = [];
   running: Sequence[] = [];
-  readonly #ledger: KvCacheManager;
+  readonly #kvCaches: KvCacheManager;
   readonly #maxRunning: number;
-  readonly #parts: Policies;
+  readonly #policies: Policies;
   readonly #faults: FaultLog;
 
-  constructor(ledger: KvCacheManager, maxRunning: number, parts: Policies, faults: FaultLog) {
-    this.#ledger = ledger;
+  constructor(kvCaches: KvCacheManager, maxRunning: number, policies: Policies, faults: FaultLog) {
+    this.#kvCaches = kvCaches;
     this.#maxRunning = maxRunning;
-    this.#parts = parts;
+    this.#policies = policies;
     this.#faults = faults;
   }
 
-  /** Clears away ended sequences, and says whether any others are left. */
-  sweep(): boolean {
+  get isEmpty(): boolean {
+    return this.running.length + this.waiting.length === 0;
+  }
+
+  /** Removes ended sequences, and moves their caches to the prefix cache. */
+  removeEnded(): void {
     for (const sequence of [...this.running, ...this.waiting]) {
       if (!sequence.isEnded) continue;
       sequence.speculator.close();
-      if (sequence.cache) this.#ledger.retire(sequence.cache);
+      if (sequence.cache) this.#kvCaches.retire(sequence.cache);
     }
     this.running = this.running.filter((sequence) => !sequence.isEnded);
     this.waiting = this.waiting.filter((sequence) => !sequence.isEnded);
-    return this.running.length + this.waiting.length > 0;
   }
 
-  /** Some give up their caches: until the rest can grow, and for a tenant that is crowded out. */
+  /** Preempts sequences until the rest can grow by a token, and to admit a tenant that is under its share. */
   preempt(now: number): void {
-    while (this.running.length > 1 && this.#ledger.available < this.running.length)
+    while (this.running.length > 1 && this.#kvCaches.available < this.running.length)
       this.#evict(this.#nextToEvict()!);
 
     const next = this.#nextToAdmit(this.waiting, this.running, now);
@@ -49,46 +52,46 @@ export class RequestQueues {
     }
   }
 
-  /** The sequence whose prompt is most due, leaving out those `taken`. It may still be waiting. */
-  nextPrompt(now: number, taken: readonly Sequence[] = []): Sequence | undefined {
-    const reading = this.running.filter((one) => !one.isDecoding && !taken.includes(one));
+  /** The sequence whose prefill is due first, leaving out those `taken`. It may still be waiting. */
+  nextPrefill(now: number, taken: readonly Sequence[] = []): Sequence | undefined {
+    const prefilling = this.running.filter((one) => !one.isDecoding && !taken.includes(one));
     const next = this.#nextToAdmit(this.waiting, this.running, now);
-    if (next && this.#hasRoomFor(next)) reading.push(next);
-    return this.#nextToAdmit(reading, [], now);
+    if (next && this.#hasRoomFor(next)) prefilling.push(next);
+    return this.#nextToAdmit(prefilling, [], now);
   }
 
   admit(sequence: Sequence): void {
-    const { generation, known, reusable } = sequence;
-    sequence.admit(this.#ledger.acquire(generation.cacheScope, known, reusable));
+    const { cacheScope, tokenIds, reusableLength } = sequence;
+    sequence.admit(this.#kvCaches.acquire(cacheScope, tokenIds, reusableLength));
     this.waiting.splice(this.waiting.indexOf(sequence), 1);
     this.running.push(sequence);
   }
 
-  /** A sequence whose client is not reading has no use for a turn. */
+  /** Skips a sequence whose client has fallen behind with its echoed prompt. */
   #nextToAdmit(all: Sequence[], running: Sequence[], now: number): Sequence | undefined {
-    const able = all.filter((sequence) => !sequence.echo?.isPaused);
+    const unpaused = all.filter((sequence) => !sequence.echo?.isPaused);
     return this.#faults.decide(
-      () => this.#parts.nextToAdmit(able, running, now),
-      () => able[0],
+      () => this.#policies.nextToAdmit(unpaused, running, now),
+      () => unpaused[0],
     );
   }
 
   #nextToEvict(rival?: Sequence): Sequence | undefined {
     return this.#faults.decide(
-      () => this.#parts.nextToEvict(this.running, rival),
+      () => this.#policies.nextToEvict(this.running, rival),
       () => (rival ? undefined : this.running.at(-1)),
     );
   }
 
-  #hasRoomFor({ known }: Sequence): boolean {
-    const needed = known.length + HEADROOM_TOKENS * this.running.length;
-    return this.running.length < this.#maxRunning && this.#ledger.available >= needed;
+  #hasRoomFor({ tokenIds }: Sequence): boolean {
+    const needed = tokenIds.length + HEADROOM_TOKENS * this.running.length;
+    return this.running.length < this.#maxRunning && this.#kvCaches.available >= needed;
   }
 
-  /** Its cache stays until the room is needed. What is lost of it will be computed again. */
+  /** Its cache stays in the prefix cache. Whatever is evicted from there is recomputed. */
   #evict(sequence: Sequence): void {
     this.running.splice(this.running.indexOf(sequence), 1);
-    this.#ledger.retire(sequence.cache!);
+    this.#kvCaches.retire(sequence.cache!);
     sequence.cache = undefined;
     this.waiting.unshift(sequence);
   }

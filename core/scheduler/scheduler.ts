@@ -1,195 +1,269 @@
 /**
  * The step loop, with continuous batching. Its invariant: a cache holds a prefix of its sequence's
- * known tokens. Sequences share passes, and nothing else: each has its own length, tree and progress
- * (EMS-SD, BASS). Every choice here is the controller's. Where it throws, the step is a plain one.
+ * tokens. Sequences share forward passes and nothing else: each has its own length, draft tree and
+ * progress (EMS-SD, BASS). The controller makes every choice, and if one of its policies throws,
+ * the step goes ahead with a simple default.
  */
 
 import { OutriderError } from "../protocol/errors.ts";
+import type { OpenDraftSource } from "../speculation/draft-source.ts";
 import { FaultLog } from "../speculation/fault-log.ts";
-import { type Candidates, NO_CANDIDATES } from "../speculation/merge-drafts.ts";
+import { NO_DRAFT, truncateDraft } from "../speculation/merge-drafts.ts";
+import { TenantPriors } from "../speculation/priors.ts";
 import type { Clock } from "../util/clock.ts";
+import { LruMap } from "../util/lru-map.ts";
 import { Notifier } from "../util/notifier.ts";
+import { type BatchEntry, type Candidate, stepShape, toCandidate } from "./batch.ts";
+import type { GenerationListener, GenerationRequest, Generator } from "./generator.ts";
 import { KvCacheManager } from "./kv-cache-manager.ts";
-import type { CacheLimits, ScheduledSequence, Verifier, VerifyResult } from "./model.ts";
-import { Controller, type DecodeCandidate } from "./policies/controller.ts";
+import type { CacheLimits, Verifier, VerifyResult, Vocabulary } from "./model.ts";
+import { Controller } from "./policies/controller.ts";
 import type { Batch } from "./policies/form-batch.ts";
 import { POLICIES, type Policies } from "./policies/policies.ts";
-import { EMPTY_STEP, type StepCost, type StepShape, withPart } from "./policies/step-cost.ts";
+import type { StepCost, StepShape } from "./policies/step-cost.ts";
 import { RequestQueues } from "./request-queues.ts";
-import type { Sequence } from "./sequence.ts";
+import { Sequence } from "./sequence.ts";
+import type { StepExtension } from "./step-extension.ts";
 
 export interface SchedulerOptions {
   verifier: Verifier;
+  stepExtension?: StepExtension;
+  vocabulary: Vocabulary;
+  /** Where drafts come from, in order of precedence. */
+  draftSources: readonly OpenDraftSource[];
   cost: StepCost;
   clock: Clock;
   kvTokens: number;
   cacheLimits: CacheLimits;
   maxRunning: number;
-  /** Prompt tokens in a step. By default this follows the cost curve. */
+  /** The most prompt tokens in a step. By default the cost model decides. */
   prefillChunk?: number;
-  parts?: Policies;
-  /** Told of every fault of ours: in a step, a policy, a drafter or one sequence. */
+  policies?: Policies;
+  /** Called for every internal fault: in a step, a policy, a drafter or one sequence. */
   onStepError(error: unknown): void;
 }
 
-interface Entry {
-  sequence: Sequence;
-  tree: Candidates;
-  part: ScheduledSequence;
+interface Schedule {
+  decodes: BatchEntry[];
+  /** The decodes, followed by the prefills. */
+  batch: BatchEntry[];
+  /** When to schedule again, if the batch is empty. */
+  wakeAt: number;
+}
+
+interface ModelOutput {
+  results: VerifyResult[];
+  shape: StepShape;
+  startedAt: number;
+  endedAt: number;
 }
 
 const MAX_NODES_PER_STEP = 512;
 const FALLBACK_PREFILL_CHUNK = 64;
-/** A step that takes this long, and ten times its prediction, has hung. */
+/** A step has hung once it has taken this long, and ten times its predicted time. */
 const STALL_MS = 5000;
+const REMEMBERED_TENANTS = 1024;
 
-export class Scheduler {
-  readonly roster: RequestQueues;
+export class Scheduler implements Generator {
+  readonly queues: RequestQueues;
   readonly controller: Controller;
-  readonly faults: FaultLog;
   readonly #options: SchedulerOptions;
-  readonly #ledger: KvCacheManager;
+  readonly #kvCaches: KvCacheManager;
+  readonly #faults: FaultLog;
+  readonly #priors = new LruMap(REMEMBERED_TENANTS, () => new TenantPriors());
   readonly #changed = new Notifier();
   #stallsAt = Number.POSITIVE_INFINITY;
   #isLooping = false;
 
   constructor(options: SchedulerOptions) {
-    const { verifier, kvTokens, cacheLimits, maxRunning, cost, clock, parts = POLICIES } = options;
+    const { verifier, kvTokens, cacheLimits, maxRunning, cost, clock } = options;
+    const { policies = POLICIES } = options;
     this.#options = options;
-    this.#ledger = new KvCacheManager(verifier, kvTokens, cacheLimits);
-    this.faults = new FaultLog(clock, options.onStepError);
-    this.roster = new RequestQueues(this.#ledger, maxRunning, parts, this.faults);
-    this.controller = new Controller(parts, cost, clock);
+    this.#kvCaches = new KvCacheManager(verifier, kvTokens, cacheLimits);
+    this.#faults = new FaultLog(clock, options.onStepError);
+    this.queues = new RequestQueues(this.#kvCaches, maxRunning, policies, this.#faults);
+    this.controller = new Controller(policies, cost, clock);
+  }
+
+  get runningCount(): number {
+    return this.queues.running.length;
   }
 
   get isStalled(): boolean {
     return this.#options.clock.now() > this.#stallsAt;
   }
 
-  add(sequence: Sequence): void {
-    this.roster.waiting.push(sequence);
-    this.wake();
+  open(request: GenerationRequest, listener: GenerationListener): Sequence {
+    const { policies, draftingTime } = this.controller;
+    const sequence = new Sequence(request, listener, {
+      ...this.#options,
+      drafting: { policies, draftingTime, priors: this.#priors.of(request.tenant) },
+      onChange: () => this.#wake(),
+      onDraftError: (error) => this.#faults.report("An answer went on without drafts", error),
+    });
+    this.queues.waiting.push(sequence);
+    this.#wake();
+    return sequence;
   }
 
-  /** Call this when a sequence has changed in a way that may let it run, or has ended. */
-  wake(): void {
+  #wake(): void {
     this.#changed.notify();
     if (!this.#isLooping) void this.#loop();
   }
 
   async #loop(): Promise<void> {
-    const { roster } = this;
+    const { queues } = this;
     this.#isLooping = true;
     await Promise.resolve(); // Frames that came together are all seen before the first step.
-    while (roster.sweep()) {
+    for (queues.removeEnded(); !queues.isEmpty; queues.removeEnded()) {
       try {
-        await this.#scheduleAndStep();
+        await this.#step();
       } catch (error) {
-        this.#abandon([...roster.running, ...roster.waiting], error);
+        this.#abort([...queues.running, ...queues.waiting], error);
       }
     }
     this.#isLooping = false;
   }
 
-  #scheduleAndStep(): Promise<void> {
-    const { roster, controller, faults } = this;
-    const now = this.#options.clock.now();
-    roster.preempt(now);
-    const able = roster.running.filter((sequence) => sequence.isDecoding && !sequence.isPaused);
-    const { ready, wakeAt } = faults.decide(
-      () => controller.ready(able, roster.nextPrompt(now) !== undefined, now),
-      () => ({ ready: able, wakeAt: Number.POSITIVE_INFINITY }),
-    );
-    const batch = faults.decide(
-      () => controller.formBatch(ready, now),
-      () => this.#plainBatch(ready, now),
-    );
-    const prompts = this.#readPrompts(batch, now);
-    const decoding = this.#withTrees(batch, prompts);
-    const hasWork = decoding.length + prompts.length > 0;
-    return hasWork ? this.#step(decoding, prompts) : this.#idleUntil(wakeAt);
+  async #step(): Promise<void> {
+    const schedule = this.#schedule(this.#options.clock.now());
+    if (schedule.batch.length === 0) return this.#idleUntil(schedule.wakeAt);
+    const output = await this.#runModel(schedule);
+    if (!output) return;
+    this.#updateController(schedule, output);
+    this.#processOutputs(schedule, output);
   }
 
-  /** A batch with no drafts. A sequence that fails the policies by itself loses its drafts for good. */
-  #plainBatch(ready: readonly Sequence[], now: number): Batch<DecodeCandidate> {
-    const members = ready.map((sequence): DecodeCandidate => {
+  #schedule(now: number): Schedule {
+    this.queues.preempt(now);
+    const { ready, wakeAt } = this.#findReadyDecodes(now);
+    const decodeBatch = this.#scheduleDecodes(ready, now);
+    const prefills = this.#schedulePrefill(decodeBatch, now);
+    const decodes = this.#allocateDraftTokens(decodeBatch, prefills);
+    return { decodes, batch: [...decodes, ...prefills], wakeAt };
+  }
+
+  /** The sequences that can decode now. None can while the step is held for remote drafts. */
+  #findReadyDecodes(now: number): { ready: Sequence[]; wakeAt: number } {
+    const decoding = this.queues.running.filter((one) => one.isDecoding && !one.isPaused);
+    const blockedUntil = decoding.map(({ speculator }) => speculator.blockedUntil);
+    const ready = decoding.filter((_, i) => blockedUntil[i]! <= now);
+    if (ready.length === 0) return { ready, wakeAt: Math.min(...blockedUntil) };
+    if (this.queues.nextPrefill(now)) return { ready, wakeAt: now };
+
+    const supplies = ready.flatMap(({ speculator }) => speculator.supplies);
+    const wakeAt = this.#faults.decide(
+      () => this.controller.holdForDrafts(supplies, now),
+      () => now,
+    );
+    return { ready: wakeAt > now ? [] : ready, wakeAt };
+  }
+
+  #scheduleDecodes(ready: readonly Sequence[], now: number): Batch<Candidate> {
+    const candidates = ready.map((one) => toCandidate(one, one.speculator.propose()));
+    return this.#faults.decide(
+      () => this.controller.formBatch(candidates, now),
+      () => this.#batchWithoutDrafts(candidates, now),
+    );
+  }
+
+  /** The fallback batch. A sequence that makes the policies throw by itself stops drafting for good. */
+  #batchWithoutDrafts(candidates: readonly Candidate[], now: number): Batch<Candidate> {
+    for (const candidate of candidates) {
       try {
-        this.controller.formBatch([sequence], now);
+        this.controller.formBatch([candidate], now);
       } catch (error) {
-        sequence.speculator.disable(error);
+        candidate.sequence.speculator.disable(error);
       }
-      const { deadline, known } = sequence;
-      return { sequence, tree: NO_CANDIDATES, deadline, cached: known.length - 1, rows: 1 };
-    });
-    return { members, limitMs: Number.POSITIVE_INFINITY };
+    }
+    return {
+      candidates: candidates.map(({ sequence }) => toCandidate(sequence, NO_DRAFT)),
+      limitMs: Number.POSITIVE_INFINITY,
+    };
   }
 
-  /** Prompts are read one after another, so that a later one can reuse what an earlier one shares. */
-  #readPrompts(batch: Batch<DecodeCandidate>, now: number): Entry[] {
-    const entries: Entry[] = [];
-    for (let room = this.#options.prefillChunk; room !== 0; ) {
-      const taken = entries.map((entry) => entry.sequence);
-      const sequence = this.roster.nextPrompt(now, taken);
+  /** Chunked prefill, of one prompt after another, so that a later one can reuse a shared prefix. */
+  #schedulePrefill(decodeBatch: Batch<Candidate>, now: number): BatchEntry[] {
+    const prefills: BatchEntry[] = [];
+    for (let tokenBudget = this.#options.prefillChunk; tokenBudget !== 0; ) {
+      const taken = prefills.map((entry) => entry.sequence);
+      const sequence = this.queues.nextPrefill(now, taken);
       if (!sequence) break;
-      if (!sequence.cache) this.roster.admit(sequence);
+      if (!sequence.cache) this.queues.admit(sequence);
       const cached = sequence.cache!.tokens.length;
-      const leftMs = sequence.deadline.startsBy(now) - now;
-      const prompt = { cached, unread: sequence.known.length - cached, leftMs };
-      room ??= this.faults.decide(
-        () => this.controller.chunkFor(batch, prompt),
+      const leftMs = sequence.deadline.prefillDueAt(now) - now;
+      const prefill = { cached, remaining: sequence.tokenIds.length - cached, leftMs };
+      tokenBudget ??= this.#faults.decide(
+        () => this.controller.choosePrefillChunk(decodeBatch, prefill),
         () => FALLBACK_PREFILL_CHUNK,
       );
-      const part = sequence.part(room, NO_CANDIDATES);
-      entries.push({ sequence, tree: NO_CANDIDATES, part });
-      room -= part.tokens.length;
+      const scheduled = sequence.schedule(tokenBudget, NO_DRAFT);
+      prefills.push({ sequence, tree: NO_DRAFT, scheduled });
+      tokenBudget -= scheduled.tokens.length;
     }
-    return entries;
+    return prefills;
   }
 
-  #withTrees(batch: Batch<DecodeCandidate>, prompts: readonly Entry[]): Entry[] {
-    const spareTokens = Math.max(0, this.#ledger.available - this.roster.running.length);
+  /** Cuts each decode's draft down to the nodes that are worth verifying. */
+  #allocateDraftTokens(batch: Batch<Candidate>, prefills: readonly BatchEntry[]): BatchEntry[] {
+    const spareTokens = Math.max(0, this.#kvCaches.available - this.queues.running.length);
     const maxNodes = Math.min(MAX_NODES_PER_STEP, this.#options.cacheLimits.nodes, spareTokens);
-    const trees = this.faults.decide(
-      () => this.controller.allocateDraftTokens(batch, { maxNodes, prompts: shapeOf(prompts) }),
-      () => batch.members.map(() => NO_CANDIDATES),
+    const nodes = this.#faults.decide(
+      () => this.controller.allocateDraftTokens(batch, { maxNodes, prefill: stepShape(prefills) }),
+      () => batch.candidates.map(() => 0),
     );
-    return batch.members.map(({ sequence }, i) => ({
-      sequence,
-      tree: trees[i]!,
-      part: sequence.part(1, trees[i]!),
-    }));
+    return batch.candidates.map(({ sequence, tree: whole }, i) => {
+      const tree = truncateDraft(whole, nodes[i]!);
+      return { sequence, tree, scheduled: sequence.schedule(1, tree) };
+    });
   }
 
-  async #step(decoding: readonly Entry[], prompts: readonly Entry[]): Promise<void> {
+  /** Runs one forward pass. If that fails, it aborts the batch's sequences and returns undefined. */
+  async #runModel({ decodes, batch }: Schedule): Promise<ModelOutput | undefined> {
     const { verifier, cost, clock } = this.#options;
-    const entries = [...decoding, ...prompts];
-    const shape = shapeOf(entries);
-    this.#ledger.makeRoom(shapeOf(decoding).rows);
-    const started = clock.now();
-    this.#stallsAt = started + Math.max(STALL_MS, 10 * cost.predictMs(shape));
-    let verdicts: VerifyResult[];
+    const shape = stepShape(batch);
+    this.#kvCaches.makeRoom(stepShape(decodes).rows);
+    const startedAt = clock.now();
+    this.#stallsAt = startedAt + Math.max(STALL_MS, 10 * cost.predictMs(shape));
     try {
-      verdicts = await verifier.step(
-        entries.map((entry) => entry.part),
-        (part, forecast) => entries[part]!.sequence.forecast(forecast),
+      const results = await verifier.step(
+        batch.map((entry) => entry.scheduled),
+        (index, output) => batch[index]!.sequence.emit(output),
       );
+      return { results, shape, startedAt, endedAt: clock.now() };
     } catch (error) {
-      return this.#abandon(
-        entries.map((entry) => entry.sequence),
-        error,
-      );
+      const sequences = batch.map((entry) => entry.sequence);
+      this.#abort(sequences, error);
+      return undefined;
     } finally {
       this.#stallsAt = Number.POSITIVE_INFINITY;
     }
-    const now = clock.now();
-    const verified = decoding.map((entry, i) => ({ ...entry, accepted: verdicts[i]!.path.length }));
-    this.faults.decide(
-      () => this.controller.learn(shape, now - started, verified),
+  }
+
+  /** Comes before the outputs are processed, because the next drafts are made on its new plan. */
+  #updateController({ decodes }: Schedule, output: ModelOutput): void {
+    const { results, shape, startedAt, endedAt } = output;
+    const outcomes = decodes.map(({ sequence: { tokenIds, settings, speculator }, tree }, i) => ({
+      cached: tokenIds.length - 1,
+      depths: tree.depths,
+      accepted: results[i]!.path.length,
+      allowsDrafts: settings.maxNodes > 0,
+      isForced: speculator.isForced,
+      restartMs: speculator.restartMs,
+      supplies: speculator.supplies,
+    }));
+    this.#faults.decide(
+      () => this.controller.observeStep(shape, endedAt - startedAt, outcomes),
       () => {},
     );
-    for (const [i, { sequence, part, tree }] of entries.entries()) {
+  }
+
+  /** A sequence whose output cannot be processed fails alone. */
+  #processOutputs({ batch }: Schedule, { results, endedAt }: ModelOutput): void {
+    const { plan } = this.controller;
+    for (const [i, { sequence, scheduled, tree }] of batch.entries()) {
       try {
-        sequence.settle(part, tree, verdicts[i]!, now);
+        sequence.processOutput({ scheduled, tree, result: results[i]! }, plan, endedAt);
       } catch (error) {
         this.#discardCache(sequence);
         sequence.fail(error);
@@ -197,8 +271,8 @@ export class Scheduler {
     }
   }
 
-  /** After a failed step its caches are in doubt. The edge will open the sequences again. */
-  #abandon(sequences: readonly Sequence[], error: unknown): void {
+  /** After a failed step, its caches cannot be trusted. The edge will open the sequences again. */
+  #abort(sequences: readonly Sequence[], error: unknown): void {
     this.#options.onStepError(error);
     for (const sequence of sequences) {
       this.#discardCache(sequence);
@@ -207,7 +281,7 @@ export class Scheduler {
   }
 
   #discardCache(sequence: Sequence): void {
-    if (sequence.cache) this.#ledger.drop(sequence.cache);
+    if (sequence.cache) this.#kvCaches.drop(sequence.cache);
     sequence.cache = undefined;
   }
 
@@ -217,12 +291,4 @@ export class Scheduler {
       Number.isFinite(time) ? { clock, ms: time - clock.now() } : undefined,
     );
   }
-}
-
-function shapeOf(entries: readonly Entry[]): StepShape {
-  return entries.reduce((shape, { sequence, part: { tokens, tree, following } }) => {
-    const logitRows = (following.length > 0 ? tokens.length : 1) + tree.tokens.length;
-    const rows = tokens.length + tree.tokens.length;
-    return withPart(shape, sequence.cache!.tokens.length, rows, logitRows);
-  }, EMPTY_STEP);
 }

@@ -1,249 +1,272 @@
-/** One answer being generated, as a backend holds it. */
-
-import type { Drafting, DraftSubject, Forecast, Hint } from "../protocol/draft.ts";
 import { OutriderError } from "../protocol/errors.ts";
-import {
-  type Commit,
-  type EchoPiece,
-  type Frame,
-  type Wants,
-  WINDOW_TOKENS,
-} from "../protocol/frames.ts";
+import { type Commit, type EchoPiece, type Wants, WINDOW_TOKENS } from "../protocol/frames.ts";
 import { type Generation, isPenalised, NO_SPECULATION } from "../protocol/generation.ts";
-import { LocalDrafts } from "../speculation/local-drafts.ts";
-import { type Candidates, ownChain } from "../speculation/merge-drafts.ts";
+import type { DraftContext, DrafterFrame, OpenDraftSource } from "../speculation/draft-source.ts";
+import { countNodes, type MergedDraft } from "../speculation/merge-drafts.ts";
+import type { SpeculationPlan } from "../speculation/plan.ts";
 import { Speculator } from "../speculation/speculator.ts";
 import { OutputProcessor } from "../text/output-processor.ts";
+import type { Clock } from "../util/clock.ts";
+import type {
+  GenerationHandle,
+  GenerationListener,
+  GenerationOutput,
+  GenerationRequest,
+} from "./generator.ts";
 import type { KvCache } from "./kv-cache-manager.ts";
 import type { CacheLimits, ScheduledSequence, VerifyResult, Vocabulary } from "./model.ts";
-import type { Controller } from "./policies/controller.ts";
 import { Deadline } from "./policies/deadline.ts";
 import { PredictionUsage } from "./prediction-usage.ts";
 import { PromptEcho } from "./prompt-echo.ts";
+import type { StepExtension } from "./step-extension.ts";
 import { TokenCounter } from "./token-counts.ts";
 
 export interface SequenceOptions {
-  open: Frame<"open">;
-  prompt: number[];
-  prediction: number[];
-  maxTokens: number;
+  clock: Clock;
   vocabulary: Vocabulary;
   cacheLimits: CacheLimits;
-  controller: Controller;
-  openedAt: number;
-  openDrafting(subject: DraftSubject): Drafting | undefined;
-  onCommit(commit: Commit, hints: Hint[][], wants: Wants): void;
-  onEcho(piece: EchoPiece): void;
-  onForecast(forecast: Forecast): void;
-  /** The answer goes on without drafts. */
+  stepExtension?: StepExtension;
+  draftSources: readonly OpenDraftSource[];
+  drafting: Pick<DraftContext, "policies" | "priors" | "draftingTime">;
+  /** The sequence has ended, or has changed in a way that may let it run. */
+  onChange(): void;
+  /** Drafting has failed, and the answer goes on without it. */
   onDraftError(error: unknown): void;
-  onError(error: unknown): void;
+}
+
+/** What a sequence put into a step, and what came out. */
+export interface StepRecord {
+  scheduled: ScheduledSequence;
+  tree: MergedDraft;
+  result: VerifyResult;
 }
 
 /** How many of the target's likeliest tokens the drafters are told of, at each position. */
 const HINTS = 4;
-/** Scoring a prompt takes a row of logits for each token, so it goes in smaller pieces. */
+/** Scoring a prompt takes a row of logits for each token, so its prefill chunks are smaller. */
 const MAX_SCORED_ROWS = 64;
 /** An answer that another backend began is matched with its prediction this many tokens a step. */
 const MAX_MATCHED_TOKENS = 512;
 
-export class Sequence {
-  readonly generation: Generation;
+/** One answer being generated: its tokens, its KV cache, its drafts and its output. */
+export class Sequence implements GenerationHandle {
   readonly tenant: string;
+  readonly cacheScope: string;
+  /** The request's speculation settings, or none if the engine takes no drafts. */
+  readonly settings: Generation["speculation"];
   readonly deadline: Deadline;
   readonly speculator: Speculator;
+  /** The prompt, then the output. */
+  readonly tokenIds: number[];
   /** For a request with `echo`, until its first commit. */
   echo: PromptEcho | undefined;
-  /** The prompt, then the output. */
-  readonly known: number[];
-  /** Held from admission until the end, or until it is preempted. */
+  /** Held from admission until the sequence ends or is preempted. */
   cache: KvCache | undefined;
-  /** How much of the output the client has read. */
-  read: number;
   isEnded = false;
+  readonly #request: GenerationRequest;
+  readonly #listener: GenerationListener;
   readonly #options: SequenceOptions;
-  readonly #committer: OutputProcessor;
+  readonly #outputProcessor: OutputProcessor;
   readonly #predictionUsage: PredictionUsage;
   /** Only for an answer with penalties. */
   readonly #counter: TokenCounter | undefined;
+  /** How many tokens of the output the client has read. */
+  #ackedLength: number;
+  /** How many of the prompt's tokens the prefix cache held at its first admission. */
   #cachedTokens: number | undefined;
 
-  constructor(options: SequenceOptions) {
-    const { open, prompt, prediction, maxTokens, vocabulary, cacheLimits, controller } = options;
-    const { sampling, speculation } = open.generation;
-    const { branching } = cacheLimits;
-    const takesTrees = branching !== "none" && !cacheLimits.draftsItself;
-    const settings = takesTrees ? speculation : NO_SPECULATION;
-    this.generation = { ...open.generation, speculation: settings };
-    this.tenant = open.tenant;
-    this.deadline = new Deadline(open.generation.slo ?? {}, options.openedAt);
-    this.known = prompt.concat(open.committed);
-    this.read = open.committed.length;
+  constructor(request: GenerationRequest, listener: GenerationListener, options: SequenceOptions) {
+    const { generation, prompt, prediction, committed, maxTokens } = request;
+    const { vocabulary, cacheLimits } = options;
+    const takesDrafts = cacheLimits.branching !== "none" && !cacheLimits.draftsItself;
+    this.tenant = request.tenant;
+    this.cacheScope = generation.cacheScope;
+    this.settings = takesDrafts ? generation.speculation : NO_SPECULATION;
+    this.deadline = new Deadline(generation.slo ?? {}, request.openedAt);
+    this.tokenIds = prompt.concat(committed);
+    this.#request = request;
+    this.#listener = listener;
     this.#options = options;
-    this.#committer = new OutputProcessor(vocabulary, { ...open.generation, maxTokens });
-    this.#committer.replay(open.committed);
-    if (open.committed.length > 0 && this.#committer.finishReason) {
+    this.#ackedLength = committed.length;
+    this.#outputProcessor = new OutputProcessor(vocabulary, { ...generation, maxTokens });
+    this.#outputProcessor.replay(committed);
+    if (committed.length > 0 && this.#outputProcessor.finishReason) {
       throw new OutriderError("invalid_request", "The answer to continue has already ended.");
     }
-    if (open.generation.echo && open.committed.length === 0) {
-      const send = open.echoFrames ? options.onEcho : undefined;
-      this.echo = new PromptEcho({ generation: open.generation, prompt, vocabulary, send });
+    if (generation.echo && committed.length === 0) {
+      const sendPiece = (piece: EchoPiece): void => this.emit({ type: "echo", ...piece });
+      const send = request.echoFrames ? sendPiece : undefined;
+      this.echo = new PromptEcho({ generation, prompt, vocabulary, send });
     }
     this.#predictionUsage = new PredictionUsage(prediction);
-    if (isPenalised(sampling)) this.#counter = new TokenCounter();
-    this.#counter?.add(open.committed);
-
-    const draftsItself =
-      settings.maxNodes > 0 && !settings.edgeOnly && settings.drafter !== "model";
-    const openOwn = (): Drafting | undefined =>
-      options.openDrafting({ prompt, prediction, ...sampling });
-    const own = draftsItself
-      ? new LocalDrafts(openOwn, prompt.length + prediction.length, controller.draftingTime)
-      : undefined;
-    own?.commit(open.committed, []);
-    const { output } = this.#committer;
-    const edgeDrafts = open.edgeDrafts && settings.maxNodes > 0;
-    this.speculator = new Speculator({
-      settings,
-      output,
-      maxTokens,
-      own,
-      edgeDrafts,
-      vocabSize: vocabulary.size,
-      isChain: branching === "chain",
-      parts: controller.parts,
-      priors: controller.priors.of(open.tenant),
-      onError: options.onDraftError,
-    });
+    if (isPenalised(generation.sampling)) this.#counter = new TokenCounter();
+    this.#counter?.add(committed);
+    this.speculator = this.#createSpeculator();
   }
 
   get length(): number {
-    return this.#committer.output.length;
+    return this.#outputProcessor.output.length;
   }
 
   get isPaused(): boolean {
-    const { window = WINDOW_TOKENS } = this.#options.open;
-    return this.echo?.isPaused ?? this.length - this.read >= window;
+    const { window = WINDOW_TOKENS } = this.#request;
+    return this.echo?.isPaused ?? this.length - this.#ackedLength >= window;
   }
 
-  /** The first token comes with the prompt's last chunk; each later one takes a decoding step. */
+  /** Whether prefill is over. The first token comes with the last prefill chunk. */
   get isDecoding(): boolean {
-    return this.length > 0 && this.cache?.tokens.length === this.known.length - 1;
+    return this.length > 0 && this.cache?.tokens.length === this.tokenIds.length - 1;
   }
 
-  /** How many known tokens may come from a cache. The rest need their logits. */
-  get reusable(): number {
-    return this.#scoresPrompt ? this.echo!.scored : this.known.length - 1;
+  /** How many tokens may come from the prefix cache. The logits of the rest are needed. */
+  get reusableLength(): number {
+    return this.#scoresPrompt ? this.echo!.scored : this.tokenIds.length - 1;
+  }
+
+  draft(frame: DrafterFrame): void {
+    this.speculator.receive(frame, this.#options.clock.now());
+    this.#options.onChange();
+  }
+
+  acknowledge(length: number): void {
+    this.#ackedLength = Math.max(this.#ackedLength, length);
+    this.#options.onChange();
+  }
+
+  acknowledgeEcho(length: number): void {
+    this.echo?.acknowledge(length);
+    this.#options.onChange();
+  }
+
+  cancel(): void {
+    this.isEnded = true;
+    this.#options.onChange();
   }
 
   admit(cache: KvCache): void {
     this.cache = cache;
-    this.#cachedTokens ??= Math.min(cache.tokens.length, this.#options.prompt.length);
+    this.#cachedTokens ??= Math.min(cache.tokens.length, this.#request.prompt.length);
   }
 
-  /** Up to `limit` tokens that the cache lacks, with a tree to try after the last known one. */
-  part(limit: number, tree: Candidates): ScheduledSequence {
-    const { sampling, topLogprobs } = this.generation;
+  /** Its input to a step: up to `maxTokens` tokens that the cache lacks, and a tree to verify. */
+  schedule(maxTokens: number, tree: MergedDraft): ScheduledSequence {
+    const { sampling, topLogprobs, speculation } = this.#request.generation;
+    const { isDecoding, tokenIds } = this;
     const start = this.cache!.tokens.length;
-    const end = start + (this.#scoresPrompt ? Math.min(limit, MAX_SCORED_ROWS) : limit);
+    const end = start + (this.#scoresPrompt ? Math.min(maxTokens, MAX_SCORED_ROWS) : maxTokens);
     const draw = {
       sampling,
       position: this.length,
       counted: this.#counter?.counted,
       penalised: [],
     };
-    const { open, maxTokens } = this.#options;
-    const guesses = Math.min(open.generation.speculation.maxNodes, maxTokens - this.length - 1);
-    return {
+    const scheduled: ScheduledSequence = {
       cache: this.cache!.id,
-      tokens: this.known.slice(start, end),
+      tokens: tokenIds.slice(start, end),
       tree: { tokens: tree.tokens, parents: tree.parents },
-      following: this.#scoresPrompt ? this.known.slice(start + 1, end + 1) : [],
-      draw: end >= this.known.length ? draw : undefined,
-      sampledDraft: this.isDecoding ? this.speculator.sampledDraft : undefined,
-      mayGuess: this.isDecoding ? guesses : 0,
+      following: this.#scoresPrompt ? tokenIds.slice(start + 1, end + 1) : [],
+      draw: end >= tokenIds.length ? draw : undefined,
+      acceptance: isDecoding ? this.speculator.acceptance : undefined,
       top: topLogprobs,
-      hints: this.speculator.wantsHints ? HINTS : 0,
+      hints: this.speculator.needsHints ? HINTS : 0,
     };
+    const remainingTokens = this.#request.maxTokens - this.length;
+    const state = { isDecoding, requested: speculation, remainingTokens };
+    return this.#options.stepExtension?.extendInput(scheduled, state) ?? scheduled;
   }
 
-  forecast(forecast: Forecast): void {
-    if (!this.isEnded) this.#options.onForecast(forecast);
-  }
-
-  settle(part: ScheduledSequence, offered: Candidates, verdict: VerifyResult, now: number): void {
-    const tree = verdict.ownDraft ? ownChain(verdict.ownDraft) : offered;
-    const start = this.cache!.tokens.length;
-    for (const token of part.tokens) this.cache!.tokens.push(token);
-    for (const node of verdict.path) this.cache!.tokens.push(tree.tokens[node]!);
+  /** Takes in a step's result: commits its tokens, starts the next drafts and tells the listener. */
+  processOutput(step: StepRecord, plan: SpeculationPlan, now: number): void {
+    const { scheduled, result } = step;
+    const { tree = step.tree, commitFields } =
+      this.#options.stepExtension?.readResult(result) ?? {};
+    // A cancelled sequence's cache is updated too, because it stays in the prefix cache.
+    const cached = this.cache!.tokens;
+    const start = cached.length;
+    for (const token of scheduled.tokens) cached.push(token);
+    for (const node of result.path) cached.push(tree.tokens[node]!);
     if (this.isEnded) return;
-    if (verdict.error !== undefined) throw new Error(verdict.error);
-    this.echo?.add(start, verdict.following);
-    if (!part.draw) return;
-    if (verdict.sampled.length === 0) {
+    if (result.error !== undefined) throw new Error(result.error);
+    this.echo?.add(start, result.following);
+    if (!scheduled.draw) return;
+    if (result.sampled.length === 0) {
       this.fail(new OutriderError("internal_error", "The model's logits are not numbers."));
       return;
     }
 
-    const commit = this.#commit(tree, verdict);
-    const hints = verdict.hints.slice(0, commit.tokens.length);
-    this.known.push(...commit.tokens);
+    const commit = { ...this.#commit(tree, result), ...commitFields };
+    const hints = result.hints.slice(0, commit.tokens.length);
+    this.tokenIds.push(...commit.tokens);
     this.#counter?.add(commit.tokens);
-    this.#predictionUsage.read(this.#committer.output, MAX_MATCHED_TOKENS);
+    this.#predictionUsage.read(this.#outputProcessor.output, MAX_MATCHED_TOKENS);
     this.echo = undefined;
-    this.deadline.committed(commit.tokens.length, now);
+    this.deadline.recordCommit(commit.tokens.length, now);
     let wants: Wants = {};
     if (!commit.finish) {
-      const { market } = this.#options.controller;
-      this.speculator.advance(tree, commit.tokens, hints);
-      wants = this.speculator.prepare(market, this.deadline.tokensPerStep, now);
+      this.speculator.commit(tree, commit.tokens, hints);
+      wants = this.speculator.prepare(plan, this.deadline.tokensPerStep, now);
     }
-    this.#options.onCommit(commit, hints, wants);
+    this.emit({ type: "commit", commit, hints, ...wants });
     if (commit.finish) this.isEnded = true;
+  }
+
+  /** Passes output to the listener, unless the sequence has ended. */
+  emit(output: GenerationOutput): void {
+    if (!this.isEnded) this.#listener.onOutput(output);
   }
 
   fail(error: unknown): void {
     if (this.isEnded) return;
     this.isEnded = true;
-    this.#options.onError(error);
+    this.#listener.onError(error);
   }
 
   get #scoresPrompt(): boolean {
-    return this.echo !== undefined && this.generation.topLogprobs !== undefined;
+    return this.echo !== undefined && this.#request.generation.topLogprobs !== undefined;
   }
 
-  #commit(tree: Candidates, { path, sampled, staged }: VerifyResult): Commit {
+  #createSpeculator(): Speculator {
+    const { generation, prompt, prediction, maxTokens, edgeDrafts } = this.#request;
+    const { draftSources, drafting, vocabulary, cacheLimits, onDraftError } = this.#options;
+    return new Speculator({
+      sources: draftSources,
+      context: {
+        ...drafting,
+        settings: this.settings,
+        subject: { prompt, prediction, ...generation.sampling },
+        output: this.#outputProcessor.output,
+        edgeDrafts: edgeDrafts && this.settings.maxNodes > 0,
+      },
+      maxTokens,
+      vocabSize: vocabulary.size,
+      isChain: cacheLimits.branching === "chain",
+      onError: onDraftError,
+    });
+  }
+
+  #commit(tree: MergedDraft, { path, sampled }: VerifyResult): Commit {
     const at = this.length;
-    const { logprobs, ...run } = this.#committer.commit(sampled);
-    const drafted: Commit["drafted"] = { edge: [], backend: [] };
-    for (const [node, depth] of tree.depths.entries()) {
-      const counts = drafted[tree.sources[node]!] ?? [];
-      drafted[tree.sources[node]!] = counts;
-      while (counts.length <= depth) counts.push(0);
-      counts[depth]!++;
-    }
+    const { logprobs, ...run } = this.#outputProcessor.commit(sampled);
     return {
       at,
       ...run,
-      logprobs: this.generation.topLogprobs === undefined ? undefined : logprobs,
+      logprobs: this.#request.generation.topLogprobs === undefined ? undefined : logprobs,
       acceptedFrom: path.slice(0, Math.max(0, run.tokens.length - 1)).map((n) => tree.sources[n]!),
-      drafted,
-      ...staged,
+      drafted: countNodes(tree),
       echo: this.echo?.finish(),
       finish: this.#finish(),
     };
   }
 
   #finish(): Commit["finish"] {
-    const { finishReason, output } = this.#committer;
+    const { finishReason, output } = this.#outputProcessor;
     if (!finishReason) return undefined;
-    const { prediction } = this.#options;
     const accepted = this.#predictionUsage.read(output);
     return {
       reason: finishReason,
       cachedTokens: this.#cachedTokens ?? 0,
       acceptedPredictionTokens: accepted,
-      rejectedPredictionTokens: prediction.length - accepted,
+      rejectedPredictionTokens: this.#request.prediction.length - accepted,
     };
   }
 }

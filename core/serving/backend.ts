@@ -1,67 +1,73 @@
-/** A backend's logic, with no I/O of its own: links attach to it, and it runs their sequences. */
-
 import { type DownFrame, type ModelInfo, STATUS_PERIOD_MS } from "../protocol/frames.ts";
-import { Scheduler, type SchedulerOptions } from "../scheduler/scheduler.ts";
+import type { Tokenizing } from "../protocol/tokens.ts";
+import type { Generator } from "../scheduler/generator.ts";
+import { FaultLog } from "../speculation/fault-log.ts";
 import { type Cancel, type Clock, every } from "../util/clock.ts";
 import { Notifier } from "../util/notifier.ts";
 import { EdgeConnection, type Host } from "./edge-connection.ts";
 
-export interface BackendOptions
-  extends SchedulerOptions,
-    Pick<Host, "tokenizer" | "vocabulary" | "openDrafting"> {
+export interface BackendOptions {
+  generator: Generator;
   model: ModelInfo;
-  /** Sequences beyond this many, and those running, are refused. */
-  maxWaiting: number;
+  tokenizer: Tokenizing;
+  vocabSize: number;
+  clock: Clock;
+  /** How many sequences may be running or waiting before new ones are refused. */
+  capacity: number;
+  /** Called when a request fails through an internal fault. */
+  onError(error: unknown): void;
 }
 
+/**
+ * Serves a `Generator` to any number of edges. It holds their connections, reports its status to
+ * them, and drains on shutdown. It does no I/O of its own.
+ */
 export class Backend implements Host {
+  readonly generator: Generator;
   readonly model: ModelInfo;
+  readonly tokenizer: Tokenizing;
+  readonly vocabSize: number;
   readonly clock: Clock;
-  readonly tokenizer: Host["tokenizer"];
-  readonly vocabulary: Host["vocabulary"];
-  readonly openDrafting: Host["openDrafting"];
-  readonly cacheLimits: Host["cacheLimits"];
-  readonly scheduler: Scheduler;
   readonly capacity: number;
+  readonly faults: FaultLog;
   isDraining = false;
-  readonly #peers = new Set<EdgeConnection>();
+  readonly #connections = new Set<EdgeConnection>();
   readonly #ticked = new Notifier();
   readonly #stopTicking: Cancel;
 
   constructor(options: BackendOptions) {
+    this.generator = options.generator;
     this.model = options.model;
-    this.clock = options.clock;
     this.tokenizer = options.tokenizer;
-    this.vocabulary = options.vocabulary;
-    this.openDrafting = options.openDrafting;
-    this.cacheLimits = options.cacheLimits;
-    this.scheduler = new Scheduler(options);
-    this.capacity = options.maxRunning + options.maxWaiting;
+    this.vocabSize = options.vocabSize;
+    this.clock = options.clock;
+    this.capacity = options.capacity;
+    this.faults = new FaultLog(options.clock, options.onError);
     this.#stopTicking = every(this.clock, STATUS_PERIOD_MS, () => this.#tick());
   }
 
-  get holders(): Host["holders"] {
-    return [...this.#peers].flatMap((peer) => peer.holders);
+  get leases(): Host["leases"] {
+    return [...this.#connections].flatMap((connection) => connection.leases);
   }
 
   get load(): number {
-    return [...this.#peers].reduce((load, peer) => load + peer.size, 0);
+    return [...this.#connections].reduce((load, connection) => load + connection.size, 0);
   }
 
-  /** The caller passes the link's frames to the peer, and detaches it when the link closes. */
+  /** Adds a link. The caller passes its frames to the connection, and detaches that when it closes. */
   attach(send: (frame: DownFrame) => void): EdgeConnection {
-    const peer = new EdgeConnection(this, send);
-    this.#peers.add(peer);
-    if (!this.scheduler.isStalled) peer.report();
-    return peer;
+    const connection = new EdgeConnection(this, send);
+    this.#connections.add(connection);
+    if (!this.generator.isStalled) connection.sendStatus();
+    return connection;
   }
 
-  detach(peer: EdgeConnection): void {
-    peer.close();
-    this.#peers.delete(peer);
+  detach(connection: EdgeConnection): void {
+    connection.close();
+    this.#connections.delete(connection);
   }
 
-  /** Takes no new sequences, and waits for the present ones. Any left over will move elsewhere. */
+  /** Refuses new sequences, and waits for the present ones. The edge moves any that are left over. */
   async drain(timeoutMs: number): Promise<void> {
     this.isDraining = true;
     this.#tick();
@@ -70,14 +76,14 @@ export class Backend implements Host {
 
   close(): void {
     this.#stopTicking();
-    for (const peer of this.#peers) this.detach(peer);
+    for (const connection of this.#connections) this.detach(connection);
   }
 
-  /** A hung engine falls silent, so that the edge moves its sequences away. */
+  /** No status is sent while the model hangs, so that the edge fails over to another backend. */
   #tick(): void {
-    for (const peer of this.#peers) {
-      peer.expireLeases();
-      if (!this.scheduler.isStalled) peer.report();
+    for (const connection of this.#connections) {
+      connection.expireLeases();
+      if (!this.generator.isStalled) connection.sendStatus();
     }
     this.#ticked.notify();
   }

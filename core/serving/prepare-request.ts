@@ -2,7 +2,13 @@
 import { OutriderError } from "../protocol/errors.ts";
 import type { Frame, ModelInfo } from "../protocol/frames.ts";
 import type { Generation, Input } from "../protocol/generation.ts";
-import type { Tokenizing, Vocabulary } from "../scheduler/model.ts";
+import type { Tokenizing } from "../protocol/tokens.ts";
+
+export interface ServedModel {
+  model: ModelInfo;
+  tokenizer: Tokenizing;
+  vocabSize: number;
+}
 
 export interface Prepared {
   prompt: number[];
@@ -10,17 +16,16 @@ export interface Prepared {
   maxTokens: number;
 }
 
-export async function prepare(
+export async function prepareRequest(
   { generation, committed }: Frame<"open">,
-  model: { model: ModelInfo; tokenizer: Tokenizing; vocabulary: Vocabulary },
+  { model, tokenizer, vocabSize }: ServedModel,
 ): Promise<Prepared> {
-  const { tokenizer, vocabulary } = model;
-  const { contextLength } = model.model;
+  const { contextLength } = model;
   const { input, sampling } = generation;
   const checkIds = (tokens: readonly number[], field: string): void => {
-    const unknown = tokens.find((token) => token >= vocabulary.size);
+    const unknown = tokens.find((token) => token >= vocabSize);
     if (unknown === undefined) return;
-    const message = `${field}: the token ${unknown} is not among the model's ${vocabulary.size}.`;
+    const message = `${field}: the token ${unknown} is not among the model's ${vocabSize}.`;
     throw new OutriderError("invalid_request", message, field);
   };
 
@@ -29,7 +34,7 @@ export async function prepare(
     "logit_bias",
   );
   const prompt = await tokenizer.encodePrompt(input);
-  checkIds(prompt.concat(committed), paramOf(input));
+  checkIds(prompt.concat(committed), inputParam(input));
 
   const maxTokens = answerRoom(generation, prompt, contextLength);
   const [prediction = []] = generation.prediction
@@ -44,7 +49,7 @@ export function answerRoom(
   prompt: readonly number[],
   contextLength: number,
 ): number {
-  const param = paramOf(generation.input);
+  const param = inputParam(generation.input);
   const room = contextLength - prompt.length;
   const limit = `The model's context holds ${contextLength} tokens`;
   if (room < (generation.maxTokens === 0 ? 0 : 1)) {
@@ -59,6 +64,6 @@ export function answerRoom(
   return maxTokens;
 }
 
-function paramOf(input: Input): string {
+function inputParam(input: Input): string {
   return "messages" in input ? "messages" : "prompt";
 }

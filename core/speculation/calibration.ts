@@ -1,14 +1,14 @@
 /**
- * Turns what a drafter promises into the chance that a node is accepted: the one score that every
- * other decision shares. It learns the chance of a node given its parent, as TurboSpec does, so the
- * estimate does not depend on how deep drafts are.
+ * Corrects a drafter's own estimates into acceptance probabilities, which every other policy uses.
+ * It learns the probability of a node given its parent, as TurboSpec does, so the estimate does not
+ * depend on how deep drafts are.
  *
- * A committed token settles every guess for its position, verified or not. So this goes on learning
- * while no node is being bought.
+ * A committed token shows which draft tokens for its position were right, whether or not they were
+ * verified. So learning goes on even while no draft is being verified.
  */
 import { type Draft, findChild, ROOT } from "../protocol/draft.ts";
 
-/** Promises are corrected by an offset to their log-odds, which is interpolated between knots. */
+/** Estimates are corrected by an offset to their log-odds, which is interpolated between knots. */
 const [LOWEST, HIGHEST, KNOT_GAP] = [-6, 6, 2];
 const KNOTS = (HIGHEST - LOWEST) / KNOT_GAP + 1;
 
@@ -16,86 +16,91 @@ const KNOTS = (HIGHEST - LOWEST) / KNOT_GAP + 1;
 class Offset {
   value = 0;
   #evidence: number;
-  readonly #mostEvidence: number;
+  readonly #maxEvidence: number;
 
-  constructor(priorEvidence: number, mostEvidence: number) {
+  constructor(priorEvidence: number, maxEvidence: number) {
     this.#evidence = priorEvidence;
-    this.#mostEvidence = mostEvidence;
+    this.#maxEvidence = maxEvidence;
   }
 
-  learn(chance: number, isAccepted: boolean, weight: number): void {
-    const evidence = this.#evidence + weight * chance * (1 - chance);
-    this.#evidence = Math.min(this.#mostEvidence, evidence);
-    this.value += (weight * (Number(isAccepted) - chance)) / this.#evidence;
+  learn(acceptProb: number, isAccepted: boolean, weight: number): void {
+    const evidence = this.#evidence + weight * acceptProb * (1 - acceptProb);
+    this.#evidence = Math.min(this.#maxEvidence, evidence);
+    this.value += (weight * (Number(isAccepted) - acceptProb)) / this.#evidence;
   }
 }
 
-/** What one drafter's promises have been worth to one tenant. */
+/** The corrections for one drafter and one tenant, as an offset at each knot. */
 export class CalibrationCurve {
   readonly knots = Array.from({ length: KNOTS }, () => new Offset(4, 30));
 }
 
 export interface CalibrationPolicy {
-  apply(promised: Draft): Draft;
+  apply(uncalibrated: Draft): Draft;
   /** `tokens` are those that followed the draft's root. */
-  learn(promised: Draft, tokens: readonly number[]): void;
+  learn(uncalibrated: Draft, tokens: readonly number[]): void;
 }
 
-/** One sequence's view of a record, with an offset of its own that moves much faster. */
+/** One sequence's calibration: the tenant's curve, plus an offset of its own that adapts much faster. */
 export class Calibration implements CalibrationPolicy {
   readonly #knots: Offset[];
   readonly #own = new Offset(1.5, 6);
 
-  constructor(record: CalibrationCurve) {
-    this.#knots = record.knots;
+  constructor(curve: CalibrationCurve) {
+    this.#knots = curve.knots;
   }
 
-  apply(promised: Draft): Draft {
-    const { parents } = promised;
-    const given = parents.map((_, node) => this.#chance(placeOf(promised, node)));
+  apply(uncalibrated: Draft): Draft {
+    const { parents } = uncalibrated;
+    const given = parents.map((_, node) =>
+      this.#acceptProb(conditionalLogOdds(uncalibrated, node)),
+    );
     // At most one of a node's children is right.
     const totals = new Float64Array(parents.length + 1);
     for (const [node, parent] of parents.entries()) totals[parent + 1]! += given[node]!;
     const chances: number[] = [];
     for (const [node, parent] of parents.entries())
       chances.push(((chances[parent] ?? 1) * given[node]!) / Math.max(1, totals[parent + 1]!));
-    return { ...promised, chances };
+    return { ...uncalibrated, chances };
   }
 
-  learn(promised: Draft, tokens: readonly number[]): void {
+  learn(uncalibrated: Draft, tokens: readonly number[]): void {
     let parent: number | undefined = ROOT;
     for (const token of tokens) {
-      for (let node = parent + 1; node < promised.tokens.length; node++) {
-        if (promised.parents[node] === parent)
-          this.#observe(placeOf(promised, node), promised.tokens[node] === token);
+      for (let node = parent + 1; node < uncalibrated.tokens.length; node++) {
+        if (uncalibrated.parents[node] === parent)
+          this.#observe(
+            conditionalLogOdds(uncalibrated, node),
+            uncalibrated.tokens[node] === token,
+          );
       }
-      parent = findChild(promised, parent, token);
+      parent = findChild(uncalibrated, parent, token);
       if (parent === undefined) return;
     }
   }
 
-  #chance(logOdds: number): number {
-    const [knot, share] = between(logOdds);
+  #acceptProb(logOdds: number): number {
+    const [knot, share] = findKnot(logOdds);
     const offset = (1 - share) * this.#knots[knot]!.value + share * this.#knots[knot + 1]!.value;
     return 1 / (1 + Math.exp(-(logOdds + offset + this.#own.value)));
   }
 
   #observe(logOdds: number, isAccepted: boolean): void {
-    const chance = this.#chance(logOdds);
-    const [knot, share] = between(logOdds);
-    this.#knots[knot]!.learn(chance, isAccepted, 1 - share);
-    this.#knots[knot + 1]!.learn(chance, isAccepted, share);
-    this.#own.learn(chance, isAccepted, 1);
+    const acceptProb = this.#acceptProb(logOdds);
+    const [knot, share] = findKnot(logOdds);
+    this.#knots[knot]!.learn(acceptProb, isAccepted, 1 - share);
+    this.#knots[knot + 1]!.learn(acceptProb, isAccepted, share);
+    this.#own.learn(acceptProb, isAccepted, 1);
   }
 }
 
-/** The promised log-odds of a node, given its parent. */
-function placeOf({ parents, chances }: Draft, node: number): number {
+/** The drafter's log-odds of a node, given its parent. */
+function conditionalLogOdds({ parents, chances }: Draft, node: number): number {
   const given = Math.min(1, chances[node]! / (chances[parents[node]!] ?? 1) || 0);
   return Math.max(LOWEST, Math.min(HIGHEST, Math.log(given / (1 - given))));
 }
 
-function between(logOdds: number): [knot: number, share: number] {
+function findKnot(logOdds: number): [knot: number, share: number] {
   const at = (logOdds - LOWEST) / KNOT_GAP;
   const knot = Math.min(KNOTS - 2, Math.floor(at));
   return [knot, at - knot];

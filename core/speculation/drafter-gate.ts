@@ -1,31 +1,31 @@
 /**
  * Decides whether a drafter is worth running for one sequence (SPIN). It runs while its recent gains
- * outweigh its cost. Otherwise it lives on a small stipend, which bounds what it can waste, and lets
- * it show when the text has changed.
+ * outweigh its cost. Otherwise it runs only now and then, which bounds the time that it wastes and
+ * still detects when the text has become easier to draft.
  */
 
-/** In tokens for each step, of which a sequence commits at least one. */
-const STIPEND = 0.008;
-/** What is usual for the tenant counts as this many of a sequence's own turns. */
+/** What exploration may cost, in tokens per step. A step commits at least one token. */
+const EXPLORATION_TOKENS = 0.008;
+/** The tenant's average gain counts as this many of a sequence's own turns. */
 const PRIOR_TURNS = 12;
 
-/** What a drafter has gained, and in how many turns. Older turns fade. */
+/** What a drafter has gained, and in how many turns. Older turns weigh less. */
 export class GainHistory {
   tokens = 0;
   turns = 0;
-  readonly #fading: number;
+  readonly #decay: number;
 
   constructor(rememberedTurns = 400) {
-    this.#fading = 1 - 1 / rememberedTurns;
+    this.#decay = 1 - 1 / rememberedTurns;
   }
 
   addTurn(): void {
-    this.tokens *= this.#fading;
-    this.turns = this.turns * this.#fading + 1;
+    this.tokens *= this.#decay;
+    this.turns = this.turns * this.#decay + 1;
   }
 }
 
-/** Savings for trying what does not seem to pay. */
+/** Limits how often a drafter is tried although it is expected to cost more than it gains. */
 export class ExplorationBudget {
   #balance = 0;
   #freeTries: number;
@@ -34,10 +34,10 @@ export class ExplorationBudget {
     this.#freeTries = freeTries;
   }
 
-  /** Called once a step. */
+  /** Call once a step. Returns whether enough has accrued for one try, and spends it if so. */
   covers(costTokens: number): boolean {
     if (this.#freeTries-- > 0) return true;
-    this.#balance += STIPEND;
+    this.#balance += EXPLORATION_TOKENS;
     if (this.#balance < costTokens) return false;
     this.#balance = 0;
     return true;
@@ -49,33 +49,33 @@ export class ExplorationBudget {
 }
 
 export interface DrafterGatePolicy {
-  /** Called once a step. A turn gains nothing until `earn` says otherwise. */
+  /** Call once a step. Returns whether the drafter runs. `earn` then records what the run gained. */
   takeTurn(costTokens: number): boolean;
   earn(tokens: number): void;
 }
 
 export class DrafterGate implements DrafterGatePolicy {
-  readonly #stipend = new ExplorationBudget(4);
+  readonly #exploration = new ExplorationBudget(4);
   readonly #own = new GainHistory(24);
-  readonly #usual: GainHistory;
+  readonly #tenant: GainHistory;
 
-  constructor(usual: GainHistory) {
-    this.#usual = usual;
+  constructor(tenant: GainHistory) {
+    this.#tenant = tenant;
   }
 
   takeTurn(costTokens: number): boolean {
-    const [own, usual] = [this.#own, this.#usual];
-    const prior = (PRIOR_TURNS * usual.tokens) / Math.max(1, usual.turns);
+    const [own, tenant] = [this.#own, this.#tenant];
+    const prior = (PRIOR_TURNS * tenant.tokens) / Math.max(1, tenant.turns);
     const expected = (own.tokens + prior) / (own.turns + PRIOR_TURNS);
-    if (expected <= costTokens && !this.#stipend.covers(costTokens)) return false;
+    if (expected <= costTokens && !this.#exploration.covers(costTokens)) return false;
     own.addTurn();
-    usual.addTurn();
+    tenant.addTurn();
     return true;
   }
 
   earn(tokens: number): void {
     this.#own.tokens += tokens;
-    // One request that copies a page must not keep every other drafting.
-    this.#usual.tokens += Math.min(2, tokens);
+    // Capped, so that one very predictable request does not keep the tenant's others drafting.
+    this.#tenant.tokens += Math.min(2, tokens);
   }
 }

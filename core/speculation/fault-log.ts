@@ -3,7 +3,7 @@
 import { errorMessage } from "../protocol/errors.ts";
 import type { Clock } from "../util/clock.ts";
 
-/** A policy that fails may do so at every step, so each kind of fault is reported this seldom. */
+/** A policy that fails may do so at every step, so each kind of fault is reported once in this time. */
 const REPORT_PERIOD_MS = 1000;
 
 export class FaultLog {
@@ -24,7 +24,7 @@ export class FaultLog {
     this.#onError(new Error(`${effect}: ${errorMessage(cause)}`, { cause }));
   }
 
-  /** A policy's decision, or the plain one if the policy throws. */
+  /** A policy's decision, or the fallback's if the policy throws. */
   decide<T>(policy: () => T, fallback: () => T): T {
     try {
       return policy();

@@ -1,8 +1,9 @@
-import { type Draft, makeChain, ROOT } from "../protocol/draft.ts";
-import type { Source } from "../protocol/frames.ts";
+import { type Draft, ROOT } from "../protocol/draft.ts";
+import type { Commit, Source } from "../protocol/frames.ts";
+import type { ProposedDraft } from "./draft-source.ts";
 
 /** A draft that is safe to verify, with each node's depth (from 0) and who proposed it. */
-export interface Candidates extends Omit<Draft, "at"> {
+export interface MergedDraft extends Omit<Draft, "at"> {
   depths: number[];
   sources: Source[];
 }
@@ -16,7 +17,7 @@ export interface DraftLimits {
 
 interface Node {
   token: number;
-  chance: number;
+  acceptProb: number;
   depth: number;
   source: Source;
   parent: Node | undefined;
@@ -24,11 +25,15 @@ interface Node {
   index: number;
 }
 
-/** The best of the union of some trees. A shared node keeps its first source and its best chance. */
-export function mergeDrafts(drafts: readonly [Source, Draft][], limits: DraftLimits): Candidates {
+/**
+ * Merges drafts into one tree, and keeps its likeliest nodes. A node that is in several drafts takes
+ * the first of their sources and the highest of their acceptance probabilities.
+ */
+export function mergeDrafts(drafts: readonly ProposedDraft[], limits: DraftLimits): MergedDraft {
   const nodes: Node[] = [];
   const roots = new Map<number, Node>();
-  for (const [source, { tokens, parents, chances }] of drafts) {
+  for (const { source, draft } of drafts) {
+    const { tokens, parents, chances } = draft;
     const merged: (Node | undefined)[] = [];
     for (const [i, token] of tokens.entries()) {
       const parent = merged[parents[i]!];
@@ -38,23 +43,31 @@ export function mergeDrafts(drafts: readonly [Source, Draft][], limits: DraftLim
 
       const siblings = parent?.children ?? roots;
       if (!siblings.has(token)) {
-        const node = { token, chance: 0, depth, source, parent, children: new Map(), index: ROOT };
+        const node = {
+          token,
+          acceptProb: 0,
+          depth,
+          source,
+          parent,
+          children: new Map(),
+          index: ROOT,
+        };
         siblings.set(token, node);
         nodes.push(node);
       }
       const node = siblings.get(token)!;
-      node.chance = Math.max(node.chance, Math.min(chances[i]!, parent?.chance ?? 1));
+      node.acceptProb = Math.max(node.acceptProb, Math.min(chances[i]!, parent?.acceptProb ?? 1));
       merged[i] = node;
     }
   }
   // No child outranks its parent, and the sort is stable, so parents stay first.
-  nodes.sort((a, b) => b.chance - a.chance);
+  nodes.sort((a, b) => b.acceptProb - a.acceptProb);
   const best = (limits.isChain ? likeliestChain(nodes) : nodes).slice(0, limits.nodes);
   for (const [index, node] of best.entries()) node.index = index;
   return {
     tokens: best.map((node) => node.token),
     parents: best.map((node) => node.parent?.index ?? ROOT),
-    chances: best.map((node) => node.chance),
+    chances: best.map((node) => node.acceptProb),
     depths: best.map((node) => node.depth),
     sources: best.map((node) => node.source),
   };
@@ -66,7 +79,8 @@ function likeliestChain(ranked: readonly Node[]): Node[] {
   return chain;
 }
 
-export function bestCandidates(tree: Candidates, count: number): Candidates {
+/** The first `count` nodes, which are the likeliest and always form a tree. */
+export function truncateDraft(tree: MergedDraft, count: number): MergedDraft {
   return {
     tokens: tree.tokens.slice(0, count),
     parents: tree.parents.slice(0, count),
@@ -76,7 +90,7 @@ export function bestCandidates(tree: Candidates, count: number): Candidates {
   };
 }
 
-export const NO_CANDIDATES: Candidates = {
+export const NO_DRAFT: MergedDraft = {
   tokens: [],
   parents: [],
   chances: [],
@@ -84,12 +98,14 @@ export const NO_CANDIDATES: Candidates = {
   sources: [],
 };
 
-/** A chain that an engine drafted and verified by itself. */
-export function ownChain(tokens: number[]): Candidates {
-  return {
-    ...makeChain(tokens),
-    chances: tokens.map(() => 1),
-    depths: tokens.map((_, node) => node),
-    sources: tokens.map(() => "backend"),
-  };
+/** How many nodes each source has in the tree, by depth. */
+export function countNodes({ depths, sources }: MergedDraft): Commit["drafted"] {
+  const drafted: Commit["drafted"] = { edge: [], backend: [] };
+  for (const [node, depth] of depths.entries()) {
+    const counts = drafted[sources[node]!] ?? [];
+    drafted[sources[node]!] = counts;
+    while (counts.length <= depth) counts.push(0);
+    counts[depth]!++;
+  }
+  return drafted;
 }

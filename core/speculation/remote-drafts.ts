@@ -1,5 +1,3 @@
-/** The drafts that reach one sequence from the edge, or from a device: the latest, their worth and their lag. */
-
 import {
   type Draft,
   emptyDraft,
@@ -7,162 +5,178 @@ import {
   MAX_DRAFT_NODES,
   reroot,
 } from "../protocol/draft.ts";
-import type { SentDraft, Want } from "../protocol/frames.ts";
-import type { SpeculationPlan } from "../scheduler/policies/controller.ts";
+import { type SentDraft, type Source, type Want, want as wantSchema } from "../protocol/frames.ts";
 import { Ewma } from "../util/statistics.ts";
 import type { CalibrationPolicy } from "./calibration.ts";
+import type { DraftContext, DraftRound, ProposedDraft } from "./draft-source.ts";
 import type { DrafterGatePolicy } from "./drafter-gate.ts";
+import type { SourcePriors } from "./priors.ts";
 import type { Supply } from "./wait-or-step.ts";
 
-export interface RemoteOptions {
-  /** The answer so far, which grows. */
-  output: readonly number[];
-  maxNodes: number;
-  calibration: CalibrationPolicy;
-  allowance: DrafterGatePolicy;
-  advantage: number;
-}
-
-export interface AskTerms {
-  market: SpeculationPlan;
-  price: number;
-  depth: number;
-  tokensPerStep: number;
-  /** What the backend's own draft is worth. */
-  ownWorth: number;
-  now: number;
-}
-
-interface Request {
+/** A request for a draft that has not been answered yet. */
+interface PendingRequest {
   sentAt: number;
-  price: number;
-  /** The worth of the drafts that were in hand at the time. */
-  fallback: number;
-  /** The most that not waiting for it can cost. */
-  mostLost: number;
-  isPromised: boolean;
+  minAcceptProb: number;
+  /** The expected gain of the drafts that the backend already had. */
+  fallbackGain: number;
+  /** The most tokens that can be lost by not waiting for the reply. */
+  maxLoss: number;
+  /** The drafter must reply, even with a draft that adds nothing. */
+  expectsReply: boolean;
   isAwaited: boolean;
 }
 
-/** Replies that are later than this many steps teach nothing more. */
-const REMEMBERED = 64;
+/** What a request costs the drafter and the link, as the tokens that its draft must gain. */
+const REQUEST_COST_TOKENS = 0.05;
+/** Older requests are forgotten: a reply that is this many steps late teaches nothing more. */
+const MAX_PENDING = 64;
 const MAX_AHEAD = 4;
-const RATE = 0.1;
-/** A reply that nobody waited for says little about a wait, except that it would have been no longer. */
+const ADVANTAGE_RATE = 0.1;
+/**
+ * How fast a reply's delay moves the estimate of a wait. A reply that no step waited for gives only
+ * an upper bound, so it counts for much if it is shorter than the estimate, and little if longer.
+ */
 const WAIT_RATES = { awaited: 0.15, shorter: 0.7, longer: 0.02 };
 
+/**
+ * One sequence's dealings with a drafter across the link. It requests drafts, keeps the latest, and
+ * measures how late they come and how much waiting for them would gain.
+ */
 export class RemoteDrafts implements Supply {
-  /** Drafts that add nothing are withheld, so a request counts as a zero until its reply comes. */
+  /** A draft that adds nothing is never sent, so a request counts as zero until its reply comes. */
   advantage: number;
-  /** Whether a reply was promised, and nothing has come since. */
+  /** A reply is expected, and no draft has come since it was requested. */
   isSilent = false;
+  hasRequested = false;
   waitMs = Number.POSITIVE_INFINITY;
-  readonly calibration: CalibrationPolicy;
-  readonly allowance: DrafterGatePolicy;
-  readonly #options: RemoteOptions;
+  readonly #output: readonly number[];
+  readonly #maxNodes: number;
+  readonly #calibration: CalibrationPolicy;
+  readonly #gate: DrafterGatePolicy;
   readonly #lagMs = new Ewma(0.15);
-  readonly #requests = new Map<number, Request>();
+  /** By the answer's length at the time of the request. */
+  readonly #pending = new Map<number, PendingRequest>();
   #latest = emptyDraft(Number.NEGATIVE_INFINITY);
-  /** Made on forecasts of the step that is running. */
+  /** Drafts made ahead of time, each assuming certain tokens from the step that is running. */
   #ahead: SentDraft[] = [];
-  #hasAsked = false;
 
-  constructor(options: RemoteOptions) {
-    this.#options = options;
-    this.advantage = options.advantage;
-    this.calibration = options.calibration;
-    this.allowance = options.allowance;
+  constructor({ output, settings, policies }: DraftContext, priors: SourcePriors) {
+    this.advantage = priors.advantage.value;
+    this.#output = output;
+    this.#maxNodes = settings.maxNodes;
+    this.#calibration = policies.calibration(priors.curve);
+    this.#gate = policies.drafterGate(priors.gains);
   }
 
   get lagMs(): number {
     return this.#lagMs.value || Number.POSITIVE_INFINITY;
   }
 
-  get hasAsked(): boolean {
-    return this.#hasAsked;
-  }
-
   get awaitedSince(): number | undefined {
-    const request = this.#requests.get(this.#options.output.length);
-    return request?.isPromised ? request.sentAt : undefined;
+    const request = this.#pending.get(this.#output.length);
+    return request?.expectsReply ? request.sentAt : undefined;
   }
 
+  /** Whether the latest draft starts at the present end of the answer. */
   get isFresh(): boolean {
-    return this.#latest.at === this.#options.output.length;
+    return this.#latest.at === this.#output.length;
   }
 
-  /** What is left of the latest draft. */
+  /** The part of the latest draft that still continues the answer, uncalibrated. */
   current(): Draft {
-    const { output } = this.#options;
+    const output = this.#output;
     return this.#latest.at < 0 ? emptyDraft(output.length) : reroot(this.#latest, output);
   }
 
-  /** After a commit. A draft whose forecast came true is in hand at once. */
+  /** The current draft, calibrated, unless it is empty. */
+  propose(source: Source): ProposedDraft | undefined {
+    const uncalibrated = this.current();
+    if (uncalibrated.tokens.length === 0) return undefined;
+    return {
+      source,
+      draft: this.#calibration.apply(uncalibrated),
+      learn: (tokens) => this.#calibration.learn(uncalibrated, tokens),
+    };
+  }
+
+  /** Call after a commit. A draft made ahead of time for just these tokens becomes the latest. */
   advance(): void {
-    this.#latest = this.#ahead.findLast((draft) => this.#holds(draft)) ?? this.#latest;
+    this.#latest = this.#ahead.findLast((draft) => this.#isApplicable(draft)) ?? this.#latest;
     this.#ahead = [];
   }
 
-  /** A draft that is not awaited must be deep enough that some will be left when it arrives. */
-  ask({ market, price, depth, tokensPerStep, ownWorth, now }: AskTerms, isAwaited: boolean): Want {
-    const { output, maxNodes } = this.#options;
+  /** The request for the next draft, unless that draft is here already or is not worth its cost. */
+  request(round: DraftRound, isAwaited: boolean): Want | undefined {
+    if (this.isFresh) return undefined;
+    const mayAsk = round.mayRun(this.#gate, REQUEST_COST_TOKENS) || (isAwaited && round.depth > 0);
+    if (!mayAsk) return undefined;
     // The first reply is always asked for, because it measures the link.
-    const isPromised = isAwaited || !this.#hasAsked;
-    const lagMs = this.#lagMs.value;
-    const lagSteps = isAwaited ? 0 : lagMs / market.plainMs;
-    const fallback = Math.max(ownWorth, this.#expectedGain(this.current(), price));
-    // A deep draft loses only its first levels by coming late.
-    const mostLost = tokensPerStep * Math.max(1, Math.ceil(lagMs / market.plainMs));
-    this.#requests.set(output.length, {
-      sentAt: now,
-      price,
-      fallback,
-      mostLost,
-      isPromised,
-      isAwaited,
-    });
-    if (this.#requests.size > REMEMBERED)
-      this.#requests.delete(this.#requests.keys().next().value!);
-    this.#hasAsked = true;
-    this.isSilent ||= isPromised;
-    this.advantage *= 1 - RATE;
-
-    const bar = {
-      lagTokens: Math.ceil(Math.ceil(lagSteps) * tokensPerStep),
-      waitTokens: (Math.min(lagMs, this.waitMs) / market.plainMs) * tokensPerStep,
-    };
-    return {
-      ...{ depth, price, ownWorth, lagMs },
-      nodes: Math.min(MAX_DRAFT_NODES, maxNodes * (1 + Math.ceil(lagSteps))),
-      minChance: price / (isAwaited ? 2 : 4),
-      stepMs: market.plainMs,
-      limitMs: Number.isFinite(market.limitMs) ? market.limitMs : undefined,
-      bar: isPromised ? undefined : bar,
-    };
+    const expectsReply = isAwaited || !this.hasRequested;
+    this.#recordRequest(round, isAwaited, expectsReply);
+    // Checked here, because the edge closes the link on an invalid frame, such as one with a NaN.
+    return wantSchema.parse(this.#describeWant(round, isAwaited, expectsReply));
   }
 
   receive(draft: SentDraft, now: number): void {
-    if (draft.after && draft.at > this.#options.output.length)
+    if (draft.after && draft.at > this.#output.length)
       this.#ahead = [...this.#ahead, draft].slice(-MAX_AHEAD);
-    if (!this.#holds(draft)) return;
+    if (!this.#isApplicable(draft)) return;
     this.isSilent = false;
     if (draft.at >= this.#latest.at) this.#latest = draft;
-    const request = this.#requests.get(draft.at);
+    const request = this.#pending.get(draft.at);
     if (!request) return;
-    this.#requests.delete(draft.at);
-    this.#time(Math.max(1e-3, now - request.sentAt), request.isAwaited);
-    // What it adds to the drafts that were in hand, had it been awaited.
-    const gain = this.#expectedGain(draft, request.price) - request.fallback;
-    this.advantage += RATE * Math.min(request.mostLost, gain);
-    this.allowance.earn(Math.max(0, gain));
+    this.#pending.delete(draft.at);
+    this.#recordDelay(Math.max(1e-3, now - request.sentAt), request.isAwaited);
+    // What this draft would have added to those that the backend had, if the step had waited.
+    const gain = this.#expectedGain(draft, request.minAcceptProb) - request.fallbackGain;
+    this.advantage += ADVANTAGE_RATE * Math.min(request.maxLoss, gain);
+    this.#gate.earn(Math.max(0, gain));
   }
 
-  /** A step goes ahead although it was held for this draft. Waiting must prove itself again. */
   stopWaiting(): void {
     if (this.awaitedSince !== undefined) this.advantage = 0;
   }
 
-  #time(ms: number, wasAwaited: boolean): void {
+  #recordRequest(round: DraftRound, isAwaited: boolean, expectsReply: boolean): void {
+    const { plan, minAcceptProb, tokensPerStep, localGain, now } = round;
+    this.#pending.set(this.#output.length, {
+      sentAt: now,
+      minAcceptProb,
+      fallbackGain: Math.max(localGain, this.#expectedGain(this.current(), minAcceptProb)),
+      // A deep draft loses only its first levels by coming late.
+      maxLoss: tokensPerStep * Math.max(1, Math.ceil(this.#lagMs.value / plan.plainMs)),
+      expectsReply,
+      isAwaited,
+    });
+    if (this.#pending.size > MAX_PENDING) this.#pending.delete(this.#pending.keys().next().value!);
+    this.hasRequested = true;
+    this.isSilent ||= expectsReply;
+    this.advantage *= 1 - ADVANTAGE_RATE;
+  }
+
+  /** A draft that is not awaited must be large enough that some of it is left when it arrives. */
+  #describeWant(round: DraftRound, isAwaited: boolean, expectsReply: boolean): Want {
+    const { plan, minAcceptProb, depth, tokensPerStep, localGain } = round;
+    const lagMs = this.#lagMs.value;
+    const lagSteps = isAwaited ? 0 : Math.ceil(lagMs / plan.plainMs);
+    const bar = {
+      lagTokens: Math.ceil(lagSteps * tokensPerStep),
+      waitTokens: (Math.min(lagMs, this.waitMs) / plan.plainMs) * tokensPerStep,
+    };
+    return {
+      nodes: Math.min(MAX_DRAFT_NODES, this.#maxNodes * (1 + lagSteps)),
+      depth,
+      price: minAcceptProb,
+      minChance: minAcceptProb / (isAwaited ? 2 : 4),
+      ownWorth: localGain,
+      stepMs: plan.plainMs,
+      lagMs,
+      limitMs: Number.isFinite(plan.limitMs) ? plan.limitMs : undefined,
+      bar: expectsReply ? undefined : bar,
+    };
+  }
+
+  #recordDelay(ms: number, wasAwaited: boolean): void {
     const { awaited, shorter, longer } = WAIT_RATES;
     const unawaited = ms < this.waitMs ? shorter : longer;
     const rate = wasAwaited ? awaited : unawaited;
@@ -170,17 +184,16 @@ export class RemoteDrafts implements Supply {
     this.#lagMs.add(ms);
   }
 
-  #holds({ at, after = [] }: SentDraft): boolean {
-    const { output } = this.#options;
+  /** Whether the answer has reached the draft's start, with the tokens that the draft assumed. */
+  #isApplicable({ at, after = [] }: SentDraft): boolean {
+    const output = this.#output;
     return (
       at <= output.length && after.every((token, i) => token === output[at - after.length + i])
     );
   }
 
-  #expectedGain(draft: Draft, price: number): number {
-    return expectedGain(
-      this.calibration.apply(draft).chances.slice(0, this.#options.maxNodes),
-      price,
-    );
+  #expectedGain(draft: Draft, minAcceptProb: number): number {
+    const { chances } = this.#calibration.apply(draft);
+    return expectedGain(chances.slice(0, this.#maxNodes), minAcceptProb);
   }
 }

@@ -1,163 +1,171 @@
-/**
- * One sequence's drafts: the latest from the edge and from a device, re-rooted, and the backend's own.
- * Drafts decide only the speed, so after any fault here the sequence goes on without them.
- */
-
-import {
-  type Draft,
-  emptyDraft,
-  expectedGain,
-  type Hint,
-  MAX_DRAFT_NODES,
-} from "../protocol/draft.ts";
-import {
-  type SentDraft,
-  type Source,
-  type Want,
-  type Wants,
-  want as wantSchema,
-} from "../protocol/frames.ts";
-import {
-  type Generation,
-  NO_SPECULATION,
-  namesModel,
-  waitsForEdge,
-} from "../protocol/generation.ts";
-import type { SpeculationPlan, TenantPriors } from "../scheduler/policies/controller.ts";
-import type { Policies } from "../scheduler/policies/policies.ts";
-import { CalibrationCurve, type CalibrationPolicy } from "./calibration.ts";
-import { type DrafterGatePolicy, GainHistory } from "./drafter-gate.ts";
-import { FIXED_NODES, type LocalDrafts } from "./local-drafts.ts";
-import { type Candidates, mergeDrafts, NO_CANDIDATES } from "./merge-drafts.ts";
-import { type AskTerms, RemoteDrafts } from "./remote-drafts.ts";
-import { blockedUntil, dueAt } from "./wait-or-step.ts";
+import { type Hint, MAX_DRAFT_NODES } from "../protocol/draft.ts";
+import type { Wants } from "../protocol/frames.ts";
+import { type Generation, NO_SPECULATION } from "../protocol/generation.ts";
+import { sum } from "../util/statistics.ts";
+import type {
+  AcceptanceRequest,
+  DraftContext,
+  DrafterFrame,
+  DraftRound,
+  DraftSource,
+  OpenDraftSource,
+  ProposedDraft,
+} from "./draft-source.ts";
+import { type MergedDraft, mergeDrafts, NO_DRAFT } from "./merge-drafts.ts";
+import { overrulesController, type SpeculationPlan } from "./plan.ts";
+import type { SpeculationPolicies } from "./speculation-policies.ts";
+import type { Supply } from "./wait-or-step.ts";
 
 export interface SpeculatorOptions {
-  settings: Generation["speculation"];
-  /** The answer so far, which grows. */
-  output: readonly number[];
+  /**
+   * In order of precedence: a token that two sources draft is credited to the first. They prepare
+   * in the reverse order, so that a request for a remote draft can say what it has to beat.
+   */
+  sources: readonly OpenDraftSource[];
+  context: DraftContext;
   maxTokens: number;
   vocabSize: number;
+  /** The engine verifies chains, but not trees. */
   isChain: boolean;
-  own: LocalDrafts | undefined;
-  edgeDrafts: boolean;
-  parts: Policies;
-  priors: TenantPriors;
   onError(error: unknown): void;
 }
 
-/** What a request for a draft costs the Dispatcher and the link, as tokens that it must gain. */
-const ASK_TOKENS = 0.05;
-
+/**
+ * Runs one sequence's draft sources, and merges their drafts into one tree for each step. Drafts
+ * affect only the speed, so after any fault here the sequence goes on without them.
+ */
 export class Speculator {
-  edge: RemoteDrafts | undefined;
-  #options: SpeculatorOptions;
-  readonly #calibration: CalibrationPolicy;
-  readonly #allowance: DrafterGatePolicy;
-  readonly #lengthRule: ReturnType<Policies["lengthRule"]>;
-  #device: RemoteDrafts | undefined;
-  /** The backend's own draft, as promised and as calibrated. */
-  #own = { promised: emptyDraft(-1), calibrated: emptyDraft(-1) };
-  /** The drafts behind the last candidates, as they were promised. */
-  #promised: [CalibrationPolicy, Draft][] = [];
-  #price = 0;
+  readonly #options: SpeculatorOptions;
+  readonly #lengthRule: ReturnType<SpeculationPolicies["lengthRule"]>;
+  #settings: Generation["speculation"];
+  readonly #sources: DraftSource[];
+  /** The drafts that went into the last merged tree. */
+  #proposed: ProposedDraft[] = [];
   #depth = 0;
-  #isDrafting = true;
-  #awaitsDevice = false;
+  #needsHints = true;
   #isDisabled = false;
 
   constructor(options: SpeculatorOptions) {
-    const { parts, priors, edgeDrafts } = options;
-    const { records, earnings, edgeAdvantage } = priors;
+    const { sources, context } = options;
     this.#options = options;
-    if (edgeDrafts) this.edge = this.#remote(records.edge, earnings.edge, edgeAdvantage.value);
-    this.#calibration = parts.calibration(records.backend);
-    this.#allowance = parts.allowance(earnings.backend);
-    this.#lengthRule = parts.lengthRule();
+    this.#settings = context.settings;
+    this.#sources = sources.flatMap((open) => open(context) ?? []);
+    this.#lengthRule = context.policies.lengthRule();
   }
 
-  get mustWait(): boolean {
-    return waitsForEdge(this.#options.settings);
-  }
-
-  /** Until when it stays out of steps. A device never holds up any sequence but its own. */
+  /** The time until which the sequence stays out of steps, to wait for a draft. */
   get blockedUntil(): number {
-    const device = this.#awaitsDevice ? this.#device : undefined;
-    if (!this.mustWait) return dueAt(device);
-    return Math.max(blockedUntil(this.edge), blockedUntil(device));
+    return Math.max(...this.#sources.map((one) => one.blockedUntil ?? Number.NEGATIVE_INFINITY));
   }
 
-  /** Whether its caller has overruled the controller. */
+  /** The remote drafts that the controller may hold a step for. */
+  get supplies(): Supply[] {
+    return this.#sources.flatMap(({ supply }) => supply ?? []);
+  }
+
+  /** Whether the request demands drafts, whatever the controller would choose. */
   get isForced(): boolean {
-    return this.mustWait || this.#options.settings.minNodes > 0;
+    return overrulesController(this.#settings);
   }
 
-  /** Hints take a pass over the logits, and are of use only to a drafter that is running. */
-  get wantsHints(): boolean {
-    return this.#options.settings.maxNodes > 0 && this.#isDrafting;
+  /** Hints take a pass over the logits, so they are computed only while a drafter uses them. */
+  get needsHints(): boolean {
+    return this.#settings.maxNodes > 0 && this.#needsHints;
   }
 
+  /** How long idle sources would take to catch up with the answer. */
   get restartMs(): number {
-    return this.#options.own?.restartMs ?? 0;
+    return sum(this.#sources.map(({ restartMs }) => restartMs ?? 0));
   }
 
-  get sampledDraft(): Draft | undefined {
-    if (!this.#options.settings.isSampled) return undefined;
-    const draft = this.#contain(() => this.edge?.current());
-    return draft?.proposals && draft;
+  /** The acceptance rule for the next step, if it is not the match rule. */
+  get acceptance(): AcceptanceRequest | undefined {
+    return this.#guard(() => this.#sources.find((source) => source.acceptance)?.acceptance);
   }
 
-  /** A device is trusted with nothing: its record starts blank, and teaches no other sequence. */
-  useDevice(isPresent: boolean): void {
-    const { maxNodes, drafter, isSampled } = this.#options.settings;
-    const isWanted = isPresent && maxNodes > 0 && drafter !== "ngram" && !isSampled;
-    this.#device = isWanted
-      ? this.#contain(() => this.#remote(new CalibrationCurve(), new GainHistory(), 0))
-      : undefined;
-  }
-
-  receive(draft: SentDraft, now: number): void {
-    this.#contain(() => (draft.fromDevice ? this.#device : this.edge)?.receive(draft, now));
-  }
-
-  /** What to verify next, best first. */
-  candidates(): Candidates {
-    return this.#contain(() => this.#merge()) ?? NO_CANDIDATES;
-  }
-
-  /** Takes in a step's result. `output` already holds the tokens. */
-  advance(verified: Candidates, tokens: readonly number[], hints: readonly Hint[][]): void {
-    this.#contain(() => this.#learn(verified, tokens, hints));
-  }
-
-  /** Makes the backend's own draft for the next step, and says what the others should add. */
-  prepare(market: SpeculationPlan, tokensPerStep: number, now: number): Wants {
-    return this.#contain(() => this.#draftAndAsk(market, tokensPerStep, now)) ?? {};
-  }
-
-  /** Stops all drafting for the rest of the answer. */
-  disable(error: unknown): void {
-    const { own, onError } = this.#options;
-    this.#options = { ...this.#options, settings: NO_SPECULATION, own: undefined };
-    this.#isDisabled = true;
-    this.edge = this.#device = undefined;
-    try {
-      own?.close();
-    } catch {
-      // The first error is the cause, and is the one reported.
-    }
-    onError(error);
-  }
-
-  close(): void {
-    this.#contain(() => {
-      const { own, priors } = this.#options;
-      if (this.edge?.hasAsked && !this.isForced) priors.edgeAdvantage.add(this.edge.advantage);
-      own?.close();
+  receive(frame: DrafterFrame, now: number): void {
+    this.#guard(() => {
+      for (const source of this.#sources) source.receive?.(frame, now);
     });
   }
 
-  #contain<T>(work: () => T): T | undefined {
+  /** The tree to verify next, with its likeliest nodes first. */
+  propose(): MergedDraft {
+    return this.#guard(() => this.#merge()) ?? NO_DRAFT;
+  }
+
+  /** Takes in the tokens that verifying a tree gave. The context's `output` already holds them. */
+  commit(verified: MergedDraft, tokens: readonly number[], hints: readonly Hint[][]): void {
+    this.#guard(() => {
+      for (const proposed of this.#proposed.splice(0)) proposed.learn?.(tokens);
+      const isFirstToken = this.#options.context.output.length === tokens.length;
+      const depth = Math.max(-1, ...verified.depths) + 1;
+      if (!isFirstToken) this.#lengthRule.update(tokens.length - 1, depth);
+      for (const source of this.#sources) source.commit(tokens, hints);
+    });
+  }
+
+  /** Has each source start on its next draft. Returns the requests to send to remote drafters. */
+  prepare(plan: SpeculationPlan, tokensPerStep: number, now: number): Wants {
+    if (this.#settings.maxNodes === 0) return {};
+    const { isForced } = this;
+    const depth = isForced ? MAX_DRAFT_NODES : Math.max(plan.depth, this.#lengthRule.length);
+    const round: DraftRound = {
+      plan,
+      minAcceptProb: this.#settings.minNodes > 0 ? 0 : plan.minAcceptProb,
+      depth,
+      tokensPerStep,
+      now,
+      mayRun: (gate, costTokens) => isForced || (depth > 0 && gate.takeTurn(costTokens)),
+      localGain: 0,
+      wants: {},
+      needsHints: false,
+      skipsEdge: false,
+    };
+    this.#guard(() => {
+      for (const source of this.#sources.toReversed()) source.prepare(round);
+    });
+    this.#depth = depth;
+    this.#needsHints = round.needsHints;
+    return this.#isDisabled ? {} : round.wants;
+  }
+
+  /** Stops all drafting for the rest of the answer, and reports why. */
+  disable(error: unknown): void {
+    this.#isDisabled = true;
+    this.#settings = NO_SPECULATION;
+    for (const source of this.#sources.splice(0)) {
+      try {
+        source.close?.(true);
+      } catch {
+        // The first error is the cause, and is the one reported.
+      }
+    }
+    this.#options.onError(error);
+  }
+
+  close(): void {
+    this.#guard(() => {
+      for (const source of this.#sources) source.close?.(false);
+    });
+  }
+
+  #merge(): MergedDraft {
+    const { context, maxTokens, vocabSize, isChain } = this.#options;
+    this.#proposed = [];
+    for (const source of this.#sources) {
+      const proposed = source.propose(this.#proposed);
+      if (proposed) this.#proposed.push(proposed);
+      if (proposed?.isExclusive) break;
+    }
+    if (this.#proposed.length === 0) return NO_DRAFT;
+    const nodes = this.#settings.maxNodes;
+    const depth = Math.min(this.#depth, maxTokens - context.output.length - 1);
+    return mergeDrafts(this.#proposed, { nodes, depth, vocabSize, isChain });
+  }
+
+  /** Runs `work` unless drafting is disabled, and disables drafting if it throws. */
+  #guard<T>(work: () => T): T | undefined {
     if (this.#isDisabled) return undefined;
     try {
       return work();
@@ -165,109 +173,5 @@ export class Speculator {
       this.disable(error);
       return undefined;
     }
-  }
-
-  #merge(): Candidates {
-    const { settings, output, maxTokens, vocabSize, isChain } = this.#options;
-    this.#promised = [];
-    const { sampledDraft } = this;
-    // The chances of a sampled draft were fixed before its tokens, and must stay so.
-    const drafts: [Source, Draft][] = sampledDraft ? [["edge", sampledDraft]] : this.#calibrated();
-    if (drafts.length === 0) return NO_CANDIDATES;
-    const depth = Math.min(this.#depth, maxTokens - output.length - 1);
-    return mergeDrafts(drafts, { nodes: settings.maxNodes, depth, vocabSize, isChain });
-  }
-
-  #learn(verified: Candidates, tokens: readonly number[], hints: readonly Hint[][]): void {
-    const { own, output } = this.#options;
-    const at = output.length - tokens.length;
-    for (const [calibration, draft] of this.#promised) calibration.learn(draft, tokens);
-    if (at > 0) this.#lengthRule.update(tokens.length - 1, Math.max(-1, ...verified.depths) + 1);
-    this.#promised = [];
-    own?.commit(tokens, hints);
-    this.edge?.advance();
-    this.#device?.advance();
-  }
-
-  #draftAndAsk(market: SpeculationPlan, tokensPerStep: number, now: number): Wants {
-    const { settings, own } = this.#options;
-    if (settings.maxNodes === 0) return {};
-    this.#price = settings.minNodes > 0 ? 0 : market.price;
-    this.#depth = this.isForced ? MAX_DRAFT_NODES : Math.max(market.depth, this.#lengthRule.length);
-    const draftsItself = own && this.#mayRun(this.#allowance, FIXED_NODES * market.draftNodeTokens);
-    const ownWorth = draftsItself ? this.#draftOwn(own, market) : 0;
-    const terms = { market, tokensPerStep, ownWorth, now, price: this.#price, depth: this.#depth };
-
-    const deviceWant = this.#askDevice(terms);
-    const isReplaced = this.#device && namesModel(settings) && !settings.edgeOnly;
-    const { edge } = this;
-    const want =
-      edge && !isReplaced
-        ? this.#ask(edge, terms, this.mustWait || market.awaited.has(edge))
-        : undefined;
-    this.#isDrafting = Boolean(draftsItself || want);
-    return { want, deviceWant };
-  }
-
-  #remote(record: CalibrationCurve, earnings: GainHistory, advantage: number): RemoteDrafts {
-    const { parts, output, settings } = this.#options;
-    const [calibration, allowance] = [parts.calibration(record), parts.allowance(earnings)];
-    return new RemoteDrafts({ ...settings, output, calibration, allowance, advantage });
-  }
-
-  #calibrated(): [Source, Draft][] {
-    const drafts: [Source, Draft][] = [];
-    const take = (source: Source, remote: RemoteDrafts | undefined): Draft | undefined => {
-      const promised = remote?.current();
-      if (!remote || !promised?.tokens.length) return undefined;
-      this.#promised.push([remote.calibration, promised]);
-      drafts.push([source, remote.calibration.apply(promised)]);
-      return drafts.at(-1)![1];
-    };
-    const fromEdge = take("edge", this.edge);
-    take("device", this.#device);
-    const { promised, calibrated } = this.#own;
-    if (promised.at !== this.#options.output.length) return drafts;
-    this.#promised.push([this.#calibration, promised]);
-    // A fresh edge draft was made with all that ours was, and with the datastore too.
-    const edgeWorth = this.edge?.isFresh ? this.#expectedGain(fromEdge) : 0;
-    if (2 * edgeWorth <= this.#expectedGain(calibrated)) drafts.push(["backend", calibrated]);
-    return drafts;
-  }
-
-  #mayRun(allowance: DrafterGatePolicy, costTokens: number): boolean {
-    return this.isForced || (this.#depth > 0 && allowance.takeTurn(costTokens));
-  }
-
-  /** A node must pay for its drafting as well as for its row. Calibration may yet double its chance. */
-  #draftOwn(own: LocalDrafts, { draftNodeTokens }: SpeculationPlan): number {
-    const { minNodes, maxNodes } = this.#options.settings;
-    const promised = own.draft(maxNodes, minNodes > 0 ? 0 : this.#price / 2 + draftNodeTokens);
-    this.#own = { promised, calibrated: this.#calibration.apply(promised) };
-    const worth = this.#expectedGain(this.#own.calibrated);
-    this.#allowance.earn(worth - draftNodeTokens * promised.tokens.length);
-    return worth;
-  }
-
-  #ask(remote: RemoteDrafts, terms: AskTerms, isAwaited: boolean): Want | undefined {
-    if (remote.isFresh) return undefined;
-    const mayAsk = this.#mayRun(remote.allowance, ASK_TOKENS) || (isAwaited && this.#depth > 0);
-    // The edge closes the link on a frame that is not valid, as one with a NaN is.
-    return mayAsk ? wantSchema.parse(remote.ask(terms, isAwaited)) : undefined;
-  }
-
-  /** A device that has missed its time is not waited for until it has answered again. */
-  #askDevice(terms: AskTerms): Want | undefined {
-    const device = this.#device;
-    if (!device) return undefined;
-    const { parts, settings } = this.#options;
-    const tokensPerMs = (1 + terms.ownWorth) / terms.market.plainMs;
-    const isWorthIt = namesModel(settings) || parts.worthAwaiting([device], tokensPerMs).length > 0;
-    this.#awaitsDevice = isWorthIt && !device.isSilent;
-    return this.#ask(device, terms, isWorthIt);
-  }
-
-  #expectedGain(draft: Draft | undefined): number {
-    return draft ? expectedGain(draft.chances, this.#price) : 0;
   }
 }

@@ -13,7 +13,7 @@ export class LengthRule {
     this.#least = least;
   }
 
-  /** `depth` is that of the draft. A shorter one that was accepted whole says nothing. */
+  /** `depth` is that of the draft. A draft shorter than `length` and accepted whole changes nothing. */
   update(accepted: number, depth: number): void {
     if (accepted > 0 && accepted === depth && depth < this.length) return;
     const isWhole = accepted > 0 && accepted >= this.length;

@@ -1,7 +1,7 @@
 import type { CacheLimits } from "../../core/scheduler/model.ts";
 import type { LogitsOf } from "../../wasm/verify-tree.ts";
 
-/** One sequence's share of a packed batch: a tree of tokens that continues a cache. */
+/** One sequence's rows in a packed batch: a tree of tokens that continues a cache. */
 export interface BatchPart {
   cache: number;
   tokens: readonly number[];
@@ -23,11 +23,11 @@ export interface EngineLimits {
 /** Runs the model. A cache is named by a number of the caller's choosing, and starts empty. */
 export interface Engine {
   readonly limits: EngineLimits;
-  /** One pass, which changes no cache. Returns each part's wanted logits, good until the next. */
+  /** One pass, which changes no cache. Returns each part's wanted logits, valid until the next. */
   forward(parts: readonly BatchPart[]): Promise<Float32Array[]>;
   /**
    * The same pass, on an engine that can leave a row's logits uncomputed until they are asked for.
-   * A row's logits are good until another row's are asked for.
+   * A row's logits are valid until another row's are asked for.
    */
   forwardLazily?(parts: readonly BatchPart[]): Promise<LogitsOf[]>;
   /** Appends one path of the last pass, given as rows of its part, to that part's cache. */

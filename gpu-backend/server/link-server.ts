@@ -40,7 +40,7 @@ const MAX_WRITE_BYTES = 2 ** 18;
 export class LinkServer implements Handlers {
   readonly #backend: Backend;
   readonly #options: LinkServerOptions;
-  readonly #links = new Map<string, { peer: EdgeConnection; wire: Wire }>();
+  readonly #links = new Map<string, { connection: EdgeConnection; wire: Wire }>();
   readonly #sockets = new WebSocketServer({ noServer: true, maxPayload: MAX_FRAME_BYTES + 4 });
 
   constructor(backend: Backend, options: LinkServerOptions) {
@@ -51,7 +51,7 @@ export class LinkServer implements Handlers {
   readonly onRequest = (request: Request, response: Response): void => {
     const route = `${request.method} ${request.url}`;
     if (route === "GET /healthz") {
-      const isHealthy = !this.#backend.isDraining && !this.#backend.scheduler.isStalled;
+      const isHealthy = !this.#backend.isDraining && !this.#backend.generator.isStalled;
       reply(response, isHealthy ? [200, "ok"] : [503, "unavailable"]);
       return;
     }
@@ -85,7 +85,7 @@ export class LinkServer implements Handlers {
   #socket(ws: WebSocket): void {
     const id = randomUUID();
     const decoder = new FrameDecoder(upFrame);
-    const peer = this.#open(id, {
+    const connection = this.#open(id, {
       protocol: "websocket",
       write: (bytes) => ws.send(bytes),
       unsentBytes: () => ws.bufferedAmount,
@@ -94,7 +94,7 @@ export class LinkServer implements Handlers {
     ws.on("close", () => this.#close(id)).on("error", (error) => this.#close(id, error.message));
     ws.on("message", (data: Buffer) => {
       try {
-        peer.receive(decoder.push(data));
+        connection.receive(decoder.push(data));
       } catch (error) {
         this.#close(id, errorMessage(error));
       }
@@ -133,7 +133,7 @@ export class LinkServer implements Handlers {
     const decoder = new FrameDecoder(upFrame);
     try {
       for await (const chunk of request.iterator({ destroyOnReturn: false })) {
-        this.#links.get(id)?.peer.receive(decoder.push(chunk));
+        this.#links.get(id)?.connection.receive(decoder.push(chunk));
       }
       if (!this.#links.has(id)) return reply(response, [404, "The link is closed."]);
       decoder.end();
@@ -150,33 +150,33 @@ export class LinkServer implements Handlers {
     const outbox = new Outbox(this.#backend.clock, (frames) => {
       if (wire.unsentBytes() > MAX_UNSENT_BYTES) this.#close(id, "the edge is not reading");
       if (!this.#links.has(id)) return;
-      const bytes = concat(frames.flatMap((frame) => encodeOrFail(frame, peer)));
+      const bytes = concat(frames.flatMap((frame) => encodeOrFail(frame, connection)));
       for (let at = 0; at < bytes.length; at += MAX_WRITE_BYTES)
         wire.write(bytes.subarray(at, at + MAX_WRITE_BYTES));
     });
-    const peer = this.#backend.attach((frame) => outbox.add(frame));
-    this.#links.set(id, { peer, wire });
+    const connection = this.#backend.attach((frame) => outbox.add(frame));
+    this.#links.set(id, { connection, wire });
     this.#options.log("info", "link_opened", { protocol: wire.protocol });
-    return peer;
+    return connection;
   }
 
   #close(id: string, problem?: string): void {
     const link = this.#links.get(id);
     if (!link) return;
     this.#links.delete(id);
-    this.#backend.detach(link.peer);
+    this.#backend.detach(link.connection);
     link.wire.destroy();
     this.#options.log(problem ? "warn" : "info", "link_closed", { problem });
   }
 }
 
 /** A frame that the edge would refuse ends its own sequence, and not the link. */
-function encodeOrFail(frame: DownFrame, peer: EdgeConnection): Uint8Array[] {
+function encodeOrFail(frame: DownFrame, connection: EdgeConnection): Uint8Array[] {
   try {
     return [encodeFrame(frame)];
   } catch (error) {
     const message = `The backend's reply cannot be sent. ${errorMessage(error)}`;
-    if ("tag" in frame) peer.fail(frame.tag, new OutriderError("request_too_large", message));
+    if ("tag" in frame) connection.fail(frame.tag, new OutriderError("request_too_large", message));
     return [];
   }
 }

@@ -3,7 +3,6 @@
 import { RUNTIME_FOLDER } from "../../core/modes/draft-model/drafter-files.ts";
 import { errorMessage } from "../../core/protocol/errors.ts";
 import { profile } from "../../core/scheduler/profile.ts";
-import { Backend } from "../../core/serving/backend.ts";
 import { sleep, systemClock } from "../../core/util/clock.ts";
 import type { Log } from "../../core/util/log.ts";
 import { isLoopback } from "../../core/util/loopback.ts";
@@ -12,6 +11,7 @@ import { Heap } from "../../wasm/heap.ts";
 import { loadKernel, packagePath } from "../built.ts";
 import type { LoadedModel } from "../loader/load-model.ts";
 import { SplitServer } from "../modes/staged/split-server.ts";
+import { createBackend } from "./create-backend.ts";
 import { LinkServer } from "./link-server.ts";
 import { formatUrl, type ListenOptions, listen } from "./listen.ts";
 
@@ -45,7 +45,7 @@ export async function startBackend(
   checkExposure(options);
   const drafter = new Drafter(new Heap(loadKernel("drafter")));
   const cost = await profile(model, systemClock);
-  const backend = new Backend({
+  const backend = createBackend({
     ...options,
     ...model,
     model: model.info,
@@ -64,7 +64,10 @@ export async function startBackend(
   });
   const split = model.split && new SplitServer(model.split, cost, options.maxRunning);
   const server = new LinkServer(backend, {
-    ...{ token, log, describe, acceptSplit: split?.accept.bind(split) },
+    token,
+    log,
+    describe,
+    acceptSplit: split?.accept.bind(split),
     files: new Map(model.files).set(RUNTIME_FOLDER, packagePath(`dist/${RUNTIME_FOLDER}`)),
   });
   const listener = await listen(options, server).catch((error) => {

@@ -22,13 +22,14 @@ const methods = await serve(async ({ model, sizing, busyMs }: Options) => {
   const verifier: Verifier =
     staged.verifier ??
     new TreeVerifier(engine, new Sampler(loadKernel("sampler"), engine.limits.vocabSize));
-  // Nobody waits for a fork. A step on a cache that a failed one left empty would give wrong text.
+  // Forks are not awaited, so a failed one is thrown at the next step on its cache, which would
+  // otherwise run without its prefix and give wrong text.
   const unforked = new Map<number, unknown>();
   return {
     describe: () => ({ limits: engine.limits, device, notices }),
-    step(parts: ScheduledSequence[]) {
-      for (const { cache } of parts) if (unforked.has(cache)) throw unforked.get(cache);
-      return verifier.step(parts, notify);
+    step(batch: ScheduledSequence[]) {
+      for (const { cache } of batch) if (unforked.has(cache)) throw unforked.get(cache);
+      return verifier.step(batch, notify);
     },
     fork(source: number, target: number, length: number) {
       try {

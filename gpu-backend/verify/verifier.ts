@@ -1,11 +1,11 @@
-/** One step on an engine: a pass over every part's tree, a verdict on each, and the paths kept. */
-
 import { errorMessage } from "../../core/protocol/errors.ts";
 import type { ScheduledSequence, Verifier, VerifyResult } from "../../core/scheduler/model.ts";
 import type { Sampler } from "../../wasm/sampler.ts";
 import { type LogitsOf, rowsOf, verifyTree } from "../../wasm/verify-tree.ts";
 import type { BatchPart, Engine } from "../engines/engine.ts";
+import { createAcceptanceRule } from "./acceptance-rules.ts";
 
+/** Runs a step on an engine: one forward pass, then each tree is verified and its accepted path cached. */
 export class TreeVerifier implements Verifier {
   readonly #engine: Engine;
   readonly #sampler: Sampler;
@@ -15,21 +15,12 @@ export class TreeVerifier implements Verifier {
     this.#sampler = sampler;
   }
 
-  async step(parts: ScheduledSequence[]): Promise<VerifyResult[]> {
+  async step(batch: ScheduledSequence[]): Promise<VerifyResult[]> {
     const engine = this.#engine;
-    const batch = parts.map(toRows);
+    const inputs = batch.map(toEngineInput);
     return engine.forwardLazily
-      ? this.#accept(parts, await engine.forwardLazily(batch))
-      : this.settle(parts, await engine.forward(batch));
-  }
-
-  /** Judges the engine's last pass, and keeps what is accepted. */
-  settle(parts: ScheduledSequence[], logits: Float32Array[]): VerifyResult[] {
-    const { vocabSize } = this.#engine.limits;
-    return this.#accept(
-      parts,
-      parts.map((part, i) => rowsOf(logits[i]!, vocabSize, firstLogitRowOf(part))),
-    );
+      ? this.#verifyAndKeep(batch, await engine.forwardLazily(inputs))
+      : this.verifyPass(batch, await engine.forward(inputs));
   }
 
   fork(source: number, target: number, length: number): void {
@@ -40,37 +31,50 @@ export class TreeVerifier implements Verifier {
     this.#engine.release(cache);
   }
 
-  #accept(parts: ScheduledSequence[], logits: LogitsOf[]): VerifyResult[] {
-    const verdicts = parts.map((part, i) => this.#verify(part, logits[i]!));
-    for (const [i, { cache, tokens }] of parts.entries()) {
-      const path = verdicts[i]!.path.map((node) => tokens.length + node);
-      this.#engine.keep(cache, [...tokens.keys(), ...path]);
-    }
-    return verdicts;
+  /** Verifies the batch against the logits of the engine's last pass, and caches what is accepted. */
+  protected verifyPass(batch: ScheduledSequence[], logits: Float32Array[]): VerifyResult[] {
+    const { vocabSize } = this.#engine.limits;
+    return this.#verifyAndKeep(
+      batch,
+      batch.map((sequence, i) => rowsOf(logits[i]!, vocabSize, firstLogitRow(sequence))),
+    );
   }
 
-  /** A part that cannot be verified fails alone. */
-  #verify(part: ScheduledSequence, logitsOf: LogitsOf): VerifyResult {
-    try {
-      return verifyTree(this.#sampler, part, logitsOf);
-    } catch (error) {
-      return { path: [], sampled: [], following: [], hints: [], error: errorMessage(error) };
+  /** Verifies one sequence's tree by its acceptance rule. It changes no cache. */
+  protected verify(sequence: ScheduledSequence, logits: LogitsOf): VerifyResult {
+    return verifyTree(this.#sampler, sequence, logits, createAcceptanceRule(sequence.acceptance));
+  }
+
+  #verifyAndKeep(batch: ScheduledSequence[], logits: LogitsOf[]): VerifyResult[] {
+    const results = batch.map((sequence, i): VerifyResult => {
+      try {
+        return this.verify(sequence, logits[i]!);
+      } catch (error) {
+        // A sequence that cannot be verified fails alone.
+        return { path: [], sampled: [], following: [], hints: [], error: errorMessage(error) };
+      }
+    });
+    for (const [i, { cache, tokens }] of batch.entries()) {
+      const path = results[i]!.path.map((node) => tokens.length + node);
+      this.#engine.keep(cache, [...tokens.keys(), ...path]);
     }
+    return results;
   }
 }
 
-/** The known tokens form a chain, and the tree hangs from the last of them. */
-export function toRows(part: ScheduledSequence): BatchPart {
-  const { cache, tokens, tree } = part;
+/** Lays a sequence out as rows: its tokens form a chain, and its tree continues from the last. */
+export function toEngineInput(sequence: ScheduledSequence): BatchPart {
+  const { cache, tokens, tree } = sequence;
   const chain = tokens.map((_, row) => row - 1);
   return {
     cache,
     tokens: tokens.concat(tree.tokens),
     parents: chain.concat(tree.parents.map((parent) => tokens.length + parent)),
-    firstLogitRow: firstLogitRowOf(part),
+    firstLogitRow: firstLogitRow(sequence),
   };
 }
 
-function firstLogitRowOf({ tokens, following, draw }: ScheduledSequence): number {
+/** Scoring a prompt needs the logits of every row, and sampling those from the last token on. */
+function firstLogitRow({ tokens, following, draw }: ScheduledSequence): number {
   return following.length > 0 ? 0 : tokens.length - Number(draw !== undefined);
 }

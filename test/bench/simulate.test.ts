@@ -67,7 +67,7 @@ test("deadlines are missed half as often as with first come, first served", asyn
     lateShare((await play([{ requests, roundTripMs: 2 }], changes))[0]);
   const [own, equal] = [
     await late(),
-    await late({ speculation: fixedTrees(4), parts: FIRST_COME }),
+    await late({ speculation: fixedTrees(4), policies: FIRST_COME }),
   ];
   assert.ok(equal > 0.1 && own < equal / 2, JSON.stringify({ own, equal }));
 });
@@ -77,9 +77,9 @@ test("a tenant that floods a backend does not keep another waiting", async () =>
     ...range(24).map((i) => ({ row: copies[i % 12], tenant: "loud" })),
     { row: copies[0], tenant: "quiet", atMs: 100 },
   ];
-  const waitMs = async (parts) =>
+  const waitMs = async (policies) =>
     (
-      await play([{ requests, roundTripMs: 2 }], { parts, backend: { maxRunning: 4 } })
+      await play([{ requests, roundTripMs: 2 }], { policies, backend: { maxRunning: 4 } })
     )[0].served.at(-1).firstTokenMs;
   assert.ok((await waitMs()) < 200);
   assert.ok((await waitMs(NAIVE.admission)) > 2000);

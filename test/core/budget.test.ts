@@ -2,26 +2,23 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { NAIVE } from "../../bench/sim/naive-policies.ts";
 import { Deadline } from "../../core/scheduler/policies/deadline.ts";
-import {
-  isUnderShare,
-  nextToAdmit,
-  nextToEvict,
-} from "../../core/scheduler/policies/fair-share.ts";
+import { nextToAdmit, nextToEvict } from "../../core/scheduler/policies/fair-share.ts";
 import { formBatch } from "../../core/scheduler/policies/form-batch.ts";
 import { owedNodes } from "../../core/scheduler/policies/owed-nodes.ts";
 import { EMPTY_STEP, StepCost, withPart } from "../../core/scheduler/policies/step-cost.ts";
 import { chooseBudget, NO_TERMS } from "../../core/scheduler/policies/token-budget.ts";
 import { median, sum } from "../../core/util/statistics.ts";
+import { isUnderShare } from "../../core/util/tenant-shares.ts";
 import { exactCost, rowsStep } from "../support/costs.ts";
 import { range, seeded } from "../support/random.ts";
 
-const bid = (chances, minNodes = 0) => ({ cached: 0, chances, minNodes });
-const nodesOf = (bids, cost, terms, choose = chooseBudget) =>
-  choose(bids, cost, { ...NO_TERMS, ...terms }).nodes;
+const decode = (chances, minNodes = 0) => ({ cached: 0, chances, minNodes });
+const nodesOf = (decodes, cost, terms, choose = chooseBudget) =>
+  choose(decodes, cost, { ...NO_TERMS, ...terms }).nodes;
 const FLAT = exactCost(() => 10);
 
 test("TurboSpec: drafts shorten as the batch grows, down to none", () => {
-  const chain = bid(range(8).map((depth) => 0.7 ** (depth + 1)));
+  const chain = decode(range(8).map((depth) => 0.7 ** (depth + 1)));
   const lengths = [1, 4, 16, 64].map((batch) => {
     // Verifying takes 20 ms and 1 ms a token, and drafting 2 ms a level.
     const cost = exactCost(({ rows }) => 20 + rows + 2 * Math.ceil(rows / batch - 1));
@@ -57,22 +54,22 @@ test("TurboSpec and WISP: the cost model learns what its profile never showed", 
 });
 
 test("SpecServe: nodes stop where they stop paying, or at the step's limit", () => {
-  const [bids, cost] = [[bid([0.9, 0.6, 0.2, 0.05])], exactCost(({ rows }) => 8 + 2 * rows)];
-  assert.deepEqual(nodesOf(bids, cost), [2]);
-  assert.deepEqual(nodesOf(bids, cost, { limitMs: 13 }), [1]);
+  const [decodes, cost] = [[decode([0.9, 0.6, 0.2, 0.05])], exactCost(({ rows }) => 8 + 2 * rows)];
+  assert.deepEqual(nodesOf(decodes, cost), [2]);
+  assert.deepEqual(nodesOf(decodes, cost, { limitMs: 13 }), [1]);
 });
 
 test("TETRIS: the best nodes of the batch are taken, whoever has them", () => {
-  const bids = [bid([0.9, 0.81, 0.729]), bid([0.5, 0.45, 0.405])];
-  assert.deepEqual(nodesOf(bids, FLAT, { maxNodes: 4 }), [3, 1]);
-  assert.deepEqual(nodesOf(bids, FLAT, { maxNodes: 4 }, NAIVE.ranking.chooseBudget), [2, 2]);
+  const decodes = [decode([0.9, 0.81, 0.729]), decode([0.5, 0.45, 0.405])];
+  assert.deepEqual(nodesOf(decodes, FLAT, { maxNodes: 4 }), [3, 1]);
+  assert.deepEqual(nodesOf(decodes, FLAT, { maxNodes: 4 }, NAIVE.ranking.chooseBudget), [2, 2]);
 });
 
 test("no other choice of nodes gives more tokens in the time", () => {
   const random = seeded(2);
   for (const _ of range(200)) {
-    const bids = range(3).map(() =>
-      bid(
+    const decodes = range(3).map(() =>
+      decode(
         range(3)
           .map(() => 0.01 + 0.99 * random())
           .sort((a, b) => b - a),
@@ -80,13 +77,13 @@ test("no other choice of nodes gives more tokens in the time", () => {
     );
     const rowMs = 4 * random();
     const rate = (nodes) =>
-      sum(bids.flatMap(({ chances }, i) => [1, ...chances.slice(0, nodes[i])])) /
+      sum(decodes.flatMap(({ chances }, i) => [1, ...chances.slice(0, nodes[i])])) /
       (10 + rowMs * (3 + sum(nodes)));
     const best = Math.max(...range(64).map((n) => rate([n & 3, (n >> 2) & 3, n >> 4])));
     assert.ok(
       rate(
         nodesOf(
-          bids,
+          decodes,
           exactCost(({ rows }) => 10 + rowMs * rows),
         ),
       ) >
@@ -96,37 +93,41 @@ test("no other choice of nodes gives more tokens in the time", () => {
 });
 
 test("AdaServe: a request that is behind gets its nodes first", () => {
-  const [relaxed, urgent] = [bid([0.9, 0.8, 0.7, 0.6]), [0.5, 0.4]];
+  const [relaxed, urgent] = [decode([0.9, 0.8, 0.7, 0.6]), [0.5, 0.4]];
   const share = (owe) =>
-    nodesOf([relaxed, bid(urgent, owe(urgent, 1.8, 0))], FLAT, { maxNodes: 4 });
+    nodesOf([relaxed, decode(urgent, owe(urgent, 1.8, 0))], FLAT, { maxNodes: 4 });
   assert.deepEqual(share(owedNodes), [2, 2]);
   assert.deepEqual(share(NAIVE.owedNodes.owedNodes), [4, 0]);
   assert.equal(owedNodes(urgent, 1.8, 0.6), 0, "nodes that would put it further behind");
 });
 
 /** At time 1000, an answer that began at 0 and has had this many more tokens. */
-function claim(tpotMs, tokens, { cached = 0, lastAt = 1000 } = {}) {
+function candidate(tpotMs, tokens, { cached = 0, lastAt = 1000 } = {}) {
   const deadline = new Deadline({ tpotMs }, 0);
-  for (const i of range(tokens + 1)) deadline.committed(1, i && lastAt);
-  return { deadline, cached, rows: 1 };
+  for (const i of range(tokens + 1)) deadline.recordCommit(1, i && lastAt);
+  return { deadline, cached, minNodes: 0 };
 }
 
 const BY_CONTEXT = exactCost(({ context }) => 10 + context / 100);
 
 test("WISP: an urgent request goes with the cheapest others that fit, and the dear one waits", () => {
-  const claims = [claim(20, 56), claim(200, 50, { cached: 5000 }), claim(200, 50, { cached: 100 })];
-  const { members, limitMs } = formBatch(claims, BY_CONTEXT, 1000);
+  const ready = [
+    candidate(20, 56),
+    candidate(200, 50, { cached: 5000 }),
+    candidate(200, 50, { cached: 100 }),
+  ];
+  const { candidates, limitMs } = formBatch(ready, BY_CONTEXT, 1000);
   assert.deepEqual(
-    members.map((one) => claims.indexOf(one)),
+    candidates.map((one) => ready.indexOf(one)),
     [0, 2],
   );
   assert.equal(limitMs, 20);
 });
 
 test("WISP: a deadline that is past saving blocks nobody", () => {
-  const claims = [claim(1, 3), claim(undefined, 9, { cached: 5000 })];
-  assert.deepEqual(formBatch(claims, BY_CONTEXT, 1000), {
-    members: claims,
+  const ready = [candidate(1, 3), candidate(undefined, 9, { cached: 5000 })];
+  assert.deepEqual(formBatch(ready, BY_CONTEXT, 1000), {
+    candidates: ready,
     limitMs: Number.POSITIVE_INFINITY,
   });
 });
@@ -134,10 +135,10 @@ test("WISP: a deadline that is past saving blocks nobody", () => {
 test("a request with no deadline is kept out for a step or two, and never starves", () => {
   const sizeAfter = (idleMs) =>
     formBatch(
-      [claim(20, 56), claim(undefined, 9, { cached: 5000, lastAt: 1000 - idleMs })],
+      [candidate(20, 56), candidate(undefined, 9, { cached: 5000, lastAt: 1000 - idleMs })],
       BY_CONTEXT,
       1000,
-    ).members.length;
+    ).candidates.length;
   assert.deepEqual([sizeAfter(10), sizeAfter(70)], [1, 2]);
 });
 

@@ -90,11 +90,11 @@ const POLICY_NAMES = [
 for (const policy of POLICY_NAMES) {
   test(`when the policy ${policy} throws, answers go on and the cause is reported`, async () => {
     let isBroken = false;
-    const parts = {
+    const policies = {
       ...POLICIES,
       [policy]: (...args) => (isBroken ? boom() : POLICIES[policy](...args)),
     };
-    const pool = poolWith({ backend: { parts, maxRunning: 3 } });
+    const pool = poolWith({ backend: { policies, maxRunning: 3 } });
     isBroken = true;
     const answers = await answerAll(
       pool,

@@ -153,8 +153,8 @@ test("SPIN: a model that too many share is left out", () => {
 });
 
 test("SPIN: a drafter that gains nothing runs on its stipend alone, and comes back when it gains", () => {
-  const allowance = new DrafterGate(new GainHistory());
-  const turns = (gain) => range(400).map(() => allowance.takeTurn(0.1) && !allowance.earn(gain));
+  const gate = new DrafterGate(new GainHistory());
+  const turns = (gain) => range(400).map(() => gate.takeTurn(0.1) && !gate.earn(gain));
   assert.ok(shareOf(turns(0), true) < 0.1);
   assert.ok(shareOf(turns(1), true) > 0.8);
 });

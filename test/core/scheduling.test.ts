@@ -180,9 +180,9 @@ test("a reader that stops reading stops the work, and loses nothing when it goes
   const commits = pool.answer({ ...plainGeneration(), maxTokens: 1000 });
   await pool.clock.run(commits.next().then(() => sleep(pool.clock, 30_000)));
   const { scheduler } = pool.backends.get("http://backend-0");
-  assert.equal(scheduler.roster.running[0].length, WINDOW_TOKENS);
+  assert.equal(scheduler.queues.running[0].length, WINDOW_TOKENS);
   await pool.clock.run(sleep(pool.clock, 60_000));
-  assert.deepEqual(scheduler.roster.running, []);
+  assert.deepEqual(scheduler.queues.running, []);
   assert.equal((await pool.clock.run(Array.fromAsync(commits))).length, 999);
 });
 

@@ -12,9 +12,9 @@ const POOL = { backends: 1, random: () => 0, stepMs: () => 1, delaysMs: () => [0
 test("with penalties, what a step sends to the engine does not grow with the answer", async () => {
   const bytes = [];
   class Measuring extends SimulatedVerifier {
-    step(parts) {
-      bytes.push(serialize(parts).length);
-      return super.step(parts);
+    step(batch) {
+      bytes.push(serialize(batch).length);
+      return super.step(batch);
     }
   }
   const pool = new SimulatedPool({ ...POOL, verifierOf: (options) => new Measuring(options) });
@@ -37,9 +37,9 @@ test("a prediction is matched as the answer grows, and not all at its last step"
     },
   );
   class Counting extends SimulatedVerifier {
-    step(parts) {
+    step(batch) {
       reads = 0;
-      return super.step(parts);
+      return super.step(batch);
     }
   }
   const tokenizer = { ...simulatedModel(POOL).tokenizer, encodeTexts: async () => [prediction] };

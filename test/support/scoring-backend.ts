@@ -8,28 +8,28 @@ import { range } from "./random.ts";
 export const logprobAt = (position) => -(position + 0.5) / 1024;
 
 export class ScoringVerifier extends SimulatedVerifier {
-  pass(parts) {
-    const starts = parts.map(({ cache }) => this.caches.get(cache)?.length ?? 0);
-    const { verdicts, ms } = super.pass(parts);
-    for (const [i, { following, top }] of parts.entries()) {
+  pass(batch) {
+    const starts = batch.map(({ cache }) => this.caches.get(cache)?.length ?? 0);
+    const { results, ms } = super.pass(batch);
+    for (const [i, { following, top }] of batch.entries()) {
       if (top === undefined) continue;
       const score = (token, logprob) => ({
         token,
         logprob,
         top: range(top).map((rank) => [1000 + rank, -Math.PI - rank]),
       });
-      verdicts[i].following = following.map((one, row) =>
+      results[i].following = following.map((one, row) =>
         score(one, logprobAt(starts[i] + row + 1)),
       );
-      verdicts[i].sampled = verdicts[i].sampled.map(({ token }) => score(token, -Math.E));
+      results[i].sampled = results[i].sampled.map(({ token }) => score(token, -Math.E));
     }
-    return { verdicts, ms };
+    return { results, ms };
   }
 }
 
 export const verifierOf = (options) => new ScoringVerifier(options);
 
-/** Serves the model from this process, on a real link. `change` may replace parts of the model. */
+/** Serves the model from this process, on a real link. `change` may replace batch of the model. */
 export async function scoringBackend({ stepMs = 0, change = (model) => model } = {}) {
   const logs = [];
   let steps = 0;

@@ -34,12 +34,12 @@ export async function checkRejections({ model, draftModel }, guess, steps) {
       return run(parts, states);
     };
   }
-  const rowsOf = () => (row) => {
+  const expandRows = () => (row) => {
     const logits = new Float32Array(vocabSize);
     logits[guess(last.level, truth[last.position + row + 1])] = 1;
     return logits;
   };
-  const exits = { length: staging.tokens.length, rowsOf };
+  const exits = { length: staging.tokens.length, expandRows };
   const verifier = new HierarchicalVerifier(
     engine,
     new Sampler(loadKernel("sampler"), vocabSize),
@@ -60,7 +60,7 @@ export async function checkRejections({ model, draftModel }, guess, steps) {
       hints: 0,
     };
     const [{ sampled, ownDraft = [], path, staged }] = await verifier.step([
-      { ...part, mayGuess: step && 7 },
+      { ...part, maxDraftTokens: step && 7 },
     ]);
     known.push(...sampled.map(({ token }) => token));
     assert.deepEqual(known, truth.slice(0, known.length));

@@ -3,7 +3,7 @@ import { test } from "node:test";
 import * as fc from "fast-check";
 import { GREEDY } from "../../core/protocol/generation.ts";
 import { TokenCounter } from "../../core/scheduler/token-counts.ts";
-import { penaltiesFor } from "../../wasm/penalties.ts";
+import { createPenalties } from "../../wasm/penalties.ts";
 import { range } from "../support/random.ts";
 
 const VOCAB = 40;
@@ -16,7 +16,12 @@ test("penalties equal those of a recount, bit for bit, wherever a step begins", 
     const counter = new TokenCounter();
     counter.add(before);
     const sampling = { ...GREEDY, presencePenalty: presence, frequencyPenalty: frequency };
-    const penalties = penaltiesFor({ sampling, position: 0, counted: counter.counted, penalised });
+    const penalties = createPenalties({
+      sampling,
+      position: 0,
+      counted: counter.counted,
+      penalised,
+    });
     for (const token of sampled) penalties.add(token);
     const logits = Float32Array.from(range(VOCAB), Math.sin);
     const expected = logits.map((logit, token) => {

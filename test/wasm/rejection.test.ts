@@ -5,6 +5,7 @@ import { firstNodes } from "../../core/protocol/draft.ts";
 import { GREEDY } from "../../core/protocol/generation.ts";
 import { softmax, sum } from "../../core/util/statistics.ts";
 import { rankDraftTokens } from "../../wasm/draft-model/draft-top-k.ts";
+import { rejectionRule, rejectionSample } from "../../wasm/rejection/rejection-rule.ts";
 import { verifyTree } from "../../wasm/verify-tree.ts";
 import { distribution, fits, PLAIN, samplerOf } from "../support/distributions.ts";
 import { range, seeded } from "../support/random.ts";
@@ -33,7 +34,7 @@ function drawsFrom(weights, count) {
 
 const target = samplerOf(P.map(Math.log));
 const resample = (position, draws, shares = Q) =>
-  target.resample(PLAIN, position, draws, proposalOf(shares));
+  rejectionSample(target, PLAIN, position, draws, proposalOf(shares));
 
 test("a chain keeps the target's distribution, and half its tokens are accepted", () => {
   const isAccepted = [];
@@ -59,7 +60,8 @@ test("siblings keep the distribution, under every filter, from a sparse proposal
     { temperature: 1.5, minP: 0.2 },
   ]) {
     const draw = { ...PLAIN, ...options };
-    const next = (position) => sampler.resample(draw, position, drawsFrom(sparse, 3), proposal);
+    const next = (position) =>
+      rejectionSample(sampler, draw, position, drawsFrom(sparse, 3), proposal);
     assert.ok(fits(next, distribution(logits, draw)), JSON.stringify(options));
   }
 });
@@ -70,7 +72,9 @@ test("a proposal that is the target's own is always accepted, and a disjoint one
     assert.equal(resample(position, draws, P), draws[0]);
   }
   const blind = samplerOf([0, 0, Number.NEGATIVE_INFINITY]);
-  assert.ok(fits((position) => blind.resample(PLAIN, position, [2], [[2, 0]]), [0.5, 0.5, 0]));
+  assert.ok(
+    fits((position) => rejectionSample(blind, PLAIN, position, [2], [[2, 0]]), [0.5, 0.5, 0]),
+  );
 });
 
 const residual = (p, q) => p.map((share, token) => Math.max(0, share - q[token]));
@@ -106,7 +110,7 @@ for (const [name, draw] of Object.entries({
   test(`the test catches ${name}`, () => assert.ok(!fits(draw, P)));
 }
 
-/** Two tokens from two Markov chains, by the real drafter and the real judge. */
+/** Two tokens from two Markov chains, by the real drafter and the real verifier. */
 async function answersBy(isSampled, prune) {
   const rowsOf = () => range(4).map(() => Float32Array.from(range(4), () => random.bell()));
   const [truth, guess] = [rowsOf(), rowsOf()];
@@ -138,12 +142,12 @@ async function answersBy(isSampled, prune) {
         draw,
         following: [],
         hints: 0,
-        sampledDraft: isSampled ? draft : undefined,
       };
       const tokens = verifyTree(
         sampler,
         part,
         (row) => truth[tree.tokens[row - 1] ?? last],
+        isSampled ? rejectionRule(draft) : undefined,
       ).sampled.map(({ token }) => token);
       output.push(...tokens);
       drafting.commit(tokens);

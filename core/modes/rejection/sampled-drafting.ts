@@ -1,6 +1,6 @@
 /**
  * Drafts for rejection sampling. A node's children are drawn from the model without replacement. The
- * tree's shape and chances are fixed before anything is drawn, so no later pruning can depend on a
+ * tree's shape and probabilities are fixed before anything is drawn, so no later pruning can depend on a
  * token, which is what keeps the rule exact.
  */
 
@@ -40,17 +40,17 @@ export class DrawRates {
 }
 
 export class SampledDrafting implements ModelDrafter {
-  readonly #guesser: DraftModel;
-  readonly #guessing: DraftModelCache;
+  readonly #model: DraftModel;
+  readonly #cache: DraftModelCache;
   readonly #rates: DrawRates;
   readonly #lookahead: Lookahead;
   #pending: number[] = [];
 
-  constructor(guesser: DraftModel, guessing: DraftModelCache, start: Start, rates: DrawRates) {
-    this.#guesser = guesser;
-    this.#guessing = guessing;
+  constructor(model: DraftModel, cache: DraftModelCache, start: Start, rates: DrawRates) {
+    this.#model = model;
+    this.#cache = cache;
     this.#rates = rates;
-    this.#lookahead = new Lookahead(guessing, guesser.window, start.text, start.at);
+    this.#lookahead = new Lookahead(cache, model.window, start.text, start.at);
   }
 
   get behind(): number {
@@ -70,28 +70,28 @@ export class SampledDrafting implements ModelDrafter {
     }
     lookahead.prune();
     const places = this.#shape(plan);
-    const twigs = new Map<number, DraftNode>([[ROOT, lookahead.root]]);
+    const nodes = new Map<number, DraftNode>([[ROOT, lookahead.root]]);
     let workMs = 0;
     for (const level of Map.groupBy(places.keys(), (node) => places[node]!.depth).values()) {
-      const parents = level.map((node) => twigs.get(places[node]!.parent)!);
+      const parents = level.map((node) => nodes.get(places[node]!.parent)!);
       const { cells, wanted } = lookahead.cellsFor(parents);
       if (cells.length > 0) await lookahead.look(parents);
-      workMs += this.#guesser.passMs(cells.length, wanted);
+      workMs += this.#model.passMs(cells.length, wanted);
       for (const [i, node] of level.entries())
-        twigs.set(node, parents[i]!.child(parents[i]!.outlook!.tokens[places[node]!.rank]!));
+        nodes.set(node, parents[i]!.child(parents[i]!.outlook!.tokens[places[node]!.rank]!));
     }
-    return { draft: draftOf(places, twigs), workMs };
+    return { draft: toDraft(places, nodes), workMs };
   }
 
   close(): void {
-    this.#guessing.close();
+    this.#cache.close();
   }
 
-  /** The likeliest places, down to the last level that pays for its pass. */
+  /** The tree's shape: its likeliest nodes, down to the last level that is worth a draft pass. */
   #shape({ nodes, price, passes, roundMs }: Plan): Place[] {
     const rates = this.#rates.values;
     const most = Math.min(nodes, this.#lookahead.room - this.#lookahead.behind);
-    const passMs = this.#guesser.passMs(1, 1);
+    const passMs = this.#model.passMs(1, 1);
     let best = { places: [] as Place[], tokensPerMs: 0 };
     for (let depth = 1; depth <= passes; depth++) {
       const places = likeliestPlaces(rates, most, depth, price);
@@ -106,27 +106,27 @@ export class SampledDrafting implements ModelDrafter {
 
 function likeliestPlaces(rates: number[], most: number, depth: number, price: number): Place[] {
   const places: Place[] = [];
-  const buds = rates.map((chance, rank): Place => ({ parent: ROOT, rank, depth: 1, chance }));
+  const frontier = rates.map((chance, rank): Place => ({ parent: ROOT, rank, depth: 1, chance }));
   while (places.length < most) {
-    const place = buds.sort((a, b) => b.chance - a.chance).shift();
+    const place = frontier.sort((a, b) => b.chance - a.chance).shift();
     if (!place || place.chance <= price) break;
     const parent = places.push(place) - 1;
     if (place.depth === depth) continue;
     for (const [rank, rate] of rates.entries())
-      buds.push({ parent, rank, depth: place.depth + 1, chance: place.chance * rate });
+      frontier.push({ parent, rank, depth: place.depth + 1, chance: place.chance * rate });
   }
   return places;
 }
 
-function draftOf(places: readonly Place[], twigs: ReadonlyMap<number, DraftNode>): Draft {
+function toDraft(places: readonly Place[], nodes: ReadonlyMap<number, DraftNode>): Draft {
   const parents = places.map(({ parent }) => parent);
   return {
-    at: twigs.get(ROOT)!.at,
-    tokens: places.map((_, node) => twigs.get(node)!.token),
+    at: nodes.get(ROOT)!.at,
+    tokens: places.map((_, node) => nodes.get(node)!.token),
     parents,
     chances: places.map(({ chance }) => chance),
     proposals: [ROOT, ...places.keys()].map((node) =>
-      parents.includes(node) ? twigs.get(node)!.outlook!.proposal! : [],
+      parents.includes(node) ? nodes.get(node)!.outlook!.proposal! : [],
     ),
   };
 }

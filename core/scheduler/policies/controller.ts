@@ -1,183 +1,147 @@
-/**
- * A backend's controller. Its aim is the most committed tokens per unit of time, within deadlines.
- * Before a step it decides who goes, with how much prompt and which nodes. After it, it learns from
- * what happened, and sets the terms on which the next drafts are made.
- */
-
 import { MAX_DRAFT_NODES } from "../../protocol/draft.ts";
-import { CalibrationCurve } from "../../speculation/calibration.ts";
-import { GainHistory } from "../../speculation/drafter-gate.ts";
-import { DraftingTime } from "../../speculation/local-drafts.ts";
-import { bestCandidates, type Candidates } from "../../speculation/merge-drafts.ts";
+import { DraftingTime } from "../../speculation/drafting-time.ts";
+import type { SpeculationPlan } from "../../speculation/plan.ts";
 import { holdUntil, type Supply } from "../../speculation/wait-or-step.ts";
 import type { Clock } from "../../util/clock.ts";
-import { LruMap } from "../../util/lru-map.ts";
 import { Ewma, sum } from "../../util/statistics.ts";
-import type { Sequence } from "../sequence.ts";
-import { DEPTHS, type Outcome } from "./depth-bandit.ts";
-import { type Batch, type Claim, shapeOf } from "./form-batch.ts";
+import { type DecodeCandidate, decodeShape } from "./decode-candidate.ts";
+import { DEPTHS, type DepthPolicy, type Outcome } from "./depth-bandit.ts";
+import type { Batch } from "./form-batch.ts";
 import type { Policies } from "./policies.ts";
-import { type Prompt, prefillChunk } from "./prefill-chunk.ts";
+import { type PendingPrefill, prefillChunk } from "./prefill-chunk.ts";
 import type { StepCost, StepShape } from "./step-cost.ts";
-import { type Budget, NO_TERMS, type Terms } from "./token-budget.ts";
+import { type BudgetLimits, NO_TERMS } from "./token-budget.ts";
 
-/** The terms on which the next drafts are made. */
-export interface SpeculationPlan extends Omit<Budget, "nodes"> {
-  depth: number;
-  limitMs: number;
-  /** The tokens that the batch forgoes while the backend drafts one node. */
-  draftNodeTokens: number;
-  awaited: ReadonlySet<Supply>;
-}
-
-/** What a new sequence starts from. Tenants do not share it, because it reflects their text. */
-export interface TenantPriors {
-  records: Record<"edge" | "backend", CalibrationCurve>;
-  earnings: Record<"edge" | "backend", GainHistory>;
-  edgeAdvantage: Ewma;
-}
-
-export interface DecodeCandidate extends Claim {
-  sequence: Sequence;
-  tree: Candidates;
-}
-
-export interface Verified {
-  sequence: Sequence;
-  tree: Candidates;
+/** How one decoding sequence fared in a step. */
+export interface DecodeOutcome {
+  /** How many tokens its KV cache held before the step. */
+  cached: number;
+  /** The depth of each node that was verified, from 0. */
+  depths: readonly number[];
+  /** The acceptance length: how many draft tokens were accepted. */
   accepted: number;
+  allowsDrafts: boolean;
+  /** Its request demands drafts, whatever the controller would choose. */
+  isForced: boolean;
+  /** How long its idle drafters would take to catch up. */
+  restartMs: number;
+  /** The remote drafts that the next step could wait for. */
+  supplies: readonly Supply[];
 }
 
-const REMEMBERED_TENANTS = 1024;
-
+/**
+ * Makes the scheduler's choices, aiming at the most committed tokens per unit of time within the
+ * requests' deadlines. Before a step it chooses the batch, the prefill chunk and the draft tokens to
+ * verify. After the step it learns from the result, and makes the plan for the next drafts.
+ */
 export class Controller {
-  readonly parts: Policies;
-  readonly cost: StepCost;
+  readonly policies: Policies;
   readonly draftingTime: DraftingTime;
-  market: SpeculationPlan;
-  readonly #price = new Ewma(0.2);
-  readonly #bandit: ReturnType<Policies["bandit"]>;
-  readonly priors = new LruMap<TenantPriors>(REMEMBERED_TENANTS, () => ({
-    records: { edge: new CalibrationCurve(), backend: new CalibrationCurve() },
-    earnings: { edge: new GainHistory(), backend: new GainHistory() },
-    edgeAdvantage: new Ewma(0.3),
-  }));
+  readonly #cost: StepCost;
+  readonly #bandit: DepthPolicy;
+  readonly #averageMinAcceptProb = new Ewma(0.2);
+  #plan: SpeculationPlan;
 
-  constructor(parts: Policies, cost: StepCost, clock: Clock) {
-    this.parts = parts;
-    this.cost = cost;
+  constructor(policies: Policies, cost: StepCost, clock: Clock) {
+    this.policies = policies;
     this.draftingTime = new DraftingTime(clock);
-    this.#bandit = parts.bandit();
-    const budget = parts.chooseBudget([{ cached: 0, chances: [], minNodes: 0 }], cost, NO_TERMS);
-    const { limitMs } = NO_TERMS;
-    this.market = {
-      ...budget,
+    this.#cost = cost;
+    this.#bandit = policies.bandit();
+    const budget = policies.chooseBudget([{ cached: 0, chances: [], minNodes: 0 }], cost, NO_TERMS);
+    const { tokensPerMs, nodeMs, plainMs } = budget;
+    this.#plan = {
+      minAcceptProb: budget.price,
       depth: MAX_DRAFT_NODES,
-      limitMs,
+      tokensPerMs,
+      nodeMs,
+      plainMs,
+      limitMs: Number.POSITIVE_INFINITY,
       draftNodeTokens: 0,
       awaited: new Set(),
     };
   }
 
-  /** Those that can take a step now. If there are none, `wakeAt` says when to ask again. */
-  ready(able: Sequence[], hasPrompts: boolean, now: number): { ready: Sequence[]; wakeAt: number } {
-    const freeAt = ({ speculator }: Sequence): number => speculator.blockedUntil;
-    const ready = able.filter((sequence) => freeAt(sequence) <= now);
-    if (ready.length === 0) return { ready, wakeAt: Math.min(...able.map(freeAt)) };
-    if (hasPrompts) return { ready, wakeAt: now };
-
-    const supplies = suppliesOf(ready);
-    const wakeAt = holdUntil(supplies, this.market.tokensPerMs);
-    if (wakeAt > now) return { ready: [], wakeAt };
-    if (Number.isFinite(wakeAt)) for (const supply of supplies) supply.stopWaiting();
-    return { ready, wakeAt };
+  get plan(): SpeculationPlan {
+    return this.#plan;
   }
 
-  formBatch(ready: readonly Sequence[], now: number): Batch<DecodeCandidate> {
-    const { tokensPerMs, nodeMs, plainMs } = this.market;
+  /** The time until which to hold the step for remote drafts. If it has passed, the step goes now. */
+  holdForDrafts(supplies: readonly Supply[], now: number): number {
+    const until = holdUntil(supplies, this.#plan.tokensPerMs);
+    const hasTimedOut = Number.isFinite(until) && until <= now;
+    if (hasTimedOut) for (const supply of supplies) supply.stopWaiting();
+    return until;
+  }
+
+  /** Chooses which sequences decode. One that is behind its deadline gets a higher `minNodes`. */
+  formBatch<C extends DecodeCandidate>(ready: readonly C[], now: number): Batch<C> {
+    const { tokensPerMs, nodeMs, plainMs } = this.#plan;
     const stepMs = Math.max(plainMs, ready.length / tokensPerMs);
-    const offers = ready.map((sequence): DecodeCandidate => {
-      const { deadline, speculator, generation, known } = sequence;
-      const tree = speculator.candidates();
-      const needed = deadline.tokensNeeded(now, stepMs);
-      const owed = this.parts.owedNodes(tree.chances, needed, nodeMs / stepMs);
-      const forced = Math.min(generation.speculation.minNodes, tree.tokens.length);
-      return {
-        sequence,
-        tree,
-        deadline,
-        cached: known.length - 1,
-        rows: 1 + Math.max(owed, forced),
-      };
+    const candidates = ready.map((candidate) => {
+      const needed = candidate.deadline.tokensNeeded(now, stepMs);
+      const owed = this.policies.owedNodes(candidate.chances, needed, nodeMs / stepMs);
+      return { ...candidate, minNodes: Math.max(owed, candidate.minNodes) };
     });
-    return this.parts.formBatch(offers, this.cost, now);
+    return this.policies.formBatch(candidates, this.#cost, now);
   }
 
-  /** It leaves time for the nodes that are likely to be bought. */
-  chunkFor({ members, limitMs }: Batch<DecodeCandidate>, prompt: Prompt): number {
-    const likely = members.map(({ cached, rows, tree }) => {
-      const paying = tree.chances.filter((chance) => chance > this.market.price).length;
-      return { cached, rows: Math.max(rows, 1 + paying) };
+  /** How many prompt tokens join the step. It leaves time for the nodes likely to be verified. */
+  choosePrefillChunk({ candidates, limitMs }: Batch, prefill: PendingPrefill): number {
+    const likely = candidates.map(({ cached, chances, minNodes }) => {
+      const worthwhile = chances.filter((acceptProb) => acceptProb > this.#plan.minAcceptProb);
+      return { cached, minNodes: Math.max(minNodes, worthwhile.length) };
     });
-    return prefillChunk(shapeOf(likely), prompt, this.cost, limitMs);
+    return prefillChunk(decodeShape(likely), prefill, this.#cost, limitMs);
   }
 
-  /** The tree that each member verifies. */
+  /** How many nodes of each candidate's draft to verify. */
   allocateDraftTokens(
-    { members, limitMs }: Batch<DecodeCandidate>,
-    terms: Omit<Terms, "limitMs">,
-  ): Candidates[] {
-    if (members.length === 0) return [];
-    const bids = members.map(({ cached, tree, rows }) => ({
-      cached,
-      chances: tree.chances,
-      minNodes: rows - 1,
-    }));
-    const { nodes, ...budget } = this.parts.chooseBudget(bids, this.cost, { ...terms, limitMs });
-    // One step's price swings with its prompts and its luck, and drafts are made for the next.
-    this.#price.add(budget.price);
-    const price = Math.min(budget.price, this.#price.value);
-    this.market = { ...this.market, ...budget, price, limitMs };
-    return members.map(({ tree }, i) => bestCandidates(tree, nodes[i]!));
+    { candidates, limitMs }: Batch,
+    limits: Omit<BudgetLimits, "limitMs">,
+  ): number[] {
+    if (candidates.length === 0) return [];
+    const budget = this.policies.chooseBudget(candidates, this.#cost, { ...limits, limitMs });
+    const { nodes, tokensPerMs, nodeMs, plainMs } = budget;
+    // The threshold swings from step to step with the prefill and the drafts at hand. The plan is
+    // for the next step, so a high value is capped at the recent average.
+    this.#averageMinAcceptProb.add(budget.price);
+    const minAcceptProb = Math.min(budget.price, this.#averageMinAcceptProb.value);
+    this.#plan = { ...this.#plan, minAcceptProb, tokensPerMs, nodeMs, plainMs, limitMs };
+    return nodes;
   }
 
-  /** `verified` are the step's decoding sequences, before they take in its result. */
-  learn(shape: StepShape, ms: number, verified: readonly Verified[]): void {
-    const { draftingTime, market } = this;
+  /** Learns from a step that took `ms`, and makes the plan for the next drafts. */
+  observeStep(shape: StepShape, ms: number, decodes: readonly DecodeOutcome[]): void {
+    const { draftingTime, plan } = this;
     const draftingMs = draftingTime.spentMs;
     draftingTime.spentMs = 0;
-    this.cost.observe(shape, ms);
-    if (verified.length === 0) return;
+    this.#cost.observe(shape, ms);
+    if (decodes.length === 0) return;
 
-    const sequences = verified.map(({ sequence }) => sequence);
-    const isChosen = ({ speculator, generation }: Sequence): boolean =>
-      generation.speculation.maxNodes > 0 && !speculator.isForced;
-    if (sequences.some(isChosen) && !sequences.some(({ speculator }) => speculator.isForced))
-      this.#bandit.observe(verified.length, market.depth, this.#outcomes(verified, draftingMs));
-    const restartMs = sum(sequences.map(({ speculator }) => speculator.restartMs));
-    this.market = {
-      ...market,
-      depth: this.#bandit.choose(verified.length, restartMs),
-      draftNodeTokens: draftingTime.nodeMs * market.tokensPerMs,
-      awaited: new Set(this.parts.worthAwaiting(suppliesOf(sequences), market.tokensPerMs)),
+    // The bandit learns only from steps whose drafts all followed its choice.
+    if (decodes.some((one) => one.allowsDrafts) && !decodes.some((one) => one.isForced))
+      this.#bandit.observe(decodes.length, plan.depth, this.#outcomesByDepth(decodes, draftingMs));
+    const restartMs = sum(decodes.map((one) => one.restartMs));
+    const supplies = decodes.flatMap((one) => one.supplies);
+    this.#plan = {
+      ...plan,
+      depth: this.#bandit.choose(decodes.length, restartMs),
+      draftNodeTokens: draftingTime.nodeMs * plan.tokensPerMs,
+      awaited: new Set(this.policies.worthAwaiting(supplies, plan.tokensPerMs)),
     };
   }
 
-  /** What the step would have given at each depth. */
-  #outcomes(verified: readonly Verified[], draftingMs: number): Outcome[] {
+  /** What the step would have given, had its drafts been cut at each of `DEPTHS`. */
+  #outcomesByDepth(decodes: readonly DecodeOutcome[], draftingMs: number): Outcome[] {
     return DEPTHS.map((depth) => {
-      const claims = verified.map(({ sequence, tree }) => ({
-        cached: sequence.known.length - 1,
-        rows: tree.depths.reduce((rows, level) => rows + Number(level < depth), 1),
+      const cut = decodes.map(({ cached, depths }) => ({
+        cached,
+        minNodes: depths.reduce((nodes, level) => nodes + Number(level < depth), 0),
       }));
       return {
-        tokens: sum(verified.map(({ accepted }) => 1 + Math.min(depth, accepted))),
-        ms: this.cost.predictMs(shapeOf(claims)) + (depth > 0 ? draftingMs : 0),
+        tokens: sum(decodes.map(({ accepted }) => 1 + Math.min(depth, accepted))),
+        ms: this.#cost.predictMs(decodeShape(cut)) + (depth > 0 ? draftingMs : 0),
       };
     });
   }
-}
-
-function suppliesOf(sequences: readonly Sequence[]): NonNullable<Sequence["speculator"]["edge"]>[] {
-  return sequences.flatMap(({ speculator }) => (!speculator.mustWait && speculator.edge) || []);
 }

@@ -3,12 +3,12 @@
 import type { Slo } from "../../protocol/generation.ts";
 import { Ewma } from "../../util/statistics.ts";
 
-/** Deadlines are aimed at with this much to spare, for the link and for bad luck. */
+/** The scheduler aims at this share of each deadline, to leave time for the link and for noise. */
 const AIM = 0.9;
 /** A lead is spent, and a lag made up, over this many steps. */
 const SMOOTHING = 4;
 /** A request with no `ttft_ms`, or that has missed it, goes ahead of all newer ones after this long. */
-const PATIENCE_MS = 10_000;
+const MAX_QUEUE_MS = 10_000;
 
 export class Deadline {
   readonly #slo: Slo;
@@ -27,7 +27,7 @@ export class Deadline {
     return this.#tokensPerStep.value || 1;
   }
 
-  committed(tokens: number, now: number): void {
+  recordCommit(tokens: number, now: number): void {
     if (this.#firstAt !== undefined) {
       this.#laterTokens += tokens;
       this.#tokensPerStep.add(tokens);
@@ -36,26 +36,26 @@ export class Deadline {
     this.#lastAt = now;
   }
 
-  /** When its prompt should have been read. An answer that has begun is overdue. */
-  startsBy(now: number): number {
+  /** When its prefill should be over. A preempted answer that has already begun is overdue. */
+  prefillDueAt(now: number): number {
     if (this.#firstAt !== undefined) return this.#openedAt;
-    const patience = this.#openedAt + PATIENCE_MS;
-    const promised = this.#openedAt + AIM * (this.#slo.ttftMs ?? Number.POSITIVE_INFINITY);
-    return promised > now ? Math.min(promised, patience) : patience;
+    const latest = this.#openedAt + MAX_QUEUE_MS;
+    const target = this.#openedAt + AIM * (this.#slo.ttftMs ?? Number.POSITIVE_INFINITY);
+    return target > now ? Math.min(target, latest) : latest;
   }
 
   idleMs(now: number): number {
     return now - this.#lastAt;
   }
 
-  /** How far ahead of its schedule it is. Without a schedule, this and the next two say nothing. */
+  /** How far ahead of its schedule it is. Undefined without `tpot_ms`, or before the first token. */
   leadMs(now: number): number | undefined {
     const { tpotMs } = this.#slo;
     if (tpotMs === undefined || this.#firstAt === undefined) return undefined;
     return AIM * tpotMs * this.#laterTokens - (now - this.#firstAt);
   }
 
-  /** The longest step that keeps it on schedule, at its usual yield (SpecServe's cap). */
+  /** The longest step that keeps it on schedule, at its average tokens per step (SpecServe's cap). */
   stepLimitMs(now: number): number {
     const leadMs = this.leadMs(now);
     if (leadMs === undefined) return Number.POSITIVE_INFINITY;

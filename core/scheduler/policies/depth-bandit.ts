@@ -1,8 +1,8 @@
 /**
  * Decides how deep drafts may go at each load, with no speculation as one choice (Nightjar). It
- * judges by what was really accepted, so it is the backstop for when chances or costs mislead.
+ * goes by the tokens really accepted, so it corrects for wrong probabilities or a wrong cost model.
  *
- * A step also shows what every shallower depth would have given. So only deeper ones need probes.
+ * A step also shows what every shallower depth would have given, so only deeper ones need probes.
  */
 import { MAX_DRAFT_NODES } from "../../protocol/draft.ts";
 
@@ -17,7 +17,7 @@ export interface Outcome {
 export interface DepthPolicy {
   /** `restartMs` is what the drafters would take to catch up, if they are idle. */
   choose(sequences: number, restartMs: number): number;
-  /** `outcomes` has one for each of DEPTHS. Those beyond `played` were cut short. */
+  /** `outcomes` has one for each of DEPTHS. Those deeper than `played` are lower bounds. */
   observe(sequences: number, played: number, outcomes: readonly Outcome[]): void;
 }
 
@@ -27,17 +27,17 @@ const MARGIN = 1.01;
 const DISCOUNT = 0.985;
 const MIN_STEPS = 24;
 const PROBE_PERIOD = 16;
-/** The steps over which a restart must pay for itself. */
+/** The cost of restarting idle drafters is spread over this many steps. */
 const HORIZON = 64;
 
-/** Totals, never a mean of ratios, which would punish a yield that varies. */
+/** One depth's speedup. It is a ratio of totals, because a mean of ratios is biased by variance. */
 class Arm {
   readonly #own = { tokens: 0, ms: 0 };
   /** What the same steps would have given with no speculation. */
   readonly #plain = { tokens: 0, ms: 0 };
 
   get speedup(): number {
-    return speedupOf(this.#own, this.#plain) || 1;
+    return computeSpeedup(this.#own, this.#plain) || 1;
   }
 
   add(own: Outcome, plain: Outcome): void {
@@ -50,7 +50,7 @@ class Arm {
 
 interface Bucket {
   arms: Arm[];
-  held: number;
+  chosen: number;
   steps: number;
   plainMs: number;
 }
@@ -64,35 +64,36 @@ export class DepthBandit implements DepthPolicy {
   }
 
   choose(sequences: number, restartMs: number): number {
-    const bucket = this.#bucketOf(sequences);
+    const bucket = this.#findBucket(sequences);
     if (bucket.steps < MIN_STEPS) return DEPTHS[DEEPEST]!;
-    const restart = bucket.held === 0 ? 1 + restartMs / (HORIZON * bucket.plainMs) : 1;
+    const restart = bucket.chosen === 0 ? 1 + restartMs / (HORIZON * bucket.plainMs) : 1;
     const speedups = bucket.arms.map((arm, index) => arm.speedup / (index > 0 ? restart : 1));
     const best = Math.max(...speedups);
-    bucket.held = speedups.findLastIndex((speedup) => MARGIN * speedup >= best);
-    return DEPTHS[bucket.steps % this.#probePeriod === 0 ? DEEPEST : bucket.held]!;
+    bucket.chosen = speedups.findLastIndex((speedup) => MARGIN * speedup >= best);
+    return DEPTHS[bucket.steps % this.#probePeriod === 0 ? DEEPEST : bucket.chosen]!;
   }
 
   observe(sequences: number, played: number, outcomes: readonly Outcome[]): void {
-    const bucket = this.#bucketOf(sequences);
+    const bucket = this.#findBucket(sequences);
     const plain = outcomes[0]!;
     bucket.steps++;
     bucket.plainMs = plain.ms;
     const reached = outcomes[DEPTHS.indexOf(played)]!;
     for (const [index, arm] of bucket.arms.entries()) {
-      // Beyond the depth that was played, only a sequence with a length of its own can bring news.
+      // A deeper arm learns only from a sequence whose length rule let it go deeper, with a gain.
       const outcome = outcomes[index]!;
-      const isGoodNews =
-        outcome.tokens > reached.tokens && speedupOf(outcome, plain) > Math.max(1, arm.speedup);
-      if (DEPTHS[index]! <= played || isGoodNews) arm.add(outcome, plain);
+      const isImprovement =
+        outcome.tokens > reached.tokens &&
+        computeSpeedup(outcome, plain) > Math.max(1, arm.speedup);
+      if (DEPTHS[index]! <= played || isImprovement) arm.add(outcome, plain);
     }
   }
 
-  #bucketOf(sequences: number): Bucket {
+  #findBucket(sequences: number): Bucket {
     const index = Math.ceil(Math.log2(sequences));
     this.#buckets[index] ??= {
       arms: DEPTHS.map(() => new Arm()),
-      held: DEEPEST,
+      chosen: DEEPEST,
       steps: 0,
       plainMs: 1,
     };
@@ -100,6 +101,6 @@ export class DepthBandit implements DepthPolicy {
   }
 }
 
-function speedupOf(own: Outcome, plain: Outcome): number {
+function computeSpeedup(own: Outcome, plain: Outcome): number {
   return own.tokens / own.ms / (plain.tokens / plain.ms);
 }

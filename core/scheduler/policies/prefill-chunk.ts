@@ -1,31 +1,31 @@
 /** Decides how much prompt shares a step with decoding (HAT's chunked prefill). */
 import { type StepCost, type StepShape, withPart } from "./step-cost.ts";
 
-export interface Prompt {
+export interface PendingPrefill {
   cached: number;
-  unread: number;
-  /** The time until it should have been read. */
+  remaining: number;
+  /** The time until its prefill is due to end. */
   leftMs: number;
 }
 
-/** With nobody to delay, larger chunks gain nothing more, and keep newcomers waiting. */
+/** Larger chunks are no faster per token, and keep new requests waiting. */
 const MAX_CHUNK = 256;
 /** Prompts must advance even under a heavy decoding load. */
 const MIN_CHUNK = 16;
 /** A step with prefill may take this many times as long as one without. */
 const MAX_STRETCH = 4;
 
-/** The decoding sequences' `limitMs` gives way where the prompt would otherwise miss its own time. */
+/** The chunk's size. The step may exceed the decodes' `limitMs` if the prefill would be late otherwise. */
 export function prefillChunk(
   decoding: StepShape,
-  { cached, unread, leftMs }: Prompt,
+  { cached, remaining, leftMs }: PendingPrefill,
   cost: StepCost,
   limitMs: number,
 ): number {
   if (decoding.sequences === 0) return MAX_CHUNK;
   const msWith = (chunk: number): number => cost.predictMs(withPart(decoding, cached, chunk, 0));
   const isInTime = (chunk: number): boolean =>
-    (Math.ceil(unread / chunk) + 1) * msWith(chunk) <= leftMs;
+    (Math.ceil(remaining / chunk) + 1) * msWith(chunk) <= leftMs;
   const stretchMs = MAX_STRETCH * cost.predictMs(decoding);
 
   let chunk = MAX_CHUNK;

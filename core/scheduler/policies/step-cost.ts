@@ -32,6 +32,7 @@ const DRIFT = 1e-6;
 const PACE_RATE = 0.1;
 const MAX_SURPRISE = 1.5;
 
+/** The shape with one more sequence. */
 export function withPart(
   shape: StepShape,
   cached: number,
@@ -47,6 +48,7 @@ export function withPart(
   };
 }
 
+/** The shape with more draft nodes, for a sequence that has `cached` tokens. */
 export function withNodes(shape: StepShape, nodes: number, cached: number): StepShape {
   const { sequences, rows, logitRows, context, attended } = shape;
   return {
@@ -68,17 +70,17 @@ export class StepCost {
   /** The profile's first sample is a one-token step. */
   constructor(profile: readonly [shape: StepShape, ms: number][]) {
     this.#paceMs = Math.max(profile[0]![1], 1e-3);
-    for (const [shape, ms] of profile) this.#fit(termsOf(shape), ms / this.#paceMs);
+    for (const [shape, ms] of profile) this.#fit(computeTerms(shape), ms / this.#paceMs);
   }
 
   predictMs(shape: StepShape): number {
-    return this.#paceMs * Math.max(0.25, dot(this.#weights, termsOf(shape)));
+    return this.#paceMs * Math.max(0.25, dot(this.#weights, computeTerms(shape)));
   }
 
   observe(shape: StepShape, ms: number): void {
     const predictedMs = this.predictMs(shape);
     const surprise = Math.min(MAX_SURPRISE, Math.max(1 / MAX_SURPRISE, ms / predictedMs));
-    this.#fit(termsOf(shape), (surprise * predictedMs) / this.#paceMs);
+    this.#fit(computeTerms(shape), (surprise * predictedMs) / this.#paceMs);
     this.#paceMs *= surprise ** PACE_RATE;
   }
 
@@ -97,7 +99,7 @@ export class StepCost {
 /** A step is predicted hundreds of times, so its terms are written into one array. */
 const terms = new Float64Array(SPREADS.length);
 
-function termsOf({ sequences, rows, logitRows, context, attended }: StepShape): Float64Array {
+function computeTerms({ sequences, rows, logitRows, context, attended }: StepShape): Float64Array {
   terms[0] = 1;
   terms[1] = rows - 1;
   terms[2] = logitRows - 1;

@@ -1,97 +1,102 @@
-/**
- * Decides how many nodes of each draft to verify. The best candidates of the whole batch are taken
- * in turn (TETRIS), up to the point where expected tokens per unit of time peak (TurboSpec), or the
- * step would pass its limit (SpecServe).
- */
+import type { DecodeCandidate } from "./decode-candidate.ts";
 import { EMPTY_STEP, type StepCost, type StepShape, withNodes, withPart } from "./step-cost.ts";
 
-export interface Bid {
-  cached: number;
-  /** In falling order. */
-  chances: readonly number[];
-  /** This many are verified whatever they cost. */
-  minNodes: number;
-}
+type Decode = Omit<DecodeCandidate, "deadline">;
 
-export interface Terms {
+export interface BudgetLimits {
   maxNodes: number;
   limitMs: number;
-  /** The prompts that share the step. They change what a node costs, and not what time is worth. */
-  prompts: StepShape;
+  /** The prefill that shares the step. It changes what a node costs, but its own time is not counted. */
+  prefill: StepShape;
 }
 
 export interface Budget {
+  /** How many nodes to verify for each sequence. */
   nodes: number[];
-  /** The step's expected yield. */
+  /** The step's expected throughput. */
   tokensPerMs: number;
-  /** The chance at which a node pays for itself. */
+  /** The acceptance probability above which a node is worth the time to verify it. */
   price: number;
+  /** The time that one more node would add. */
   nodeMs: number;
-  /** The step's time without any nodes or prompts. */
+  /** The step's time without any nodes or prefill. */
   plainMs: number;
 }
 
-export const NO_TERMS: Terms = {
+export const NO_TERMS: BudgetLimits = {
   maxNodes: Number.POSITIVE_INFINITY,
   limitMs: Number.POSITIVE_INFINITY,
-  prompts: EMPTY_STEP,
+  prefill: EMPTY_STEP,
 };
 
 /**
- * The price of a node is the cheaper of its averages over these many more nodes. The long span
- * smooths over a kernel's steps, and the short one finds rows that cost next to nothing.
+ * A node's time is the lower of its averages over these many more nodes. The long span smooths over
+ * the jumps in a kernel's cost, and the short one finds rows that cost next to nothing.
  */
-const PRICE_SPANS = [2, 12];
-/** No node is free, whatever the fit says. */
-const MIN_PRICE = 0.004;
+const SLOPE_SPANS = [2, 12];
+/** The threshold never falls below this, because no node is free, whatever the cost model says. */
+const LOWEST_ACCEPT_PROB = 0.004;
 
-export function chooseBudget(bids: readonly Bid[], cost: StepCost, terms: Terms): Budget {
-  const withBids = (start: StepShape): StepShape =>
-    bids.reduce((shape, { cached }) => withPart(shape, cached, 1, 1), start);
-  const plain = withBids(EMPTY_STEP);
+/**
+ * Decides how many nodes of each draft to verify. The likeliest nodes of the whole batch are taken
+ * in turn (TETRIS), up to the point where expected tokens per unit of time peak (TurboSpec), or the
+ * step would pass its limit (SpecServe).
+ */
+export function chooseBudget(
+  decodes: readonly Decode[],
+  cost: StepCost,
+  limits: BudgetLimits,
+): Budget {
+  const withDecodes = (start: StepShape): StepShape =>
+    decodes.reduce((shape, { cached }) => withPart(shape, cached, 1, 1), start);
+  const plain = withDecodes(EMPTY_STEP);
   const plainMs = cost.predictMs(plain);
-  let shape = withBids(terms.prompts);
+  let shape = withDecodes(limits.prefill);
   let ms = cost.predictMs(shape);
-  const promptsMs = ms - plainMs;
+  const prefillMs = ms - plainMs;
 
-  const ranked = rank(bids);
-  const candidates = ranked.slice(0, terms.maxNodes);
-  let tokens = bids.length;
+  const ranked = rankNodes(decodes);
+  const allowed = ranked.slice(0, limits.maxNodes);
+  let tokens = decodes.length;
   let best = { count: 0, tokensPerMs: tokens / plainMs };
-  for (const [i, { owner, chance, isOwed }] of candidates.entries()) {
-    shape = withNodes(shape, 1, bids[owner]!.cached);
+  for (const [i, { owner, acceptProb, isRequired }] of allowed.entries()) {
+    shape = withNodes(shape, 1, decodes[owner]!.cached);
     ms = Math.max(ms, cost.predictMs(shape));
-    if (!isOwed && ms > terms.limitMs) break;
-    tokens += chance;
-    const tokensPerMs = tokens / (ms - promptsMs);
-    if (isOwed || tokensPerMs > best.tokensPerMs) best = { count: i + 1, tokensPerMs };
+    if (!isRequired && ms > limits.limitMs) break;
+    tokens += acceptProb;
+    const tokensPerMs = tokens / (ms - prefillMs);
+    if (isRequired || tokensPerMs > best.tokensPerMs) best = { count: i + 1, tokensPerMs };
   }
 
-  const nodes = bids.map(() => 0);
-  for (const { owner } of candidates.slice(0, best.count)) nodes[owner]!++;
+  const nodes = decodes.map(() => 0);
+  for (const { owner } of allowed.slice(0, best.count)) nodes[owner]!++;
   const msWith = (count: number): number =>
     cost.predictMs(withNodes(plain, count, plain.context / plain.sequences));
-  const slopes = PRICE_SPANS.map((span) => (msWith(best.count + span) - msWith(best.count)) / span);
+  const slopes = SLOPE_SPANS.map((span) => (msWith(best.count + span) - msWith(best.count)) / span);
   const nodeMs = Math.max(0, Math.min(...slopes));
-  // Where a limit or a bend in the curve ended the buying, the best node left over sets the price.
-  const leftOver = ranked[best.count]?.chance ?? 0;
-  const price = Math.min(1, Math.max(MIN_PRICE, nodeMs * best.tokensPerMs, leftOver));
+  // If a limit or a bend in the cost curve left nodes out, the best of them sets the threshold.
+  const leftOut = ranked[best.count]?.acceptProb ?? 0;
+  const price = Math.min(1, Math.max(LOWEST_ACCEPT_PROB, nodeMs * best.tokensPerMs, leftOut));
   return { nodes, tokensPerMs: best.tokensPerMs, price, nodeMs, plainMs };
 }
 
-interface Candidate {
+interface RankedNode {
+  /** The index of its sequence. */
   owner: number;
-  chance: number;
-  isOwed: boolean;
+  acceptProb: number;
+  isRequired: boolean;
 }
 
-function rank(bids: readonly Bid[]): Candidate[] {
-  const candidates: Candidate[] = [];
-  for (const [owner, { chances, minNodes }] of bids.entries()) {
-    for (const [node, chance] of chances.entries()) {
-      if (node < minNodes || chance >= MIN_PRICE)
-        candidates.push({ owner, chance, isOwed: node < minNodes });
+/** The batch's nodes: first the required ones, and then the rest, likeliest first. */
+function rankNodes(decodes: readonly Decode[]): RankedNode[] {
+  const nodes: RankedNode[] = [];
+  for (const [owner, { chances, minNodes }] of decodes.entries()) {
+    for (const [node, acceptProb] of chances.entries()) {
+      if (node < minNodes || acceptProb >= LOWEST_ACCEPT_PROB)
+        nodes.push({ owner, acceptProb, isRequired: node < minNodes });
     }
   }
-  return candidates.sort((a, b) => Number(b.isOwed) - Number(a.isOwed) || b.chance - a.chance);
+  return nodes.sort(
+    (a, b) => Number(b.isRequired) - Number(a.isRequired) || b.acceptProb - a.acceptProb,
+  );
 }

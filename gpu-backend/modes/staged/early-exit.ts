@@ -1,60 +1,58 @@
-/**
- * Forecasts each verdict at the exits of its pass (Venkatesha and others). An exit judges the tree
- * with the same noise as the last layer will, so at any temperature it is right when its logits are.
- */
-
+import type { StagedResult, StagedSequence } from "../../../core/modes/staged/staged-step.ts";
 import type { Forecast } from "../../../core/protocol/draft.ts";
-import type { OnForecast, ScheduledSequence, VerifyResult } from "../../../core/scheduler/model.ts";
+import type { OnInterimOutput } from "../../../core/scheduler/model.ts";
 import type { Sampler } from "../../../wasm/sampler.ts";
-import { type LogitsOf, verifyTree } from "../../../wasm/verify-tree.ts";
+import type { LogitsOf } from "../../../wasm/verify-tree.ts";
 import type { Exits, OnnxEngine } from "../../engines/onnx/onnx-engine.ts";
 import { byPart } from "../../engines/onnx/stage.ts";
-import { TreeVerifier, toRows } from "../../verify/verifier.ts";
+import { TreeVerifier, toEngineInput } from "../../verify/verifier.ts";
 import type { ExitLogits } from "./exit-logits.ts";
 
+/**
+ * Forecasts each step's tokens at the early exits of its forward pass, so that a remote drafter can
+ * start on the next draft (Venkatesha and others). An exit verifies the tree with the same noise as
+ * the last layer will, so at any temperature its forecast is right when its logits are.
+ */
 export class EarlyExitVerifier extends TreeVerifier {
   readonly #engine: OnnxEngine;
-  readonly #sampler: Sampler;
   readonly #exitLogits: ExitLogits;
 
   constructor(engine: OnnxEngine, sampler: Sampler, exitLogits: ExitLogits) {
     super(engine, sampler);
     this.#engine = engine;
-    this.#sampler = sampler;
     this.#exitLogits = exitLogits;
   }
 
   override async step(
-    parts: ScheduledSequence[],
-    onForecast?: OnForecast,
-  ): Promise<VerifyResult[]> {
-    const sent = parts.map(() => new Set<string>());
-    const isWanted = (part: number): boolean => (parts[part]!.mayGuess ?? 0) > 0;
-    const onLogits: Exits["onLogits"] = (batch, logits) => {
-      const forecasts = byPart(batch, logits, this.#exitLogits.length).flatMap((own, part) => {
-        const logitsOf = this.#exitLogits.rowsOf(own, batch[part]!.firstLogitRow);
-        const forecast = isWanted(part) && this.#forecast(parts[part]!, logitsOf);
-        return forecast && !sent[part]!.has(String(forecast.tokens)) ? [{ part, forecast }] : [];
+    batch: StagedSequence[],
+    onInterim?: OnInterimOutput,
+  ): Promise<StagedResult[]> {
+    const sent = batch.map(() => new Set<string>());
+    const isWanted = (index: number): boolean => (batch[index]!.maxDraftTokens ?? 0) > 0;
+    const onLogits: Exits["onLogits"] = (inputs, logits) => {
+      const forecasts = byPart(inputs, logits, this.#exitLogits.length).flatMap((own, index) => {
+        const rows = this.#exitLogits.expandRows(own, inputs[index]!.firstLogitRow);
+        const forecast = isWanted(index) && this.#forecast(batch[index]!, rows);
+        return forecast && !sent[index]!.has(String(forecast.tokens)) ? [{ index, forecast }] : [];
       });
-      for (const { part, forecast } of forecasts.sort(
-        (a, b) => b.forecast.score - a.forecast.score,
-      )) {
-        sent[part]!.add(String(forecast.tokens));
-        onForecast?.(part, forecast);
+      forecasts.sort((a, b) => b.forecast.score - a.forecast.score);
+      for (const { index, forecast } of forecasts) {
+        sent[index]!.add(String(forecast.tokens));
+        onInterim?.(index, { type: "forecast", ...forecast });
       }
     };
-    const logits = await this.#engine.forward(parts.map(toRows), { isWanted, onLogits });
-    return this.settle(parts, logits).map((verdict, part) => ({
-      ...verdict,
-      staged: { forecasts: sent[part]!.size },
+    const logits = await this.#engine.forward(batch.map(toEngineInput), { isWanted, onLogits });
+    return this.verifyPass(batch, logits).map((result, index) => ({
+      ...result,
+      staged: { forecasts: sent[index]!.size },
     }));
   }
 
-  /** Its score is the exit's largest probability where it stops. */
-  #forecast(part: ScheduledSequence, logitsOf: LogitsOf): Forecast | undefined {
-    const { sampled } = verifyTree(this.#sampler, { ...part, top: 1, hints: 0 }, logitsOf);
+  /** The forecast's score is the exit's highest probability at the last position. */
+  #forecast(sequence: StagedSequence, logits: LogitsOf): Forecast | undefined {
+    const { sampled } = this.verify({ ...sequence, top: 1, hints: 0 }, logits);
     if (sampled.length === 0) return undefined;
     const score = Math.min(1, Math.exp(sampled.at(-1)!.top[0]![1])) || 0;
-    return { at: part.draw!.position, tokens: sampled.map(({ token }) => token), score };
+    return { at: sequence.draw!.position, tokens: sampled.map(({ token }) => token), score };
   }
 }

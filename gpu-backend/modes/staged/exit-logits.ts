@@ -14,11 +14,11 @@ export class ExitLogits {
     return this.#tokens.length;
   }
 
-  /** Each row is good until the next is asked for. */
-  rowsOf(logits: Float32Array, firstRow: number): LogitsOf {
-    const trimmedOf = rowsOf(logits, this.length, firstRow);
+  /** The rows share one buffer, so each is valid only until the next is asked for. */
+  expandRows(logits: Float32Array, firstRow: number): LogitsOf {
+    const trimmedRows = rowsOf(logits, this.length, firstRow);
     return (row) => {
-      const trimmed = trimmedOf(row);
+      const trimmed = trimmedRows(row);
       for (let i = 0; i < trimmed.length; i++) this.#row[this.#tokens[i]!] = trimmed[i]!;
       return this.#row;
     };

@@ -3,8 +3,8 @@
  * are pending. Each stage keeps its output, so a position that survives passes each layer once.
  */
 
+import type { StagedResult, StagedSequence } from "../../../core/modes/staged/staged-step.ts";
 import { makeChain } from "../../../core/protocol/draft.ts";
-import type { ScheduledSequence, VerifyResult } from "../../../core/scheduler/model.ts";
 import { joined } from "../../../core/util/rows.ts";
 import type { Sampler } from "../../../wasm/sampler.ts";
 import { type LogitsOf, rowsOf, verifyTree } from "../../../wasm/verify-tree.ts";
@@ -23,12 +23,12 @@ export interface Rounds {
 export const ROUNDS: Rounds = { drafted: 2, pending: 4 };
 const [DRAFTING, SCREENING, VERIFYING] = [0, 1, 2];
 
-/** One sequence's step. It asks for passes, each of which reads what that stage has not yet read. */
-type Work = Generator<{ stage: number; firstWanted: number }, VerifyResult, Float32Array>;
+/** One sequence's step. It yields each pass that it needs, over the tokens new to that stage. */
+type Work = Generator<{ stage: number; firstWanted: number }, StagedResult, Float32Array>;
 
-/** The last known token and the pending ones, with what each stage has made of them. */
-interface Line {
-  part: ScheduledSequence;
+/** The last sampled token and the draft tokens after it, with each stage's hidden states for them. */
+interface Chain {
+  sequence: StagedSequence;
   tokens: number[];
   states: Float32Array[][];
 }
@@ -47,39 +47,39 @@ export class HierarchicalVerifier extends TreeVerifier {
     this.#rounds = rounds;
   }
 
-  override async step(parts: ScheduledSequence[]): Promise<VerifyResult[]> {
-    const guessing = parts.filter(({ mayGuess = 0 }) => mayGuess > 0);
-    const plain = parts.filter((part) => !guessing.includes(part));
-    const verdicts = await this.#together(guessing);
-    for (const [i, verdict] of (plain.length > 0 ? await super.step(plain) : []).entries())
-      verdicts.set(plain[i]!, { ...verdict, staged: { screened: 0 } });
-    return parts.map((part) => verdicts.get(part)!);
+  override async step(parts: StagedSequence[]): Promise<StagedResult[]> {
+    const drafting = parts.filter(({ maxDraftTokens = 0 }) => maxDraftTokens > 0);
+    const plain = parts.filter((sequence) => !drafting.includes(sequence));
+    const results = await this.#runInterleaved(drafting);
+    for (const [i, result] of (plain.length > 0 ? await super.step(plain) : []).entries())
+      results.set(plain[i]!, { ...result, staged: { screened: 0 } });
+    return parts.map((sequence) => results.get(sequence)!);
   }
 
-  /** The shallowest stage that anyone wants goes next, so that the deep ones get full batches. */
-  async #together(parts: ScheduledSequence[]): Promise<Map<ScheduledSequence, VerifyResult>> {
-    const runs = parts.map((part) => {
-      const line: Line = { part, tokens: [...part.tokens], states: [[], [], []] };
-      const work = this.#work(line);
-      return { line, work, next: work.next() };
+  /** Runs the shallowest stage that any sequence needs next, so that deep stages get full batches. */
+  async #runInterleaved(parts: StagedSequence[]): Promise<Map<StagedSequence, StagedResult>> {
+    const runs = parts.map((sequence) => {
+      const chain: Chain = { sequence, tokens: [...sequence.tokens], states: [[], [], []] };
+      const work = this.#work(chain);
+      return { chain, work, next: work.next() };
     });
     for (;;) {
-      const asking = runs.flatMap((run) => (run.next.done ? [] : [{ run, ...run.next.value }]));
-      if (asking.length === 0) break;
-      const stage = Math.min(...asking.map((one) => one.stage));
-      const batch = asking.filter((one) => one.stage === stage);
+      const pending = runs.flatMap((run) => (run.next.done ? [] : [{ run, ...run.next.value }]));
+      if (pending.length === 0) break;
+      const stage = Math.min(...pending.map((one) => one.stage));
+      const batch = pending.filter((one) => one.stage === stage);
       const logits = await this.#pass(
         stage,
-        batch.map(({ run, firstWanted }) => [run.line, firstWanted]),
+        batch.map(({ run, firstWanted }) => [run.chain, firstWanted]),
       );
       for (const [i, { run }] of batch.entries()) run.next = run.work.next(logits[i]!);
     }
-    return new Map(runs.map(({ line, next }) => [line.part, next.value as VerifyResult]));
+    return new Map(runs.map(({ chain, next }) => [chain.sequence, next.value as StagedResult]));
   }
 
-  *#work(line: Line): Work {
-    const { part, tokens } = line;
-    const room = (): number => part.mayGuess! - (tokens.length - 1);
+  *#work(chain: Chain): Work {
+    const { sequence, tokens } = chain;
+    const room = (): number => sequence.maxDraftTokens! - (tokens.length - 1);
     let screened = 0;
     while (tokens.length - 1 < this.#rounds.pending && room() > 0) {
       const root = tokens.length - 1;
@@ -87,31 +87,36 @@ export class HierarchicalVerifier extends TreeVerifier {
         const last = tokens.length - 1;
         const logits = yield { stage: DRAFTING, firstWanted: last };
         tokens.push(
-          this.#verifyTree(line, last, this.#exitLogits.rowsOf(logits, 0)).sampled[0]?.token ?? 0,
+          this.#verifyTree(chain, last, this.#exitLogits.expandRows(logits, 0)).sampled[0]?.token ??
+            0,
         );
       }
       screened += tokens.length - 1 - root;
       yield { stage: DRAFTING, firstWanted: tokens.length };
       const logits = yield { stage: SCREENING, firstWanted: root };
-      const { path, sampled } = this.#verifyTree(line, root, this.#exitLogits.rowsOf(logits, 0));
-      this.#cut(line, root + 1 + path.length);
+      const { path, sampled } = this.#verifyTree(
+        chain,
+        root,
+        this.#exitLogits.expandRows(logits, 0),
+      );
+      this.#cut(chain, root + 1 + path.length);
       if (room() > 0) tokens.push(sampled.at(-1)?.token ?? 0);
     }
     for (const stage of [DRAFTING, SCREENING])
-      if (line.states[stage]!.length < tokens.length) yield { stage, firstWanted: tokens.length };
+      if (chain.states[stage]!.length < tokens.length) yield { stage, firstWanted: tokens.length };
     const logits = yield { stage: VERIFYING, firstWanted: 0 };
     const ownDraft = tokens.slice(1);
     const logitsOf = rowsOf(logits, this.#engine.limits.vocabSize, 0);
-    const verdict = verifyTree(this.#sampler, { ...part, tree: makeChain(ownDraft) }, logitsOf);
-    this.#cut(line, 1 + verdict.path.length);
-    return { ...verdict, ownDraft, staged: { screened } };
+    const result = verifyTree(this.#sampler, { ...sequence, tree: makeChain(ownDraft) }, logitsOf);
+    this.#cut(chain, 1 + result.path.length);
+    return { ...result, ownDraft, staged: { screened } };
   }
 
-  /** Judges the tokens after `root` as the last layer would, with an exit's logits. */
-  #verifyTree({ part, tokens }: Line, root: number, logitsOf: LogitsOf): VerifyResult {
-    const { position, penalised } = part.draw!;
+  /** Verifies the tokens after `root` as the last layer would, with an exit's logits. */
+  #verifyTree({ sequence, tokens }: Chain, root: number, logitsOf: LogitsOf): StagedResult {
+    const { position, penalised } = sequence.draw!;
     const draw = {
-      ...part.draw!,
+      ...sequence.draw!,
       position: position + root,
       penalised: penalised.concat(tokens.slice(1, root + 1)),
     };
@@ -123,38 +128,39 @@ export class HierarchicalVerifier extends TreeVerifier {
     );
   }
 
-  async #pass(index: number, asks: [Line, firstWanted: number][]): Promise<Float32Array[]> {
+  async #pass(index: number, requests: [Chain, firstWanted: number][]): Promise<Float32Array[]> {
     const stage = this.#engine.stages[index]!;
-    const parts = asks.map(([{ part, tokens, states }, firstWanted]): BatchPart => {
+    const parts = requests.map(([{ sequence, tokens, states }, firstWanted]): BatchPart => {
       const read = states[index]!.length;
       return {
-        cache: part.cache,
+        cache: sequence.cache,
         ...makeChain(tokens.slice(read)),
         firstLogitRow: firstWanted - read,
       };
     });
-    const inputs = asks.flatMap(
+    const inputs = requests.flatMap(
       ([{ states }]) => states[index - 1]?.slice(states[index]!.length) ?? [],
     );
     const { outputs, keep } = await stage.run(parts, index > 0 ? joined(inputs) : undefined);
 
-    const rows = parts.reduce((count, part) => count + part.tokens.length, 0);
+    const rows = parts.reduce((count, sequence) => count + sequence.tokens.length, 0);
     const stateOf = rowsOf(outputs.state!, outputs.state!.length / rows, 0);
     let row = 0;
     for (const [i, { cache, tokens }] of parts.entries()) {
       keep(cache, [...tokens.keys()]);
-      asks[i]![0].states[index]!.push(...tokens.map(() => stateOf(row++)));
+      requests[i]![0].states[index]!.push(...tokens.map(() => stateOf(row++)));
     }
     const length = index === VERIFYING ? this.#engine.limits.vocabSize : this.#exitLogits.length;
     return byPart(parts, outputs.logits!, length);
   }
 
-  /** Takes rejected positions out of every stage that has read them. */
-  #cut({ part, tokens, states }: Line, length: number): void {
+  /** Takes rejected positions out of every stage that has run them. */
+  #cut({ sequence, tokens, states }: Chain, length: number): void {
     tokens.length = length;
     for (const [index, { pool }] of this.#engine.stages.entries()) {
       const extra = states[index]!.splice(length).length;
-      if (extra > 0) pool.fork(part.cache, part.cache, pool.slotsOf(part.cache).length - extra);
+      if (extra > 0)
+        pool.fork(sequence.cache, sequence.cache, pool.slotsOf(sequence.cache).length - extra);
     }
   }
 }

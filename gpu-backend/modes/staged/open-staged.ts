@@ -1,4 +1,5 @@
 /** Opens a model that is cut into stages, with the verifier that its mode calls for. */
+import { STAGED_EXTENSION } from "../../../core/modes/staged/staged-step.ts";
 import type { Verifier } from "../../../core/scheduler/model.ts";
 import { Sampler } from "../../../wasm/sampler.ts";
 import { loadKernel } from "../../built.ts";
@@ -21,17 +22,18 @@ export async function openStaged(
   { mode, tokens }: Staging,
 ): Promise<OpenedStages> {
   const { architecture, maxRunning } = options;
-  const guesses = mode === "hierarchical" ? ROUNDS.pending + ROUNDS.drafted + 1 : 0;
-  const engine = await OnnxEngine.load(options, maxRunning * guesses);
+  const draftRows = mode === "hierarchical" ? ROUNDS.pending + ROUNDS.drafted + 1 : 0;
+  const engine = await OnnxEngine.load(options, maxRunning * draftRows);
   const { limits } = engine;
   const opened = { engine, device: "CPU", notices: [] };
   if (mode === "split") {
-    // Devices have caches of their own, so that the scheduler's books stay true.
+    // Devices have caches of their own, which the scheduler's KV budget does not count.
     const stage = new Stage(engine.stages[1]!.session, architecture, limits.kvTokens);
     return { ...opened, middle: new Middle(stage, architecture.width) };
   }
   const sampler = new Sampler(loadKernel("sampler"), limits.vocabSize);
   const exitLogits = new ExitLogits(tokens, limits.vocabSize);
+  limits.cacheLimits = { ...limits.cacheLimits, stepExtension: STAGED_EXTENSION };
   if (mode === "early-exit")
     return { ...opened, verifier: new EarlyExitVerifier(engine, sampler, exitLogits) };
   limits.cacheLimits = { ...limits.cacheLimits, draftsItself: true };

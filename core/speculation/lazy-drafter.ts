@@ -1,38 +1,18 @@
-/** The backend's own drafter for one sequence. It does no work until a draft is wanted. */
-
 import { type Draft, type Drafting, emptyDraft, type Hint } from "../protocol/draft.ts";
-import type { Clock } from "../util/clock.ts";
-import { Ewma } from "../util/statistics.ts";
+import type { DraftingTime } from "./drafting-time.ts";
 
-/** Learning from a commit, and starting a tree, take about as long as drafting this many nodes. */
-export const FIXED_NODES = 4;
-
-/** What drafting takes on this backend. No step runs meanwhile. */
-export class DraftingTime {
-  readonly draftMs = new Ewma(0.02);
-  readonly nodes = new Ewma(0.02);
-  readonly catchUpMsPerToken = new Ewma(0.05);
-  readonly clock: Clock;
-  /** Since it was last reset. */
-  spentMs = 0;
-
-  constructor(clock: Clock) {
-    this.clock = clock;
-  }
-
-  get nodeMs(): number {
-    return this.draftMs.value / (FIXED_NODES + this.nodes.value);
-  }
-}
-
-/** Of a long backlog, only the end is learnt from. The rest is just indexed. */
+/** The drafter learns from this many tokens at the end of a backlog, and only indexes the rest. */
 const LEARNT_TOKENS = 8;
 
-export class LocalDrafts {
+/**
+ * Wraps the backend's drafter for one sequence, so that it does no work until a draft is wanted.
+ * Commits pile up in a backlog until then. It also times the work.
+ */
+export class LazyDrafter {
   readonly #open: () => Drafting | undefined;
   readonly #time: DraftingTime;
   #drafting: Drafting | undefined;
-  #unreadPrompt: number;
+  #unindexedPrompt: number;
   #backlog: { tokens: number[]; hints: Hint[][]; steps: number } = {
     tokens: [],
     hints: [],
@@ -41,12 +21,14 @@ export class LocalDrafts {
 
   constructor(open: () => Drafting | undefined, promptLength: number, time: DraftingTime) {
     this.#open = open;
-    this.#unreadPrompt = promptLength;
+    this.#unindexedPrompt = promptLength;
     this.#time = time;
   }
 
+  /** How long it would take to index the prompt and the backlog. */
   get restartMs(): number {
-    return this.#time.catchUpMsPerToken.value * (this.#unreadPrompt + this.#backlog.tokens.length);
+    const behind = this.#unindexedPrompt + this.#backlog.tokens.length;
+    return this.#time.catchUpMsPerToken.value * behind;
   }
 
   commit(tokens: readonly number[], hints: readonly Hint[][]): void {
@@ -57,15 +39,15 @@ export class LocalDrafts {
     this.#backlog.steps++;
   }
 
-  draft(maxNodes: number, minChance: number): Draft {
+  draft(maxNodes: number, minAcceptProb: number): Draft {
     const { clock, draftMs, nodes } = this.#time;
     const startedAt = clock.now();
-    const isRestart = this.#unreadPrompt > 0 || this.#backlog.steps > 1;
+    const isRestart = this.#unindexedPrompt > 0 || this.#backlog.steps > 1;
     if (isRestart) this.#catchUp();
     const caughtUpAt = clock.now();
     this.#drafting?.commit(this.#backlog.tokens, this.#backlog.hints);
     this.#backlog = { tokens: [], hints: [], steps: 0 };
-    const draft = this.#drafting?.draft(maxNodes, minChance) ?? emptyDraft(-1);
+    const draft = this.#drafting?.draft(maxNodes, minAcceptProb) ?? emptyDraft(-1);
     draftMs.add(clock.now() - caughtUpAt);
     nodes.add(draft.tokens.length);
     this.#time.spentMs += clock.now() - startedAt;
@@ -81,9 +63,9 @@ export class LocalDrafts {
     const { tokens, hints } = this.#backlog;
     const startedAt = clock.now();
     const count = Math.max(0, tokens.length - LEARNT_TOKENS);
-    const behind = this.#unreadPrompt + count;
-    if (this.#unreadPrompt > 0) this.#drafting = this.#open();
-    this.#unreadPrompt = 0;
+    const behind = this.#unindexedPrompt + count;
+    if (this.#unindexedPrompt > 0) this.#drafting = this.#open();
+    this.#unindexedPrompt = 0;
     this.#drafting?.commit(tokens.splice(0, count), hints.splice(0, count), false);
     if (behind > 0) catchUpMsPerToken.add((clock.now() - startedAt) / behind);
   }

@@ -1,0 +1,97 @@
+import {
+  type Draft,
+  type Drafting,
+  type DraftSubject,
+  emptyDraft,
+  expectedGain,
+  type Hint,
+} from "../protocol/draft.ts";
+import type { CalibrationPolicy } from "./calibration.ts";
+import type {
+  DraftContext,
+  DraftRound,
+  DraftSource,
+  OpenDraftSource,
+  ProposedDraft,
+} from "./draft-source.ts";
+import type { DrafterGatePolicy } from "./drafter-gate.ts";
+import { FIXED_NODES } from "./drafting-time.ts";
+import { LazyDrafter } from "./lazy-drafter.ts";
+
+export type OpenDrafting = (subject: DraftSubject) => Drafting | undefined;
+
+/** Drafts with `openDrafting`, except for requests that ask for the edge or a model alone. */
+export function localSource(openDrafting: OpenDrafting): OpenDraftSource {
+  return (context) => {
+    const { maxNodes, edgeOnly, drafter } = context.settings;
+    const isWanted = maxNodes > 0 && !edgeOnly && drafter !== "model";
+    return isWanted ? new LocalSource(context, openDrafting) : undefined;
+  };
+}
+
+/** The backend's own n-gram drafts, from the request's prompt, prediction and answer. */
+class LocalSource implements DraftSource {
+  readonly #context: DraftContext;
+  readonly #drafter: LazyDrafter;
+  readonly #calibration: CalibrationPolicy;
+  readonly #gate: DrafterGatePolicy;
+  #latest:
+    | { uncalibrated: Draft; calibrated: Draft; gain: number; minAcceptProb: number }
+    | undefined;
+
+  constructor(context: DraftContext, openDrafting: OpenDrafting) {
+    const { subject, output, policies, priors, draftingTime } = context;
+    const inputLength = subject.prompt.length + subject.prediction.length;
+    this.#context = context;
+    this.#drafter = new LazyDrafter(() => openDrafting(subject), inputLength, draftingTime);
+    this.#drafter.commit(output, []);
+    this.#calibration = policies.calibration(priors.local.curve);
+    this.#gate = policies.drafterGate(priors.local.gains);
+  }
+
+  get restartMs(): number {
+    return this.#drafter.restartMs;
+  }
+
+  /**
+   * A draft that was made from the same text and more is usually better. Ours is then verified
+   * only if it is expected to gain twice as much, but its calibration learns either way.
+   */
+  propose(earlier: readonly ProposedDraft[]): ProposedDraft | undefined {
+    if (this.#latest?.uncalibrated.at !== this.#context.output.length) return undefined;
+    const { uncalibrated, calibrated, gain, minAcceptProb } = this.#latest;
+    const covering = earlier.find(({ coversLocal }) => coversLocal);
+    const coveringGain = expectedGain(covering?.draft.chances ?? [], minAcceptProb);
+    return {
+      source: "backend",
+      draft: 2 * coveringGain <= gain ? calibrated : emptyDraft(calibrated.at),
+      learn: (tokens) => this.#calibration.learn(uncalibrated, tokens),
+    };
+  }
+
+  commit(tokens: readonly number[], hints: readonly Hint[][]): void {
+    this.#drafter.commit(tokens, hints);
+  }
+
+  prepare(round: DraftRound): void {
+    const { minNodes, maxNodes } = this.#context.settings;
+    const { minAcceptProb } = round;
+    const { draftNodeTokens } = round.plan;
+    if (!round.mayRun(this.#gate, FIXED_NODES * draftNodeTokens)) return;
+
+    // A node must repay the time to draft it, as well as the time to verify it. The threshold for
+    // verifying is halved here, because calibration may yet double a node's probability.
+    const threshold = minNodes > 0 ? 0 : minAcceptProb / 2 + draftNodeTokens;
+    const uncalibrated = this.#drafter.draft(maxNodes, threshold);
+    const calibrated = this.#calibration.apply(uncalibrated);
+    const gain = expectedGain(calibrated.chances, minAcceptProb);
+    this.#latest = { uncalibrated, calibrated, gain, minAcceptProb };
+    this.#gate.earn(gain - draftNodeTokens * uncalibrated.tokens.length);
+    round.localGain = gain;
+    round.needsHints = true;
+  }
+
+  close(): void {
+    this.#drafter.close();
+  }
+}

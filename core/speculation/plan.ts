@@ -1,0 +1,30 @@
+import { type Generation, waitsForEdge } from "../protocol/generation.ts";
+import type { Supply } from "./wait-or-step.ts";
+
+/**
+ * The controller's terms for the next round of drafts. It makes a new plan at each step, and never
+ * changes one that it has handed out.
+ */
+export interface SpeculationPlan {
+  /** The acceptance probability above which a draft token is worth the time to verify it. */
+  readonly minAcceptProb: number;
+  /** The deepest draft that is worth making. 0 turns speculation off. */
+  readonly depth: number;
+  /** The batch's expected throughput. */
+  readonly tokensPerMs: number;
+  /** The time that one more draft token adds to a step. */
+  readonly nodeMs: number;
+  /** A step's time without any drafts or prefill. */
+  readonly plainMs: number;
+  /** The longest step that the batch's deadlines allow. */
+  readonly limitMs: number;
+  /** The tokens that the batch could have generated while the backend drafts one node. */
+  readonly draftNodeTokens: number;
+  /** The remote drafts that the next step will wait for. */
+  readonly awaited: ReadonlySet<Supply>;
+}
+
+/** Whether a request demands drafts, whatever the plan says. */
+export function overrulesController(settings: Generation["speculation"]): boolean {
+  return waitsForEdge(settings) || settings.minNodes > 0;
+}

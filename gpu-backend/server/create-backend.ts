@@ -1,0 +1,44 @@
+import { deviceSource } from "../../core/modes/device/device-source.ts";
+import { sampledSource } from "../../core/modes/rejection/sampled-source.ts";
+import { STAGED_EXTENSION, STAGED_STEP } from "../../core/modes/staged/staged-step.ts";
+import type { ModelInfo } from "../../core/protocol/frames.ts";
+import type { Tokenizing } from "../../core/protocol/tokens.ts";
+import { Scheduler, type SchedulerOptions } from "../../core/scheduler/scheduler.ts";
+import { Backend } from "../../core/serving/backend.ts";
+import { edgeSource } from "../../core/speculation/edge-source.ts";
+import { localSource, type OpenDrafting } from "../../core/speculation/local-source.ts";
+
+export interface CreateBackendOptions
+  extends Omit<SchedulerOptions, "draftSources" | "stepExtension"> {
+  model: ModelInfo;
+  tokenizer: Tokenizing;
+  /** Opens the backend's own n-gram drafter for a sequence. */
+  openDrafting: OpenDrafting;
+  /** How many sequences may wait, beyond those that are running. */
+  maxWaiting: number;
+}
+
+export type ScheduledBackend = Backend & { readonly scheduler: Scheduler };
+
+/** Makes a backend whose generator is our scheduler. Draft sources and modes are plugged in here. */
+export function createBackend(options: CreateBackendOptions): ScheduledBackend {
+  const scheduler = new Scheduler({
+    ...options,
+    stepExtension: options.cacheLimits.stepExtension === STAGED_EXTENSION ? STAGED_STEP : undefined,
+    draftSources: [
+      (context) => sampledSource(context) ?? edgeSource(context),
+      deviceSource,
+      localSource(options.openDrafting),
+    ],
+  });
+  const backend = new Backend({
+    generator: scheduler,
+    model: options.model,
+    tokenizer: options.tokenizer,
+    vocabSize: options.vocabulary.size,
+    clock: options.clock,
+    capacity: options.maxRunning + options.maxWaiting,
+    onError: options.onStepError,
+  });
+  return Object.assign(backend, { scheduler });
+}

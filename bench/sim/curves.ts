@@ -28,12 +28,24 @@ const A100 = { bytes: 80e9, bytesPerMs: 2.04e9, flopsPerMs: 312e9 };
 
 const ROOFLINES: Record<string, Roofline | undefined> = {
   "8b": {
-    ...{ name: "8B in bf16 on an H100", parameters: 8e9, layers: 32, width: 4096 },
-    ...{ kvBytesPerToken: 2 ** 17, gpus: 1, gpu: H100, overheadMs: 1 },
+    name: "8B in bf16 on an H100",
+    parameters: 8e9,
+    layers: 32,
+    width: 4096,
+    kvBytesPerToken: 2 ** 17,
+    gpus: 1,
+    gpu: H100,
+    overheadMs: 1,
   },
   "70b": {
-    ...{ name: "70B in bf16 on four A100s", parameters: 70.6e9, layers: 80, width: 8192 },
-    ...{ kvBytesPerToken: 2.5 * 2 ** 17, gpus: 4, gpu: A100, overheadMs: 4 },
+    name: "70B in bf16 on four A100s",
+    parameters: 70.6e9,
+    layers: 80,
+    width: 8192,
+    kvBytesPerToken: 2.5 * 2 ** 17,
+    gpus: 4,
+    gpu: A100,
+    overheadMs: 4,
   },
 };
 

@@ -42,7 +42,10 @@ export async function fleetPlan(world: World): Promise<Report> {
       answers * USD.workerRequest +
       commits * COMMIT_MS * USD.cpuMs;
     rows.push({
-      ...{ streams_per_backend: streams, backends, tokens_per_s: tokens, dispatchers },
+      streams_per_backend: streams,
+      backends,
+      tokens_per_s: tokens,
+      dispatchers,
       messages_per_s: perSecond(messages),
       cents_per_million_tokens: (1e8 * usdPerSecond) / tokens,
     });

@@ -23,7 +23,10 @@ export async function loadCurve(): Promise<Report> {
 async function measure(backends: number): Promise<Report["rows"][number]> {
   const drafts: number[] = [];
   const pool: SimulatedPool = new SimulatedPool({
-    ...{ backends, stepMs: () => STEP_MS, delaysMs: () => [ONE_WAY_MS], random: () => 0 },
+    backends,
+    stepMs: () => STEP_MS,
+    delaysMs: () => [ONE_WAY_MS],
+    random: () => 0,
     onWork: (workMs) => pool.clock.now() > WARM_UP_MS && drafts.push(workMs),
   });
   const countSteps = async (_: unknown, seed: number): Promise<number> => {

@@ -1,11 +1,11 @@
-/** A draft model that is right as often as it is told to be, and says honestly how sure it is. */
+/** A draft model that is right as often as it is told to be, and whose probabilities are calibrated. */
 
 import type { Cell, DraftModel, DraftTopK } from "../../core/modes/draft-model/draft-model.ts";
 import type { DraftSubject } from "../../core/protocol/draft.ts";
 import { hashString } from "../../core/util/hash.ts";
 
 export interface DraftModelOptions {
-  /** How often its first guess is right. */
+  /** How often its likeliest token is right. */
   accuracy(subject: DraftSubject): number;
   passMs: number;
   /** For each further cell of a pass. */
@@ -13,7 +13,7 @@ export interface DraftModelOptions {
   seats: number;
 }
 
-/** Of what its first guess leaves, the second gets this share, and the third the same of the rest. */
+/** Each runner-up token gets this share of the probability that the likelier ones leave. */
 const RUNNER_UP = 0.25;
 const WRONG = 2 ** 17;
 

@@ -61,7 +61,9 @@ export function readWorld(flags: WorldFlags): World {
 /** The same lengths, in tokens that nothing predicts. */
 export function scrambled(rows: readonly TraceRow[]): TraceRow[] {
   return rows.map((row, i) => ({
-    ...{ ...row, hints: [], prompt: noise(`prompt ${i}`, row.prompt.length) },
+    ...row,
+    hints: [],
+    prompt: noise(`prompt ${i}`, row.prompt.length),
     output: noise(`output ${i}`, row.output.length),
   }));
 }

@@ -41,7 +41,7 @@ const variables = z.object({
     .pipe(z.array(z.string().regex(/^(\*|\w[\w+.-]*:\/\/[^/]+)$/, "expected origins with no path")))
     .default([]),
   OUTRIDER_DISPATCHERS: whole(1, 256).default(1),
-  OUTRIDER_DATASTORE_TOKENS: whole(64, 2 ** 24).default(2 ** 22),
+  OUTRIDER_DATASTORE_TOKENS: whole(64, 2 ** 26).default(2 ** 22),
   OUTRIDER_SESSION_TTL_SECONDS: whole(1, 365 * 86_400).default(86_400),
   OUTRIDER_REQUESTS_PER_MINUTE: whole(1, 1e6).optional(),
   OUTRIDER_CONCURRENT_REQUESTS: whole(1, 1e6).optional(),

@@ -1,6 +1,5 @@
 /** An answer as it travels from a Dispatcher towards the client. */
 
-import type { DeviceNews, ToDevice } from "../modes/device/device-frames.ts";
 import type { Failure } from "../protocol/errors.ts";
 import type { Commit, EchoPiece } from "../protocol/frames.ts";
 import type { Generation } from "../protocol/generation.ts";
@@ -12,6 +11,7 @@ export interface Progress {
   output: number[];
 }
 
+/** One choice of one request. */
 export interface Job {
   requestId: string;
   tenant: string;
@@ -37,18 +37,16 @@ export type AnswerEvent =
   | ({ type: "echo" } & EchoPiece)
   | ({ type: "commit" } & Commit);
 
-/** Between objects, a failure is an event too: errors lose their fields on the way. */
+/** Between objects a failure travels as an event, because a thrown error would lose its fields. */
 export type OutcomeEvent = AnswerEvent | { type: "error"; failure: Failure };
 
-/** A feed also carries frames for a device, once it has been told of one. */
-export type TokenStreamEvent = OutcomeEvent | { type: "device"; frame: ToDevice };
-
-/** One attempt at an answer. */
-export interface TokenStream {
-  events: AsyncIterable<TokenStreamEvent>;
-  /** Says how many tokens have been read, of the answer and of its echo. The source stays near. */
+/** One attempt at an answer. `Extra` is the type of any events that an observer adds. */
+export interface TokenStream<Extra = never> {
+  events: AsyncIterable<OutcomeEvent | Extra>;
+  /**
+   * Reports how many tokens the reader has consumed, of the answer and of its echo. The source
+   * pauses when it is a window ahead of them.
+   */
   ack(position: number, echoed?: number): void;
-  /** Only a Dispatcher's feed takes this. */
-  tellOfDevice?(news: DeviceNews): void;
   cancel(): void;
 }

@@ -11,7 +11,7 @@ import {
 } from "../protocol/frames.ts";
 import type { Clock } from "../util/clock.ts";
 
-/** A backend that sends no status and no result for this many milliseconds is taken for dead. */
+/** A backend that sends no status and no result for this many milliseconds is treated as dead. */
 export const SILENCE_MS = 4000;
 const FIRST_RETRY_MS = 250;
 const MAX_RETRY_MS = 4000;
@@ -20,14 +20,16 @@ export interface BackendClientOptions {
   connect: Connect;
   clock: Clock;
   random(): number;
-  onFrames(member: BackendClient, frames: DownFrame[]): void;
-  onDown(member: BackendClient): void;
+  onFrames(backend: BackendClient, frames: DownFrame[]): void;
+  onDown(backend: BackendClient): void;
 }
 
 export class BackendClient {
   readonly url: string;
-  /** These outlive the link, to say what is missing and why. */
+  /** From the last `hello`. These two are kept after the link closes. */
   model: ModelInfo | undefined;
+  capabilities: readonly string[] = [];
+  /** Why the last link failed, until a new one works. */
   problem: string | undefined;
   status: Frame<"status"> | undefined;
   /** This Dispatcher's sequences on the backend. */
@@ -86,7 +88,11 @@ export class BackendClient {
 
   #receive(frames: DownFrame[]): void {
     for (const frame of frames) {
-      if (frame.type === "hello") [this.model, this.#isGreeted] = [frame.model, true];
+      if (frame.type === "hello") {
+        this.model = frame.model;
+        this.capabilities = frame.capabilities ?? [];
+        this.#isGreeted = true;
+      }
       // A status can be queued behind many results, which show just as well that the engine runs.
       if (frame.type === "commit" || frame.type === "echo")
         this.#heardAt = this.#options.clock.now();

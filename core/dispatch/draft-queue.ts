@@ -6,31 +6,31 @@
 import { type Clock, sleep } from "../util/clock.ts";
 import { Ewma } from "../util/statistics.ts";
 
-export interface Turn {
+/** A finished piece of drafting. */
+export interface DraftTurn {
   workMs: number;
-  /** The part of that work which a draft model did, and which yields to load by itself. */
-  modelMs: number;
+  /** The part of `workMs` that a refiner took. It backs off under load, so N_max leaves it out. */
+  refinerMs: number;
   send(): void;
 }
 
-export interface Draftee {
-  draft(): Promise<Turn | undefined>;
-  /** Uses spare time for a piece of work towards the next draft, if there is any. */
-  readAhead(): Promise<Turn | undefined>;
+export interface QueuedDrafter {
+  draft(): Promise<DraftTurn | undefined>;
+  /** Uses idle time for one piece of work towards the next draft, if there is any. */
+  workAhead(): Promise<DraftTurn | undefined>;
 }
 
 /** Past this share of its time, the drafter's queue would slow every sequence. */
 const MAX_LOAD = 0.8;
-/** A pass cannot be interrupted, so reading ahead ends well before the verdict is due. */
-const SPARE_SHARE = 0.8;
+/** Work ahead cannot be interrupted, so it gets only this share of a step. */
+const WORK_AHEAD_SHARE = 0.8;
 
 export class DraftQueue {
-  readonly #queue = new Set<Draftee>();
-  /** Those with something to read ahead, and the time that each may still spend on it. */
-  readonly #spare = new Map<Draftee, number>();
+  readonly #queue = new Set<QueuedDrafter>();
+  /** The drafters with work ahead, and the time that each may still spend on it. */
+  readonly #ahead = new Map<QueuedDrafter, number>();
   readonly #spend: (workMs: number) => Promise<void>;
-  /** Lets the draft that was just made leave, and commits come in. */
-  readonly #pause: () => Promise<void>;
+  readonly #clock: Clock;
   readonly #serviceMs = new Ewma(0.02);
   readonly #stepMs = new Ewma(0.02);
   #isServing = false;
@@ -38,7 +38,7 @@ export class DraftQueue {
   /** `spend` is told of each piece of work, and may pause to let messages through. */
   constructor(spend: (workMs: number) => Promise<void>, clock: Clock) {
     this.#spend = spend;
-    this.#pause = () => sleep(clock, 0);
+    this.#clock = clock;
   }
 
   get length(): number {
@@ -51,15 +51,15 @@ export class DraftQueue {
     return Math.max(1, Math.floor((MAX_LOAD * this.#stepMs.value) / this.#serviceMs.value));
   }
 
-  add(draftee: Draftee, stepMs: number): void {
-    this.#queue.add(draftee);
+  add(drafter: QueuedDrafter, stepMs: number): void {
+    this.#queue.add(drafter);
     this.#stepMs.add(stepMs);
     if (!this.#isServing) void this.#serve();
   }
 
-  /** It has something to do before the verdict, if nobody is waiting. */
-  addSpare(draftee: Draftee): void {
-    this.#spare.set(draftee, SPARE_SHARE * this.#stepMs.value);
+  /** Lets a drafter work ahead during the backend's step, while no other is waiting. */
+  addWorkAhead(drafter: QueuedDrafter): void {
+    this.#ahead.set(drafter, WORK_AHEAD_SHARE * this.#stepMs.value);
     if (!this.#isServing) void this.#serve();
   }
 
@@ -67,35 +67,35 @@ export class DraftQueue {
     this.#isServing = true;
     try {
       await Promise.resolve(); // Commits that came together are all seen first.
-      while (this.#queue.size + this.#spare.size > 0) {
-        const [draftee] = this.#queue;
-        await (draftee ? this.#takeTurn(draftee) : this.#readAhead());
+      while (this.#queue.size + this.#ahead.size > 0) {
+        const [drafter] = this.#queue;
+        await (drafter ? this.#draft(drafter) : this.#workAhead());
       }
     } finally {
       this.#isServing = false;
     }
   }
 
-  async #takeTurn(draftee: Draftee): Promise<void> {
-    this.#queue.delete(draftee);
-    this.#spare.delete(draftee);
-    const turn = await draftee.draft();
+  async #draft(drafter: QueuedDrafter): Promise<void> {
+    this.#queue.delete(drafter);
+    this.#ahead.delete(drafter);
+    const turn = await drafter.draft();
     if (!turn) return;
-    this.#serviceMs.add(turn.workMs - turn.modelMs);
+    this.#serviceMs.add(turn.workMs - turn.refinerMs);
     await this.#spend(turn.workMs);
     turn.send();
-    if (turn.modelMs > 0) this.addSpare(draftee);
+    if (turn.refinerMs > 0) this.addWorkAhead(drafter);
   }
 
-  async #readAhead(): Promise<void> {
-    const [draftee, leftMs] = this.#spare.entries().next().value!;
-    this.#spare.delete(draftee);
-    await this.#pause();
-    const turn = this.#queue.size === 0 ? await draftee.readAhead() : undefined;
+  async #workAhead(): Promise<void> {
+    const [drafter, leftMs] = this.#ahead.entries().next().value!;
+    this.#ahead.delete(drafter);
+    await sleep(this.#clock, 0); // Lets the last draft leave, and commits come in.
+    const turn = this.#queue.size === 0 ? await drafter.workAhead() : undefined;
     if (!turn) return;
     const { workMs } = turn;
     await this.#spend(workMs);
     turn.send();
-    if (leftMs > 2 * workMs) this.#spare.set(draftee, leftMs - workMs);
+    if (leftMs > 2 * workMs) this.#ahead.set(drafter, leftMs - workMs);
   }
 }

@@ -10,25 +10,25 @@ export interface DraftReply {
   isWorthSending: boolean;
 }
 
-/** In expected tokens. */
+/** The least that a draft must add to the backend's own, in expected tokens. */
 const MIN_GAIN = 0.1;
 
 export function makeDraftReply(want: Want, drafting: Drafting, maxNodes: number): DraftReply {
   const { nodes, price, minChance, ownWorth, bar } = want;
-  // The nodes that would be bought are few and quick to find, and mostly settle the matter.
+  // The nodes that the backend would verify are few and quick to find, and usually decide this.
   const best = bar && drafting.draft(maxNodes, price);
   const gain = best ? expectedGain(best.chances, price) - ownWorth : 0;
   if (best && gain < MIN_GAIN) return { draft: best, isWorthSending: false };
 
-  // A draft that will be of no use late still shows the backend that waiting would have paid.
+  // A draft that arrives too late to use still shows the backend that waiting would have paid.
   const draft = drafting.draft(nodes, minChance);
   const isWorthSending =
-    !bar || gain >= bar.waitTokens || yieldBeyond(draft, bar.lagTokens) >= MIN_GAIN;
+    !bar || gain >= bar.waitTokens || expectedTokensBeyond(draft, bar.lagTokens) >= MIN_GAIN;
   return { draft, isWorthSending };
 }
 
 /** The tokens that a draft is expected to give after its first `depth` levels. */
-function yieldBeyond({ parents, chances }: Draft, depth: number): number {
+function expectedTokensBeyond({ parents, chances }: Draft, depth: number): number {
   const depths: number[] = [];
   let total = 0;
   for (const [node, parent] of parents.entries()) {

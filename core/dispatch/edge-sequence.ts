@@ -1,64 +1,58 @@
-/** One sequence as a Dispatcher holds it: under a tag, on one backend, with its drafter and its device. */
+/** One sequence as a Dispatcher holds it: its tokens, its backend, and the events for its reader. */
 
-import type { DeviceNews, ToDevice } from "../modes/device/device-frames.ts";
 import { type DraftSubject, MAX_INPUT_TOKENS } from "../protocol/draft.ts";
 import type { Failure } from "../protocol/errors.ts";
-import type { Frame } from "../protocol/frames.ts";
+import type { DownFrame, Frame } from "../protocol/frames.ts";
 import { checkEchoFitsFrame, windowTokens } from "../protocol/limits.ts";
 import { Channel } from "../util/channel.ts";
-import type { Job, TokenStreamEvent } from "./answer.ts";
+import type { Job, OutcomeEvent } from "./answer.ts";
 import type { BackendClient } from "./backend-client.ts";
-import type { DraftQueue } from "./draft-queue.ts";
-import type { Drafters, DraftSources } from "./drafters.ts";
-import { SequenceDrafter } from "./sequence-drafter.ts";
+import type { SequenceObserver } from "./extensions.ts";
+import type { SequenceDrafter } from "./sequence-drafter.ts";
 
 export interface Placement {
   tag: number;
   job: Job;
-  member: BackendClient;
+  backend: BackendClient;
   edgeDrafts: boolean;
   now: number;
 }
 
-export interface Shared {
-  library: DraftSources;
-  drafters: Drafters;
-  queue: DraftQueue;
-}
+/** Where a frame falls among those already received. Frames carry absolute positions. */
+export type FrameOrder = "next" | "duplicate" | "gap";
 
-export type Receipt = "taken" | "stale" | "gap";
-
-export class EdgeSequence {
+/** `Extra` is the type of the events that its observer adds. */
+export class EdgeSequence<Extra = unknown> {
   readonly tag: number;
   readonly job: Job;
-  readonly member: BackendClient;
+  readonly backend: BackendClient;
   readonly edgeDrafts: boolean;
-  readonly events = new Channel<TokenStreamEvent>();
+  readonly events = new Channel<OutcomeEvent | Extra>();
   readonly output: number[];
-  read: number;
-  echoRead = 0;
+  /** How many tokens the reader has consumed, of the answer and of its echo. */
+  ackedLength: number;
+  ackedEcho = 0;
   /** When the backend last showed that it holds this sequence, at the length that we have. */
   confirmedAt: number;
-  readonly #shared: Shared;
-  #subject: DraftSubject | undefined;
-  #drafter: SequenceDrafter | undefined;
-  #hasDevice = false;
-  #echoed = 0;
+  /** Set once the backend has tokenized the prompt. */
+  subject: DraftSubject | undefined;
+  drafter: SequenceDrafter | undefined;
+  observer: SequenceObserver | undefined;
+  #echoLength = 0;
 
-  constructor({ tag, job, member, edgeDrafts, now }: Placement, shared: Shared) {
+  constructor({ tag, job, backend, edgeDrafts, now }: Placement) {
     this.tag = tag;
     this.job = job;
-    this.member = member;
+    this.backend = backend;
     this.edgeDrafts = edgeDrafts;
     this.output = [...(job.progress?.output ?? [])];
-    this.read = this.output.length;
+    this.ackedLength = this.output.length;
     this.confirmedAt = now;
-    this.#shared = shared;
   }
 
   get openFrame(): Frame<"open"> {
     const { generation, progress } = this.job;
-    // A chat template may mention the date, so an answer that has begun keeps its first tokens.
+    // A chat template may mention the date, so an answer that has begun keeps its rendered prompt.
     const isRendered = progress && "messages" in generation.input;
     return {
       type: "open",
@@ -72,77 +66,50 @@ export class EdgeSequence {
     };
   }
 
-  opened({ prompt, prediction, echoFrames }: Frame<"opened">): void {
-    if (this.#subject) return;
-    const { job, output, tag, member } = this;
-    const { library, drafters } = this.#shared;
+  checkOrder(frame: DownFrame): FrameOrder {
+    if (frame.type === "opened") return this.subject ? "duplicate" : "next";
+    if (frame.type === "echo") return this.#compare(frame.at, this.#echoLength);
+    if (frame.type !== "commit") return "next";
+    const { at, echo } = frame.commit;
+    const order = this.#compare(at, this.output.length);
+    const followsEcho = order === "next" && at === 0 && this.job.generation.echo && !echo;
+    return followsEcho && this.#echoLength < this.subject!.prompt.length ? "gap" : order;
+  }
+
+  setPrompt({ prompt, prediction, echoFrames }: Frame<"opened">): void {
+    const { generation } = this.job;
     // A backend of release 0.1 would go on to send a frame that closes the link.
-    if (!echoFrames && output.length === 0) checkEchoFitsFrame(job.generation, prompt.length);
+    if (!echoFrames && this.output.length === 0) checkEchoFitsFrame(generation, prompt.length);
     const predicted = prediction.slice(0, MAX_INPUT_TOKENS);
-    const subject = { prompt, prediction: predicted, ...job.generation.sampling };
-    this.#subject = subject;
-    const { fingerprint } = member.model!;
-    this.events.push({ type: "opened", prompt, fingerprint, window: this.#window });
-    if (this.#hasDevice) this.#announceDevice(subject);
-    if (!this.edgeDrafts) return;
-    this.#drafter = new SequenceDrafter(drafters, {
-      tenant: job.tenant,
-      settings: job.generation.speculation,
-      subject,
-      output,
-      ngram: drafters.contain(() => library.open(job, subject)),
-      guesser: drafters.contain(() => library.draftModelFor?.(job)),
-      send: (draft) => member.send({ type: "draft", tag, ...draft }),
-    });
+    this.subject = { prompt, prediction: predicted, ...generation.sampling };
   }
 
-  echo({ at, text, logprobs }: Frame<"echo">): Receipt {
-    if (at < this.#echoed) return "stale";
-    if (at > this.#echoed || !this.#subject) return "gap";
-    this.#echoed += logprobs.length;
-    this.events.push({ type: "echo", at, text, logprobs });
-    return "taken";
+  appendEcho({ logprobs }: Frame<"echo">): void {
+    this.#echoLength += logprobs.length;
   }
 
-  /** Frames name absolute positions: an old one is ignored, and a gap is noticed. */
-  commit({ commit, hints, want, deviceWant }: Frame<"commit">): Receipt {
-    if (commit.at < this.output.length) return "stale";
-    if (commit.at > this.output.length || !this.#subject) return "gap";
-    const lacksEcho = commit.at === 0 && this.job.generation.echo && !commit.echo;
-    if (lacksEcho && this.#echoed < this.#subject.prompt.length) return "gap";
-    const { library, drafters, queue } = this.#shared;
-    const { tokens, finish } = commit;
+  appendTokens(tokens: readonly number[]): void {
     this.output.push(...tokens);
-    this.#drafter?.commit(tokens, hints, want);
-    if (want && this.#drafter) queue.add(this.#drafter, want.stepMs);
-    if (finish && this.job.learn)
-      drafters.contain(() => library.learn(this.job, this.output, this.#drafter?.ngram));
-    this.#tellDevice({ type: "commit", tokens, want: deviceWant });
-    this.events.push({ type: "commit", ...commit });
-    return "taken";
   }
 
-  forecast({ at, tokens, score }: Frame<"forecast">): void {
-    this.#tellDevice({ type: "forecast", at, tokens, score });
-    if (!this.#drafter) return;
-    this.#drafter.forecast({ at, tokens, score });
-    this.#shared.queue.addSpare(this.#drafter);
-  }
-
-  hearOfDevice(news: DeviceNews): void {
-    if (news.type === "draft") {
-      this.member.send({ ...news, tag: this.tag, fromDevice: true });
-      return;
+  /** Shows an accepted frame to the observer, and queues its event for the reader. */
+  publish(frame: DownFrame): void {
+    this.observer?.receive(frame);
+    if (frame.type === "commit") {
+      this.events.push({ type: "commit", ...frame.commit });
+    } else if (frame.type === "echo") {
+      this.events.push({ type: "echo", at: frame.at, text: frame.text, logprobs: frame.logprobs });
+    } else if (frame.type === "opened") {
+      const { fingerprint } = this.backend.model!;
+      this.events.push({ type: "opened", prompt: frame.prompt, fingerprint, window: this.#window });
     }
-    this.#hasDevice = news.isPresent && this.job.generation.speculation.maxNodes > 0;
-    if (this.#subject) this.#announceDevice(this.#subject);
   }
 
   close(failure?: Failure): void {
     if (failure) this.events.push({ type: "error", failure });
     this.events.close();
-    this.#drafter?.close();
-    this.#drafter = undefined;
+    this.drafter?.close();
+    this.drafter = undefined;
   }
 
   get #window(): number | undefined {
@@ -150,15 +117,8 @@ export class EdgeSequence {
     return streamsScores ? windowTokens(generation) : undefined;
   }
 
-  /** A device is told of the request's own tokens, and never of what the datastore holds. */
-  #announceDevice({ prompt, seed, choice, temperature }: DraftSubject): void {
-    const { speculation } = this.job.generation;
-    const text = { prompt: [...prompt], output: [...this.output] };
-    this.#tellDevice({ type: "open", ...text, speculation, seed, choice, temperature });
-    this.member.send({ type: "device", tag: this.tag, isPresent: this.#hasDevice });
-  }
-
-  #tellDevice(frame: ToDevice): void {
-    if (this.#hasDevice) this.events.push({ type: "device", frame });
+  #compare(at: number, expected: number): FrameOrder {
+    if (at < expected) return "duplicate";
+    return at > expected || !this.subject ? "gap" : "next";
   }
 }

@@ -12,7 +12,7 @@ import {
 } from "../protocol/errors.ts";
 import { WINDOW_TOKENS } from "../protocol/frames.ts";
 import { type Clock, sleep } from "../util/clock.ts";
-import type { AnswerEvent, Progress, TokenStream, TokenStreamEvent } from "./answer.ts";
+import type { AnswerEvent, OutcomeEvent, Progress, TokenStream } from "./answer.ts";
 
 /** How long an answer may go on failing, with no new token, before its client is told. */
 export const RECOVERY_MS = 15_000;
@@ -35,8 +35,8 @@ export interface FailoverOptions {
   onFailure?(problem: string, willRetry: boolean): void;
 }
 
-/** An event of a feed, or what the feed threw. */
-type AttemptEvent = TokenStreamEvent | { type: "thrown"; error: unknown };
+/** An event of a stream, or what the stream threw. */
+type AttemptEvent = OutcomeEvent | { type: "thrown"; error: unknown };
 
 export async function* streamWithFailover(options: FailoverOptions): AsyncGenerator<AnswerEvent> {
   const { clock, signal, retriesReported, random = () => 1, onFailure } = options;
@@ -45,7 +45,7 @@ export async function* streamWithFailover(options: FailoverOptions): AsyncGenera
   let outage: { since: number; attempts: number } | undefined;
 
   while (!signal.aborted) {
-    let error: unknown = Object.assign(new Error("The feed ended early."), { retryable: true });
+    let error: unknown = Object.assign(new Error("The stream ended early."), { retryable: true });
     let isReported = false;
     for await (const event of attempt(progress, options)) {
       if (event.type === "thrown") {
@@ -81,20 +81,20 @@ export async function* streamWithFailover(options: FailoverOptions): AsyncGenera
     const willRetry = mayRetry && clock.now() - outage.since < RECOVERY_MS;
     if (mayRetry || !isReported) onFailure?.(errorMessage(error), willRetry);
     if (!mayRetry) throw isOverloaded(error) ? OutriderError.from(toFailure(error)) : error;
-    if (!willRetry) throw gaveUp(error, isReported);
+    if (!willRetry) throw describeOutage(error, isReported);
 
-    // A lost backend has others beside it, so that move is made at once.
+    // After a lost backend the first retry has no delay, since it goes to another backend.
     const backoffMs = Math.min(MAX_BACKOFF_MS, FIRST_BACKOFF_MS * 2 ** outage.attempts);
     if (outage.attempts++ > 0 || !isReported) await sleep(clock, (backoffMs * (1 + random())) / 2);
   }
 }
 
-/** A request that has not begun is refused at once. One that has waits for room. */
+/** With no room in the pool, a new request is refused at once, but one that has begun is retried. */
 function isTransient({ code }: OutriderError, hasBegun: boolean): boolean {
   return code === "sequence_lost" || (hasBegun && (code === "no_backend" || code === "overloaded"));
 }
 
-function gaveUp(error: unknown, isReported: boolean): OutriderError {
+function describeOutage(error: unknown, isReported: boolean): OutriderError {
   return isReported
     ? new OutriderError(
         "no_backend",
@@ -103,38 +103,38 @@ function gaveUp(error: unknown, isReported: boolean): OutriderError {
     : new OutriderError("sequence_lost", "The edge could not reach one of its objects. Try again.");
 }
 
-/** The events of one feed, acknowledged as they are taken. */
+/** The events of one stream, acknowledged as they are taken. */
 async function* attempt(
   progress: Progress | undefined,
   { open, signal }: FailoverOptions,
 ): AsyncGenerator<AttemptEvent> {
-  let feed: TokenStream;
+  let stream: TokenStream;
   try {
-    feed = await open(progress);
+    stream = await open(progress);
   } catch (error) {
     return yield { type: "thrown", error };
   }
   let isOver = false;
   let acknowledged = progress?.output.length ?? 0;
   let window = WINDOW_TOKENS;
-  signal.addEventListener("abort", feed.cancel);
+  signal.addEventListener("abort", stream.cancel);
   try {
     if (signal.aborted) return;
-    for await (const event of feed.events) {
+    for await (const event of stream.events) {
       isOver = event.type === "error" || (event.type === "commit" && event.finish !== undefined);
       yield event;
       if (isOver || signal.aborted) return;
       if (event.type === "opened") window = event.window ?? WINDOW_TOKENS;
-      if (event.type === "echo") feed.ack(acknowledged, event.at + event.logprobs.length);
+      if (event.type === "echo") stream.ack(acknowledged, event.at + event.logprobs.length);
       const position = event.type === "commit" ? event.at + event.tokens.length : 0;
       if (position < acknowledged + window / ACKS_PER_WINDOW) continue;
       acknowledged = position;
-      feed.ack(position);
+      stream.ack(position);
     }
   } catch (error) {
     yield { type: "thrown", error };
   } finally {
-    signal.removeEventListener("abort", feed.cancel);
-    if (!isOver) feed.cancel();
+    signal.removeEventListener("abort", stream.cancel);
+    if (!isOver) stream.cancel();
   }
 }

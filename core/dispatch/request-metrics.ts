@@ -22,7 +22,7 @@ export class RequestMetrics {
     this.#startedAt = clock.now();
   }
 
-  see(event: AnswerEvent): void {
+  record(event: AnswerEvent): void {
     const [samples, model] = [this.#samples, { model: this.#model }];
     if (event.type === "opened") {
       add(samples, "prompt_tokens_total", model, event.prompt.length);

@@ -1,17 +1,20 @@
-/** Drafts for one sequence, in a Dispatcher or on a device: by n-grams, and by a model where that pays. */
+/** Drafts for one sequence: from n-grams, and then through its refiner, if it has one. */
 
-import type { DraftModel } from "../modes/draft-model/draft-model.ts";
-import { DraftModelSlot, type SlotOptions } from "../modes/draft-model/draft-model-slot.ts";
-import { type Drafting, emptyDraft, type Forecast, type Hint } from "../protocol/draft.ts";
-import type { SentDraft, Want } from "../protocol/frames.ts";
-import type { Draftee, Turn } from "./draft-queue.ts";
-import { makeDraftReply } from "./draft-reply.ts";
-import type { Drafters } from "./drafters.ts";
+import { type Drafting, emptyDraft, type Hint } from "../protocol/draft.ts";
+import type { DownFrame, SentDraft, Want } from "../protocol/frames.ts";
+import type { Generation } from "../protocol/generation.ts";
+import type { DraftQueue, DraftTurn, QueuedDrafter } from "./draft-queue.ts";
+import { type DraftReply, makeDraftReply } from "./draft-reply.ts";
+import type { DraftedSequence, DraftRefiner, DraftRefiners, Untagged } from "./extensions.ts";
+import { FallibleDrafter } from "./fallible-drafter.ts";
 
-export interface SequenceDrafterOptions extends SlotOptions {
-  ngram: Drafting | undefined;
-  guesser: DraftModel | undefined;
+export interface SequenceDrafterOptions {
+  queue: DraftQueue;
+  openNgram(): Drafting | undefined;
+  refiners: DraftRefiners | undefined;
   send(draft: SentDraft): void;
+  /** A drafter has failed, and the answer goes on without it. */
+  onError(error: unknown): void;
 }
 
 /**
@@ -21,125 +24,90 @@ export interface SequenceDrafterOptions extends SlotOptions {
 const TURN_MS = 0.7;
 const NODE_MS = 0.02;
 
-export class SequenceDrafter implements Draftee {
-  ngram: Drafting | undefined;
-  readonly #drafters: Drafters;
+export class SequenceDrafter implements QueuedDrafter {
+  readonly #sequence: DraftedSequence;
   readonly #options: SequenceDrafterOptions;
-  #seat: DraftModelSlot | undefined;
+  readonly #ngram: FallibleDrafter<Drafting>;
+  readonly #refiner: FallibleDrafter<DraftRefiner>;
   #want: Want | undefined;
-  /** For the step that is running, with the most confident last. */
-  #forecasts: Forecast[] = [];
   #isClosed = false;
 
-  constructor(drafters: Drafters, options: SequenceDrafterOptions) {
-    const { ngram, guesser, settings, output } = options;
-    this.#drafters = drafters;
+  constructor(sequence: DraftedSequence, options: SequenceDrafterOptions) {
+    const { openNgram, refiners, onError } = options;
+    this.#sequence = sequence;
     this.#options = options;
-    this.ngram = ngram;
-    this.#withNgram((drafting) => drafting.commit(output));
-    if (guesser && settings.drafter !== "ngram")
-      this.#seat = drafters.contain(() => new DraftModelSlot(drafters, guesser, options));
+    this.#ngram = new FallibleDrafter(openNgram, onError);
+    this.#ngram.use((ngram) => ngram.commit(sequence.output));
+    this.#refiner = new FallibleDrafter(() => refiners?.open(sequence), onError);
   }
 
-  /** `output` already holds the tokens. */
+  /** Undefined if the n-gram drafter could not be opened, or has failed. */
+  get ngram(): Drafting | undefined {
+    return this.#ngram.use((ngram) => ngram);
+  }
+
+  /** Takes tokens that `output` already holds, and queues for a draft if the backend wants one. */
   commit(tokens: readonly number[], hints: readonly Hint[][], want: Want | undefined): void {
     this.#want = want;
-    this.#forecasts = [];
-    this.#withNgram((drafting) => drafting.commit(tokens, hints, want !== undefined));
-    try {
-      this.#seat?.commit(tokens);
-    } catch (error) {
-      this.#dropSeat(error);
-    }
+    // A backend that drafts from a replica wants no draft, but sends hints for the edge to learn from.
+    const learns = want !== undefined || hints.some((top) => top.length > 0);
+    this.#ngram.use((ngram) => ngram.commit(tokens, hints, learns));
+    this.#refiner.use((refiner) => refiner.commit(tokens));
+    if (want) this.#options.queue.add(this, want.stepMs);
   }
 
-  forecast(forecast: Forecast): void {
-    if (!this.#seat || forecast.at !== this.#options.output.length) return;
-    this.#forecasts = [...this.#forecasts, forecast].sort((a, b) => a.score - b.score);
+  /** Offers the refiner a frame that the Dispatcher has no use for. */
+  receive(frame: Untagged<DownFrame>): void {
+    if (this.#refiner.use((refiner) => refiner.receive(frame)))
+      this.#options.queue.addWorkAhead(this);
   }
 
-  async draft(): Promise<Turn | undefined> {
+  async draft(): Promise<DraftTurn | undefined> {
     const want = this.#want;
     if (!want) return undefined;
-    const { settings, output } = this.#options;
-    // With nothing to draft from, the reply is empty, so that the backend does not wait for it.
-    const offer = (settings.drafter !== "model" &&
-      this.#withNgram((drafting) => makeDraftReply(want, drafting, settings.maxNodes))) || {
-      draft: emptyDraft(output.length),
-      isWorthSending: !want.bar,
-    };
-    const guessed = await this.#withSeat((seat) => seat.draft(want, offer.draft));
-    const { draft, workMs: modelMs } = guessed ?? { draft: offer.draft, workMs: 0 };
-    const workMs = TURN_MS + NODE_MS * offer.draft.tokens.length + modelMs;
-    return this.#turn(workMs, modelMs, guessed || offer.isWorthSending ? draft : undefined);
+    const { draft, isWorthSending } = this.#draftNgrams(want);
+    const refined = await this.#refiner.useAsync((refiner) => refiner.refine(want, draft));
+    const refinerMs = refined?.workMs ?? 0;
+    const reply = refined?.draft ?? (isWorthSending ? draft : undefined);
+    const workMs = TURN_MS + NODE_MS * draft.tokens.length + refinerMs;
+    return { workMs, refinerMs, send: () => this.#send(reply) };
   }
 
-  async readAhead(): Promise<Turn | undefined> {
-    const forecast = this.#forecasts.pop();
-    if (forecast) {
-      const { draft, workMs } = (await this.#withSeat((seat) => seat.draftAfter(forecast))) ?? {};
-      return draft && this.#turn(workMs!, workMs!, { ...draft, after: forecast.tokens });
-    }
-    const workMs = await this.#withSeat((seat) => seat.readAhead());
-    return workMs === undefined ? undefined : this.#turn(workMs, workMs, undefined);
+  async workAhead(): Promise<DraftTurn | undefined> {
+    const work = await this.#refiner.useAsync((refiner) => refiner.workAhead());
+    if (!work) return undefined;
+    return { workMs: work.workMs, refinerMs: work.workMs, send: () => this.#send(work.draft) };
   }
 
   close(): void {
     this.#isClosed = true;
-    this.#drafters.contain(() => this.ngram?.close());
-    this.#drafters.contain(() => this.#seat?.close());
-    this.ngram = this.#seat = this.#want = undefined;
+    this.#want = undefined;
+    this.#ngram.close();
+    this.#refiner.close();
   }
 
-  #turn(workMs: number, modelMs: number, draft: SentDraft | undefined): Turn {
-    const send = (): void => {
-      if (!draft || this.#isClosed) return;
-      try {
-        this.#options.send(draft);
-      } catch (error) {
-        // The draft is not valid, so neither drafter is trusted again. The reply is still owed.
-        this.#dropNgram(error);
-        this.#dropSeat(error);
-        this.#drafters.contain(() => this.#options.send(emptyDraft(this.#options.output.length)));
-      }
-    };
-    return { workMs, modelMs, send };
+  /** With nothing to draft from, the reply is empty, so that the backend does not wait for it. */
+  #draftNgrams(want: Want): DraftReply {
+    const { settings, output } = this.#sequence;
+    const reply = allowsNgrams(settings)
+      ? this.#ngram.use((ngram) => makeDraftReply(want, ngram, settings.maxNodes))
+      : undefined;
+    return reply ?? { draft: emptyDraft(output.length), isWorthSending: !want.bar };
   }
 
-  async #withSeat<T>(
-    use: (seat: DraftModelSlot) => Promise<T> | undefined,
-  ): Promise<T | undefined> {
+  #send(draft: SentDraft | undefined): void {
+    if (!draft || this.#isClosed) return;
     try {
-      return this.#seat && (await use(this.#seat));
+      this.#options.send(draft);
     } catch (error) {
-      this.#dropSeat(error);
-      return undefined;
+      // The draft is not valid, so both drafters are dropped. The backend still expects a reply.
+      this.#ngram.fail(error);
+      this.#refiner.fail(error);
+      if (draft.tokens.length > 0) this.#send(emptyDraft(this.#sequence.output.length));
     }
   }
+}
 
-  /** Drafts only decide the speed, so a drafter that fails or runs out of memory is let go. */
-  #withNgram<T>(use: (drafting: Drafting) => T): T | undefined {
-    try {
-      return this.ngram && use(this.ngram);
-    } catch (error) {
-      this.#dropNgram(error);
-      return undefined;
-    }
-  }
-
-  #dropNgram(error: unknown): void {
-    this.#drop(this.ngram, error);
-    this.ngram = undefined;
-  }
-
-  #dropSeat(error: unknown): void {
-    this.#drop(this.#seat, error);
-    this.#seat = undefined;
-  }
-
-  #drop(drafter: { close(): void } | undefined, error: unknown): void {
-    if (!drafter) return;
-    this.#drafters.onDraftError?.(error);
-    this.#drafters.contain(() => drafter.close());
-  }
+export function allowsNgrams({ drafter }: Generation["speculation"]): boolean {
+  return drafter !== "model";
 }

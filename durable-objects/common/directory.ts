@@ -16,13 +16,7 @@ import type { Env } from "./env.ts";
 type Region = string | undefined;
 
 export function getSession(env: Env, tenant: string, id: string): DurableObjectStub<Session> {
-  return env.SESSION.getByName(nameOf(tenant, id));
-}
-
-/** Requests outside a session share Sessions that store nothing, two for each Dispatcher. */
-export function relayFor(env: Env, { model, region, requestId }: Job): DurableObjectStub<Session> {
-  const shard = hashString(requestId) % (2 * readSettings(env).OUTRIDER_DISPATCHERS);
-  return env.SESSION.getByName(nameOf(model, region, shard), near(region));
+  return env.SESSION.getByName(encodeName(tenant, id));
 }
 
 export function getDispatcher(
@@ -31,11 +25,11 @@ export function getDispatcher(
   region: Region,
   shard: number,
 ): DurableObjectStub<Dispatcher> {
-  return env.DISPATCHER.getByName(nameOf(model, region, shard), near(region));
+  return env.DISPATCHER.getByName(encodeName(model, region, shard), near(region));
 }
 
 /** Jobs that may share a prefix meet at one Dispatcher, which knows where that prefix is cached. */
-export function dispatcherFor(
+export function chooseDispatcher(
   env: Env,
   { model, region, affinity }: Pick<Job, "model" | "region" | "affinity">,
 ): DurableObjectStub<Dispatcher> {
@@ -49,7 +43,7 @@ export function dispatcherFor(
 
 /** A Dispatcher that drafts for nobody, and says which models the pool serves. */
 export function getCatalogDispatcher(env: Env, region: Region): DurableObjectStub<Dispatcher> {
-  return env.DISPATCHER.getByName(nameOf(region), near(region));
+  return env.DISPATCHER.getByName(encodeName(region), near(region));
 }
 
 export function getDatastore(
@@ -57,19 +51,19 @@ export function getDatastore(
   tenant: string,
   model: string,
 ): DurableObjectStub<Datastore> {
-  return env.DATASTORE.getByName(nameOf(tenant, model));
+  return env.DATASTORE.getByName(encodeName(tenant, model));
 }
 
-export function tenantOf(env: Env, tenant: string): DurableObjectStub<Tenant> {
-  return env.TENANT.getByName(nameOf(tenant));
+export function getTenant(env: Env, tenant: string): DurableObjectStub<Tenant> {
+  return env.TENANT.getByName(encodeName(tenant));
 }
 
 /** The one object that holds every stored key. */
 export function keyStore(env: Env): DurableObjectStub<Keys> {
-  return env.KEYS.getByName(nameOf("keys"));
+  return env.KEYS.getByName(encodeName("keys"));
 }
 
-function nameOf(...parts: (string | number | undefined)[]): string {
+function encodeName(...parts: (string | number | undefined)[]): string {
   return JSON.stringify(parts);
 }
 

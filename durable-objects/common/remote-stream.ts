@@ -1,6 +1,6 @@
 /** Carries a `TokenStream` from one object to another: events as a byte stream, and calls going back. */
 import { RpcTarget } from "cloudflare:workers";
-import type { TokenStream, TokenStreamEvent } from "../../core/dispatch/answer.ts";
+import type { OutcomeEvent, TokenStream } from "../../core/dispatch/answer.ts";
 import type { FailoverOptions } from "../../core/dispatch/failover.ts";
 import type { DeviceNews } from "../../core/modes/device/device-frames.ts";
 import { encodeFrame, FrameDecoder } from "../../core/protocol/codec.ts";
@@ -8,34 +8,37 @@ import { errorMessage, isOverloaded } from "../../core/protocol/errors.ts";
 import { systemClock } from "../../core/util/clock.ts";
 import { log } from "./env.ts";
 
-class FeedControl extends RpcTarget {
-  readonly #feed: TokenStream;
+/** A session's device sends its news through the stream of the turn that it drafts for. */
+type Sent = TokenStream<object> & { tellOfDevice?(news: DeviceNews): void };
 
-  constructor(feed: TokenStream) {
+class StreamControl extends RpcTarget {
+  readonly #stream: Sent;
+
+  constructor(stream: Sent) {
     super();
-    this.#feed = feed;
+    this.#stream = stream;
   }
 
   ack(position: number, echoed?: number): void {
-    this.#feed.ack(position, echoed);
+    this.#stream.ack(position, echoed);
   }
 
   tellOfDevice(news: DeviceNews): void {
-    this.#feed.tellOfDevice?.(news);
+    this.#stream.tellOfDevice?.(news);
   }
 
-  /** The runtime calls this when the reader lets go, and also when the reader dies. */
+  /** The runtime calls this when the reader disposes of its stub, and also when the reader dies. */
   [Symbol.dispose](): void {
-    this.#feed.cancel();
+    this.#stream.cancel();
   }
 }
 
 export interface RemoteTokenStream {
   stream: ReadableStream<Uint8Array>;
-  control: FeedControl;
+  control: StreamControl;
 }
 
-interface Received extends Disposable {
+export interface Received extends Disposable {
   stream: ReadableStream<Uint8Array>;
   control: {
     ack(position: number, echoed?: number): Promise<void>;
@@ -43,20 +46,20 @@ interface Received extends Disposable {
   };
 }
 
-export function sendTokenStream(feed: TokenStream): RemoteTokenStream {
+export function sendTokenStream(stream: Sent): RemoteTokenStream {
   const { readable, writable } = new IdentityTransformStream();
   const writer = writable.getWriter();
   const pump = async (): Promise<void> => {
-    // Acknowledgements bound what is queued, and it takes a third of the memory as bytes.
-    for await (const event of feed.events) writer.write(encodeEvent(event)).catch(feed.cancel);
+    // Writes are not awaited: acknowledgements bound the queue, and bytes take less memory than events.
+    for await (const event of stream.events) writer.write(encodeEvent(event)).catch(stream.cancel);
     await writer.close();
   };
-  pump().catch(feed.cancel);
-  return { stream: readable, control: new FeedControl(feed) };
+  pump().catch(stream.cancel);
+  return { stream: readable, control: new StreamControl(stream) };
 }
 
 /** An event that the reader would refuse becomes the answer's end. */
-function encodeEvent(event: TokenStreamEvent): Uint8Array {
+function encodeEvent(event: object): Uint8Array {
   try {
     return encodeFrame(event);
   } catch (error) {
@@ -71,7 +74,9 @@ function rethrowAsRetryable(cause: unknown): never {
   throw Object.assign(new Error(errorMessage(cause), { cause }), flags);
 }
 
-export function receiveTokenStream(remote: Received): TokenStream {
+export function receiveTokenStream<Extra = never>(
+  remote: Received,
+): TokenStream<Extra> & { tellOfDevice(news: DeviceNews): void } {
   const reader = remote.stream.getReader();
   let isCancelled = false;
   const release = (): void => {
@@ -80,8 +85,8 @@ export function receiveTokenStream(remote: Received): TokenStream {
   };
 
   // After a release the sender ends the stream, so it is always read to its end.
-  async function* events(): TokenStream["events"] {
-    const decoder = new FrameDecoder<TokenStreamEvent>();
+  async function* events(): TokenStream<Extra>["events"] {
+    const decoder = new FrameDecoder<OutcomeEvent | Extra>();
     try {
       for (;;) {
         const { done, value } = await reader.read().catch(rethrowAsRetryable);
@@ -97,7 +102,7 @@ export function receiveTokenStream(remote: Received): TokenStream {
 
   return {
     events: events(),
-    // A lost acknowledgement means a broken feed, which the stream reports.
+    // A lost acknowledgement means a broken stream, which the stream reports.
     ack: (position, echoed) =>
       void (isCancelled || remote.control.ack(position, echoed).catch(() => {})),
     tellOfDevice: (news) => void (isCancelled || remote.control.tellOfDevice(news).catch(() => {})),
@@ -105,7 +110,7 @@ export function receiveTokenStream(remote: Received): TokenStream {
   };
 }
 
-/** How an answer is followed when its feeds come from another object. */
+/** The clock and logging for an answer whose streams come from another object. */
 export function failoverOptions(
   object: "Session" | "Dispatcher",
   requestId: string,

@@ -1,21 +1,20 @@
-/** Gives the dispatcher of `core/dispatch` its links, its clock and its datastores. It stores nothing. */
+/** Gives a `DispatcherCore` its links, its clock and its datastores. It stores nothing. */
 import { DurableObject } from "cloudflare:workers";
 import { readSettings } from "../../core/config/settings.ts";
 import type { Job } from "../../core/dispatch/answer.ts";
-import type { BackendClient } from "../../core/dispatch/backend-client.ts";
-import { Dispatcher as Logic } from "../../core/dispatch/dispatcher.ts";
-import { whyNotAtEdge } from "../../core/modes/draft-model/drafter-files.ts";
+import { DispatcherCore } from "../../core/dispatch/dispatcher-core.ts";
+import type { Untagged } from "../../core/dispatch/extensions.ts";
+import type { Need } from "../../core/dispatch/pool.ts";
+import { openForDevice } from "../../core/modes/device/device-relay.ts";
 import { captureOutcome, errorMessage, type Outcome } from "../../core/protocol/errors.ts";
-import type { ModelInfo } from "../../core/protocol/frames.ts";
-import { namesModel } from "../../core/protocol/generation.ts";
+import type { DownFrame, Frame, ModelInfo, UpFrame } from "../../core/protocol/frames.ts";
 import { sleep, systemClock } from "../../core/util/clock.ts";
 import { type Env, log } from "../common/env.ts";
 import { kernelBytes } from "../common/isolate-heap.ts";
 import { type RemoteTokenStream, sendTokenStream } from "../common/remote-stream.ts";
 import { connector } from "./connect.ts";
-import { edgeModel, loadEdgeModel, modelRuntimeBytes } from "./edge-model.ts";
+import { EdgeDraftModel, modelRuntimeBytes } from "./edge-model.ts";
 import { PoolList } from "./pool-list.ts";
-import type { ReplicaDrafting } from "./replica.ts";
 import { Replicas } from "./replicas.ts";
 
 export interface BackendReport {
@@ -34,15 +33,13 @@ const LOAD_MS = 2000;
 const BURST_MS = 10;
 
 export class Dispatcher extends DurableObject<Env> {
-  readonly #mirrors = new Replicas(this.env, this.ctx.id.toString());
-  readonly #logic = new Logic({
+  readonly #replicas = new Replicas(this.env, this.ctx.id.toString());
+  readonly #draftModel: EdgeDraftModel = new EdgeDraftModel(this.env, () => this.#core);
+  readonly #core = new DispatcherCore({
     connect: connector(this.env),
-    library: {
-      open: (job, subject) => this.#mirrors.open(job, subject),
-      learn: (job, output, drafting: ReplicaDrafting) => this.#mirrors.learn(job, output, drafting),
-      draftModelFor: (job) => edgeModel(this.#drafterSource(job)),
-      onDraftError: (error) => log("warn", "drafter_failed", { problem: errorMessage(error) }),
-    },
+    datastores: this.#replicas,
+    refiners: this.#draftModel.refiners,
+    onDraftError: (error) => log("warn", "drafter_failed", { problem: errorMessage(error) }),
     clock: systemClock,
     random: Math.random,
     spend: (workMs) => this.#spend(workMs),
@@ -50,42 +47,47 @@ export class Dispatcher extends DurableObject<Env> {
     onSequenceError: ({ requestId }, error) =>
       log("error", "request_failed", { request_id: requestId, problem: errorMessage(error) }),
     onTick: () => {
-      this.#mirrors.maintain();
+      this.#replicas.maintain();
       void this.#poolList.refresh();
     },
   });
   readonly #poolList = new PoolList(readSettings(this.env), (urls) =>
-    this.#logic.pool.setUrls(urls),
+    this.#core.pool.setUrls(urls),
   );
   #burstMs = 0;
 
-  /** The flag is not taken from the job, which a Session that cannot honour it would pass on. */
+  /** `streamsScores` is not read from the job, which a Session of release 0.1 passes on unchanged. */
   async open(job: Job, streamsScores?: boolean): Promise<RemoteTokenStream> {
     const { speculation } = job.generation;
     await this.#poolList.refresh();
-    // Unless a request asks for the model, its text streams while the model loads.
-    const loadsModel = speculation.maxNodes > 0 && speculation.drafter !== "ngram";
-    const modelLoaded = loadsModel ? this.#loadModel(job) : undefined;
-    if (namesModel(speculation)) await modelLoaded;
+    await this.#draftModel.prepare(job);
     // After the model, since making room for that unloads every datastore.
-    const loaded = speculation.maxNodes > 0 ? this.#mirrors.load(job) : undefined;
+    const loaded = speculation.maxNodes > 0 ? this.#replicas.load(job) : undefined;
     if (speculation.edgeOnly) await Promise.race([loaded, sleep(systemClock, LOAD_MS)]);
-    return sendTokenStream(await this.#logic.open({ ...job, streamsScores }));
+    return sendTokenStream(await openForDevice(this.#core, { ...job, streamsScores }));
   }
 
   async tokenize(model: string, texts: string[]): Promise<Outcome<Uint32Array[]>> {
     await this.#poolList.refresh();
     return captureOutcome(async () => {
-      const documents = await this.#logic.tokenize(model, texts);
-      return documents.map((tokens) => Uint32Array.from(tokens));
+      const reply = await this.#core.call({ model }, { type: "tokenize", texts });
+      return (reply as Frame<"tokens">).documents.map((tokens) => Uint32Array.from(tokens));
     });
+  }
+
+  async call(
+    need: Pick<Need, "model" | "requirements">,
+    frame: Untagged<UpFrame>,
+  ): Promise<Outcome<DownFrame>> {
+    await this.#poolList.refresh();
+    return captureOutcome(() => this.#core.call(need, frame));
   }
 
   async backends(): Promise<BackendReport[]> {
     await this.#poolList.refresh();
-    this.#logic.wake();
-    await this.#logic.pool.connect();
-    return this.#logic.pool.members.map(({ url, model, isReady, status }) => ({
+    this.#core.wake();
+    await this.#core.pool.connect();
+    return this.#core.pool.backends.map(({ url, model, isReady, status }) => ({
       url,
       host: new URL(url).host,
       model,
@@ -97,29 +99,15 @@ export class Dispatcher extends DurableObject<Env> {
 
   load(): { sequences: number; queued: number; wasmBytes: number } {
     const wasmBytes = kernelBytes() + modelRuntimeBytes();
-    return { sequences: this.#logic.size, queued: this.#logic.queue.length, wasmBytes };
+    return { sequences: this.#core.size, queued: this.#core.drafting.queue.length, wasmBytes };
   }
 
   storeChanged(tenant: string, epoch: string): boolean {
-    return this.#mirrors.changed(tenant, epoch);
-  }
-
-  async #loadModel(job: Job): Promise<void> {
-    this.#logic.wake();
-    await this.#logic.pool.connect({ model: job.model });
-    const source = this.#drafterSource(job);
-    if (source) await loadEdgeModel(this.env, source);
-  }
-
-  /** A backend with a draft model for this job that fits here. */
-  #drafterSource(job: Job): BackendClient | undefined {
-    return this.#logic.pool.members.find(
-      ({ isReady, model }) => isReady && model?.id === job.model && !whyNotAtEdge(model),
-    );
+    return this.#replicas.changed(tenant, epoch);
   }
 
   async #spend(workMs: number): Promise<void> {
-    this.#burstMs = this.#logic.queue.length === 0 ? 0 : this.#burstMs + workMs;
+    this.#burstMs = this.#core.drafting.queue.length === 0 ? 0 : this.#burstMs + workMs;
     if (this.#burstMs < BURST_MS) return;
     this.#burstMs = 0;
     await sleep(systemClock, 0);

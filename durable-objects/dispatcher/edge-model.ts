@@ -1,16 +1,22 @@
 /** The one draft model that an isolate has room for. All its Dispatchers share it. */
 
+import type { Job } from "../../core/dispatch/answer.ts";
 import type { BackendClient } from "../../core/dispatch/backend-client.ts";
+import type { DispatcherCore } from "../../core/dispatch/dispatcher-core.ts";
 import { readRefusal } from "../../core/link/http-link.ts";
 import { FILES_PATH } from "../../core/link/transport.ts";
 import type { DraftModel } from "../../core/modes/draft-model/draft-model.ts";
+import { DraftModelRefiners } from "../../core/modes/draft-model/draft-model-refiners.ts";
 import {
+  countEdgeCaches,
   EDGE_WINDOW,
-  edgeSeats,
   type ReadFile,
   readManifest,
+  whyNotAtEdge,
 } from "../../core/modes/draft-model/drafter-files.ts";
+import { withSampledDrafts } from "../../core/modes/rejection/open-sampled-drafter.ts";
 import { errorMessage } from "../../core/protocol/errors.ts";
+import { namesModel } from "../../core/protocol/generation.ts";
 import { systemClock as clock, sleep } from "../../core/util/clock.ts";
 import samplerKernel from "../../dist/sampler.wasm";
 import { OnnxDraftModel, PACES } from "../../wasm/draft-model/onnx-draft-model.ts";
@@ -24,7 +30,7 @@ const RETRY_MS = 30_000;
 const MAX_RETRY_MS = 32 * RETRY_MS;
 const POLL_MS = 10;
 
-let held: { digest: string; guesser: OnnxDraftModel; runner: Runner } | undefined;
+let held: { digest: string; model: OnnxDraftModel; runner: Runner } | undefined;
 let attempt = { isRunning: false, endsAt: 0 };
 let failures = 0;
 let runtime: typeof import("./isolate-runtime.ts") | undefined;
@@ -34,15 +40,51 @@ export function modelRuntimeBytes(): number {
   return runtime?.runtimeBytes() ?? 0;
 }
 
-export function edgeModel(source: BackendClient | undefined): DraftModel | undefined {
-  return held && held.digest === source?.model?.drafter?.digest ? held.guesser : undefined;
+/** One Dispatcher's use of the isolate's draft model. */
+export class EdgeDraftModel {
+  readonly refiners = new DraftModelRefiners({
+    find: (target) => findLoaded(this.#findSource(target)),
+    wrapOpen: withSampledDrafts,
+  });
+  readonly #env: Env;
+  readonly #core: () => DispatcherCore;
+
+  constructor(env: Env, core: () => DispatcherCore) {
+    this.#env = env;
+    this.#core = core;
+  }
+
+  /** Starts to load the model if the job could use it. Only a job that asks for it by name waits. */
+  async prepare({ model, generation: { speculation } }: Job): Promise<void> {
+    if (speculation.maxNodes === 0 || speculation.drafter === "ngram") return;
+    const loaded = this.#load(model);
+    if (namesModel(speculation)) await loaded;
+  }
+
+  async #load(target: string): Promise<void> {
+    this.#core().wake();
+    await this.#core().pool.connect({ model: target });
+    const source = this.#findSource(target);
+    if (source) await loadEdgeModel(this.#env, source);
+  }
+
+  /** Returns a backend that serves the files of a draft model which fits the edge. */
+  #findSource(target: string): BackendClient | undefined {
+    return this.#core().pool.backends.find(
+      ({ isReady, model }) => isReady && model?.id === target && !whyNotAtEdge(model),
+    );
+  }
+}
+
+function findLoaded(source: BackendClient | undefined): DraftModel | undefined {
+  return held && held.digest === source?.model?.drafter?.digest ? held.model : undefined;
 }
 
 /** Resolves when there is nothing more to wait for. It polls for another object's load, as sorts do. */
-export async function loadEdgeModel(env: Env, source: BackendClient): Promise<void> {
+async function loadEdgeModel(env: Env, source: BackendClient): Promise<void> {
   while (attempt.isRunning && clock.now() < attempt.endsAt) await sleep(clock, POLL_MS);
-  const isInUse = held && held.guesser.seated > 0;
-  if (edgeModel(source) || isInUse || clock.now() < attempt.endsAt) return;
+  const isInUse = held && held.model.seated > 0;
+  if (findLoaded(source) || isInUse || clock.now() < attempt.endsAt) return;
 
   const { id, digest, edgeBytes } = source.model!.drafter!;
   attempt = { isRunning: true, endsAt: clock.now() + RETRY_MS };
@@ -50,7 +92,7 @@ export async function loadEdgeModel(env: Env, source: BackendClient): Promise<vo
     const earlier = held;
     held = undefined;
     await earlier?.runner.release();
-    const read = readerOf(env, `${source.url}${FILES_PATH}/${digest}`);
+    const read = createReader(env, `${source.url}${FILES_PATH}/${digest}`);
     held = { digest, ...(await open(read, edgeBytes)) };
     attempt.endsAt = failures = 0;
     log("info", "draft_model_loaded", { drafter: id });
@@ -65,7 +107,7 @@ export async function loadEdgeModel(env: Env, source: BackendClient): Promise<vo
 async function open(
   read: ReadFile,
   edgeBytes: number,
-): Promise<{ guesser: OnnxDraftModel; runner: Runner }> {
+): Promise<{ model: OnnxDraftModel; runner: Runner }> {
   const manifest = await readManifest(read);
   const shape = { ...manifest, window: Math.min(manifest.window, EDGE_WINDOW) };
   const [graph, weights] = [await read("edge.onnx"), await read("weights.bin")];
@@ -77,13 +119,13 @@ async function open(
     shape,
     samplerKernel,
     clock,
-    seats: edgeSeats(shape),
+    seats: countEdgeCaches(shape),
     pace: PACES.int8,
   };
-  return { guesser: new OnnxDraftModel(options), runner };
+  return { model: new OnnxDraftModel(options), runner };
 }
 
-function readerOf(env: Env, folder: string): ReadFile {
+function createReader(env: Env, folder: string): ReadFile {
   return async (name) => {
     const response = await backendFetch(env, `${folder}/${name}`);
     if (!response.ok) throw new Error(await readRefusal(response));

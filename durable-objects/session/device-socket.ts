@@ -11,10 +11,12 @@ import {
   MAX_DEVICE_FRAME_BYTES,
   type ToDevice,
 } from "../../core/modes/device/device-frames.ts";
+import type { DeviceEvent, DeviceStream } from "../../core/modes/device/device-relay.ts";
 import { encodeFrame, FrameDecoder, FrameError } from "../../core/protocol/codec.ts";
 import { errorMessage } from "../../core/protocol/errors.ts";
+import { type Received, receiveTokenStream } from "../common/remote-stream.ts";
 
-/** Unanswered requests are saved up only this far, so that no burst can be. */
+/** At most this many requests for drafts stay open, which bounds a device's bursts. */
 const MAX_CREDIT = 8;
 /** Drafts that nobody asked for are dropped. After this many, so is the device. */
 const MAX_UNASKED = 64;
@@ -23,7 +25,7 @@ const MAX_REASON_LENGTH = 100;
 
 export class DeviceSocket {
   readonly #state: DurableObjectState;
-  #feed: TokenStream | undefined;
+  #stream: DeviceStream | undefined;
   #credit = 0;
   #unasked = 0;
 
@@ -47,18 +49,19 @@ export class DeviceSocket {
     return new Response(null, { status: 101, webSocket: client, headers });
   }
 
-  /** Takes the device's frames out of a feed, and puts its drafts in. */
-  tap(feed: TokenStream): TokenStream {
-    this.#feed = feed;
+  /** Receives a Dispatcher's stream, sends the device its frames, and returns the other events. */
+  tap(remote: Received): TokenStream {
+    const stream = receiveTokenStream<DeviceEvent>(remote);
+    this.#stream = stream;
     if (this.#socket) this.#announce();
-    return { ...feed, events: this.#divert(feed) };
+    return { ...stream, events: this.#divert(stream) };
   }
 
   receive(socket: WebSocket, data: ArrayBuffer | string): void {
     if (socket.readyState !== WebSocket.OPEN) return;
     try {
       const draft = decode(data);
-      if (this.#credit > 0) this.#feed?.tellOfDevice?.(draft);
+      if (this.#credit > 0) this.#stream?.tellOfDevice(draft);
       else if (++this.#unasked > MAX_UNASKED) throw new FrameError("Too many unasked drafts.");
       this.#credit = Math.max(0, this.#credit - 1);
     } catch (error) {
@@ -73,18 +76,18 @@ export class DeviceSocket {
   }
 
   #announce(): void {
-    this.#feed?.tellOfDevice?.({ type: "presence", isPresent: this.#socket !== undefined });
+    this.#stream?.tellOfDevice({ type: "presence", isPresent: this.#socket !== undefined });
   }
 
-  async *#divert(feed: TokenStream): TokenStream["events"] {
+  async *#divert(stream: DeviceStream): TokenStream["events"] {
     try {
-      for await (const event of feed.events) {
+      for await (const event of stream.events) {
         if (event.type === "device") this.#send(event.frame);
         else yield event;
       }
     } finally {
-      if (this.#feed === feed) {
-        this.#feed = undefined;
+      if (this.#stream === stream) {
+        this.#stream = undefined;
         this.#send({ type: "end" });
       }
     }

@@ -4,7 +4,7 @@ import { readSettings } from "../../core/config/settings.ts";
 import { OutriderError } from "../../core/protocol/errors.ts";
 import { type Cancel, every, systemClock } from "../../core/util/clock.ts";
 import type { Samples } from "../../core/util/metrics.ts";
-import { tenantOf } from "../common/directory.ts";
+import { getTenant } from "../common/directory.ts";
 import type { Env } from "../common/env.ts";
 import { SLOT_MS } from "./tenant.ts";
 
@@ -32,17 +32,20 @@ export class ConcurrencySlot {
     this.#stopRenewing = every(systemClock, SLOT_MS / 3, () => void this.#hold(true));
   }
 
-  /** Frees the slot, and adds `samples` to the tenant's counters. It waits only if a slot was held. */
+  get wasHeld(): boolean {
+    return this.#stopRenewing !== undefined;
+  }
+
+  /** Frees the slot, and adds `samples` to the tenant's counters. */
   async release(samples?: Samples): Promise<void> {
     if (!this.#stopRenewing && !samples) return;
     this.#stopRenewing?.();
-    const finished = tenantOf(this.#env, this.#tenant).finish(this.#id, samples ?? {});
-    const settled = finished.catch(() => {});
-    if (this.#stopRenewing) await settled;
+    const finished = getTenant(this.#env, this.#tenant).finish(this.#id, samples ?? {});
+    await finished.catch(() => {});
   }
 
   #hold(hasBegun: boolean): Promise<boolean> {
-    return tenantOf(this.#env, this.#tenant)
+    return getTenant(this.#env, this.#tenant)
       .hold(this.#id, this.#requestId, hasBegun)
       .catch(() => true);
   }

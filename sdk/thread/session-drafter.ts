@@ -1,7 +1,6 @@
 /** Drafts for sessions over their sockets, with the code that a Dispatcher drafts with. */
 
 import { DraftQueue } from "../../core/dispatch/draft-queue.ts";
-import { Drafters } from "../../core/dispatch/drafters.ts";
 import { SequenceDrafter } from "../../core/dispatch/sequence-drafter.ts";
 import {
   CLOSED,
@@ -11,6 +10,7 @@ import {
   toDevice,
 } from "../../core/modes/device/device-frames.ts";
 import type { DraftModel } from "../../core/modes/draft-model/draft-model.ts";
+import { DraftModelRefiners } from "../../core/modes/draft-model/draft-model-refiners.ts";
 import { readManifest } from "../../core/modes/draft-model/drafter-files.ts";
 import { systemClock as clock } from "../../core/util/clock.ts";
 import { OnnxDraftModel, PACES } from "../../wasm/draft-model/onnx-draft-model.ts";
@@ -35,9 +35,8 @@ const RECONNECTIONS = 8;
 export class SessionDrafter {
   readonly provider: Provider;
   readonly #http: Http;
-  readonly #guesser: DraftModel;
+  readonly #refiners: DraftModelRefiners;
   readonly #ngram = new Drafter(new Heap(drafterKernel));
-  readonly #drafters = new Drafters((error) => console.warn("The draft model failed.", error));
   readonly #queue = new DraftQueue(async () => {}, clock);
   readonly #attachments = new Map<string, Attachment>();
 
@@ -53,7 +52,7 @@ export class SessionDrafter {
       graphs: ["device.onnx"],
     });
     const runner = runners[0]!;
-    const guesser = new OnnxDraftModel({
+    const draftModel = new OnnxDraftModel({
       runner,
       shape,
       samplerKernel,
@@ -61,13 +60,13 @@ export class SessionDrafter {
       seats: SEATS,
       pace: PACES[provider],
     });
-    return new SessionDrafter(http, provider, guesser);
+    return new SessionDrafter(http, provider, draftModel);
   }
 
-  constructor(http: Http, provider: Provider, guesser: DraftModel) {
+  constructor(http: Http, provider: Provider, draftModel: DraftModel) {
     this.#http = http;
     this.provider = provider;
-    this.#guesser = guesser;
+    this.#refiners = new DraftModelRefiners({ find: () => draftModel });
   }
 
   async attach(session: string, apiKey = this.#http.apiKey): Promise<void> {
@@ -124,20 +123,20 @@ export class SessionDrafter {
     } else if (turn && frame.type === "commit") {
       turn.output.push(...frame.tokens);
       turn.drafter.commit(frame.tokens, [], frame.want);
-      if (frame.want) this.#queue.add(turn.drafter, frame.want.stepMs);
     } else if (turn && frame.type === "forecast") {
-      turn.drafter.forecast(frame);
-      this.#queue.addSpare(turn.drafter);
+      turn.drafter.receive(frame);
     }
   }
 
   #begin({ socket }: Attachment, frame: Extract<ToDevice, { type: "open" }>): Attachment["turn"] {
     const { output, speculation: settings } = frame;
     const subject = { ...frame, prediction: [] };
-    const drafter = new SequenceDrafter(this.#drafters, {
-      ...{ tenant: "", settings, subject, output },
-      ngram: this.#ngram.open(subject),
-      guesser: this.#guesser,
+    const sequence = { tenant: "", model: "", settings, subject, output };
+    const drafter = new SequenceDrafter(sequence, {
+      queue: this.#queue,
+      openNgram: () => this.#ngram.open(subject),
+      refiners: this.#refiners,
+      onError: (error) => console.warn("The draft model failed.", error),
       send: (draft) => socket.send({ type: "draft", ...draft }),
     });
     return { drafter, output };

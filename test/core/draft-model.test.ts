@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { Acceptance } from "../../core/modes/draft-model/acceptance-predictor.ts";
+import { AcceptancePredictor } from "../../core/modes/draft-model/acceptance-predictor.ts";
 import { predictAcceptedPath } from "../../core/modes/draft-model/draft-ahead.ts";
 import { ModelDrafting } from "../../core/modes/draft-model/model-drafting.ts";
 import { makeChain } from "../../core/protocol/draft.ts";
@@ -23,10 +23,10 @@ function counting(sureOf = () => 0.95) {
       .slice(cells.length - wanted)
       .map(({ token }) => rankDraftTokens([token + 1, token + 100], sureOf(token)));
   };
-  const guesser = { window: 256, passMs: (cells) => 1 + 0.1 * cells };
+  const model = { window: 256, passMs: (cells) => 1 + 0.1 * cells };
   return {
     reads,
-    drafting: new ModelDrafting(guesser, { read, forget() {} }, { text: [0], at: 0 }),
+    drafting: new ModelDrafting(model, { read, forget() {} }, { text: [0], at: 0 }),
   };
 }
 
@@ -44,7 +44,7 @@ test("SpecServe and WISP: drafting stops at a doubtful token, when time is dear,
 });
 
 test("WISP: the predictor learns which of a model's guesses to believe", () => {
-  const [random, acceptance] = [seeded(1), new Acceptance()];
+  const [random, acceptance] = [seeded(1), new AcceptancePredictor()];
   const odds = (entropy) =>
     acceptance.weigh({ ...rankDraftTokens([1, 2], 0.8), entropy }, new Map());
   for (const _ of range(3000)) {
@@ -66,7 +66,7 @@ test("SpecRouter: the model screens an n-gram draft in one pass", async () => {
   assert.ok((await screened([7, 50])) < 0.1);
 });
 
-test("SpecBranch: the verdict is predicted as none, partial or full, with the node to branch at", () => {
+test("SpecBranch: the outcome is predicted as none, partial or full, with the node to branch at", () => {
   const predict = (chances) =>
     Object.values(predictAcceptedPath({ draft: { ...makeChain([1, 2, 3]), chances } })).slice(0, 2);
   assert.deepEqual(predict([0.2, 0.1, 0.05]), ["none", -1]);
@@ -79,7 +79,7 @@ test("SpecEdge: what was read during a step is not read again after it", async (
     const { reads, drafting } = counting();
     const plan = { ...PLAN, nodes: 3 };
     assert.deepEqual((await drafting.draft(plan)).draft.tokens, [1, 2, 3]);
-    for (const _ of range(passesAhead)) await drafting.readAhead();
+    for (const _ of range(passesAhead)) await drafting.draftAhead();
     drafting.commit([1, 2, 3, 4]);
     reads.length = 0;
     assert.deepEqual((await drafting.draft(plan)).draft.tokens, [5, 6, 7]);

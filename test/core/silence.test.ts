@@ -3,17 +3,17 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { VirtualClock } from "../../bench/sim/virtual-clock.ts";
 import { SILENCE_MS } from "../../core/dispatch/backend-client.ts";
-import { Dispatcher } from "../../core/dispatch/dispatcher.ts";
+import { DispatcherCore } from "../../core/dispatch/dispatcher-core.ts";
 import { sleep } from "../../core/util/clock.ts";
 
 /** A Dispatcher whose one backend has greeted it, and says no more unless told to. */
 function linked() {
   const virtual = new VirtualClock();
   let [stalledMs, listener] = [0];
-  const dispatcher = new Dispatcher({
+  const dispatcher = new DispatcherCore({
     clock: { now: () => virtual.now() + stalledMs, after: (...args) => virtual.after(...args) },
     random: () => 0,
-    library: {},
+    datastores: {},
     connect(_, given) {
       listener = given;
       return { send() {}, close() {} };
@@ -28,7 +28,7 @@ function linked() {
   ]);
   return {
     pool: dispatcher.pool,
-    problem: () => dispatcher.pool.members[0].problem,
+    problem: () => dispatcher.pool.backends[0].problem,
     wait: (ms) => virtual.run(sleep(virtual, ms)),
     receive: (frame) => listener.onFrames([frame]),
     stall(ms) {

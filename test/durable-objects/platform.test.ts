@@ -34,8 +34,8 @@ test("objects never call each other in a cycle, however many answers are learnt"
   await api.ok("DELETE", "/v1/datastore");
   const { maxDepth, calls } = await api.report();
   assert.ok(calls["Dispatcher -> Datastore.learn"] > 1);
-  // The worker, a Session, a Dispatcher and a Datastore.
-  assert.equal(maxDepth, 4);
+  // The worker, a Dispatcher and a Datastore.
+  assert.equal(maxDepth, 3);
   assert.deepEqual(
     Object.keys(calls).filter((call) => call.startsWith("Datastore")),
     [],
@@ -45,24 +45,26 @@ test("objects never call each other in a cycle, however many answers are learnt"
 test("the errors of objects keep their cause, and only retryable ones are retried", async (t) => {
   const api = await started(t);
   const text = textOf(await api.complete(ask));
-  for (const [call, caller] of [
-    ["Dispatcher.open", "Session"],
-    ["Session.relay", "worker"],
+  const inSession = async () => ({ session: (await api.ok("POST", "/v1/sessions")).id });
+  for (const [call, caller, getFields] of [
+    ["Dispatcher.open", "worker", () => ({})],
+    ["Dispatcher.open", "Session", inSession],
+    ["Session.watch", "worker", inSession],
   ]) {
-    const captureOutcome = async (fault) => {
-      const count = async () => (await api.report()).calls[`${caller} -> ${call}`];
+    const outcomeWith = async (fault) => {
+      const count = async () => (await api.report()).calls[`${caller} -> ${call}`] ?? 0;
       const before = await count();
-      const message = `${call} failed with ${JSON.stringify(fault)}`;
+      const message = `${caller} -> ${call} failed with ${JSON.stringify(fault)}`;
       await api.inject({ [call]: { times: 3, message, ...fault } });
-      const { status, body } = await api.attempt(ask);
+      const { status, body } = await api.attempt({ ...ask, ...(await getFields()) });
       assert.doesNotMatch(JSON.stringify(body), /failed with/);
       const logged = () => [...api.logged("answer_lost"), ...api.logged("answer_reopened")];
       await eventually(() => logged().some(({ problem }) => problem === message), 5000);
       return [status, body.error?.code ?? textOf(body), (await count()) - before];
     };
-    assert.deepEqual(await captureOutcome({ flags: { overloaded: true } }), [429, "overloaded", 1]);
-    assert.deepEqual(await captureOutcome({ type: "TypeError" }), [500, "internal_error", 1]);
-    assert.deepEqual(await captureOutcome({ flags: { retryable: true } }), [200, text, 4]);
+    assert.deepEqual(await outcomeWith({ flags: { overloaded: true } }), [429, "overloaded", 1]);
+    assert.deepEqual(await outcomeWith({ type: "TypeError" }), [500, "internal_error", 1]);
+    assert.deepEqual(await outcomeWith({ flags: { retryable: true } }), [200, text, 4]);
   }
 });
 

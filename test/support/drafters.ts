@@ -1,7 +1,7 @@
 /** Runs a real model behind the real backend and dispatcher logic, with a choice of edge drafter. */
 import assert from "node:assert/strict";
 import { plainGeneration } from "../../bench/plain-generation.ts";
-import { Dispatcher } from "../../core/dispatch/dispatcher.ts";
+import { DispatcherCore } from "../../core/dispatch/dispatcher-core.ts";
 import { profile } from "../../core/scheduler/profile.ts";
 import { systemClock as clock } from "../../core/util/clock.ts";
 import { sum } from "../../core/util/statistics.ts";
@@ -61,10 +61,10 @@ export async function checkDraftersAgree(name, count, maxTokens) {
   };
 
   async function runWith(drafter) {
-    const library = { open: (_, subject) => drafter.open(subject), learn() {} };
-    const dispatcher = new Dispatcher({
+    const datastores = { open: (_, subject) => drafter.open(subject), learn() {} };
+    const dispatcher = new DispatcherCore({
       connect,
-      library,
+      datastores,
       clock,
       random: () => 0,
       spend: async () => {},

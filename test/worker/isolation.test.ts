@@ -52,7 +52,7 @@ test("a streamed echo adds up to the unstreamed one, and begins with the prompt"
 });
 
 test("a request for more than one reply can hold is refused before any work", async () => {
-  const opened = async () => (await edge.report()).calls["worker -> Session.relay"];
+  const opened = async () => (await edge.report()).calls["worker -> Dispatcher.open"];
   const before = await opened();
   const { status, body } = await api.attempt(chatOf(64, 900));
   assert.deepEqual([status, body.error?.param], [400, "stream"]);

@@ -1,14 +1,16 @@
 /** A request's answers, one for each choice, read side by side. */
 import type { AnswerEvent, Job } from "../../core/dispatch/answer.ts";
-import { type FailoverOptions, streamWithFailover } from "../../core/dispatch/failover.ts";
+import { streamWithFailover } from "../../core/dispatch/failover.ts";
 import { OutriderError } from "../../core/protocol/errors.ts";
 import { Notifier } from "../../core/util/notifier.ts";
-import { getSession, relayFor } from "../../durable-objects/common/directory.ts";
+import { getSession } from "../../durable-objects/common/directory.ts";
 import type { Env } from "../../durable-objects/common/env.ts";
 import { failoverOptions, receiveTokenStream } from "../../durable-objects/common/remote-stream.ts";
+import { generate } from "../../durable-objects/dispatcher/client.ts";
 import type { OutputEvent, Outputs } from "../apis/adapter.ts";
 
-export type Source = FailoverOptions["open"];
+/** Starts to stream one answer. Aborting the signal ends it. */
+export type Source = (signal: AbortSignal, requestId: string) => AsyncGenerator<AnswerEvent>;
 
 export interface Answers extends Outputs {
   cancel(): void;
@@ -16,16 +18,23 @@ export interface Answers extends Outputs {
 
 type Opened = Extract<AnswerEvent, { type: "opened" }>;
 
+/** An answer outside a session, read straight from a Dispatcher. */
 export function jobSource(env: Env, job: Job): Source {
-  return async (progress) =>
-    receiveTokenStream(await relayFor(env, job).relay({ ...job, progress, streamsScores: true }));
+  return (signal) => generate(env, { ...job, streamsScores: true }, signal);
 }
 
+/** A stored turn. Its Session recovers from lost backends, so only a lost Session is retried here. */
 export function turnSource(env: Env, tenant: string, session: string, turn: number): Source {
-  return async (progress) =>
-    receiveTokenStream(
-      await getSession(env, tenant, session).watch(turn, progress?.output.length ?? 0),
-    );
+  return (signal, requestId) =>
+    streamWithFailover({
+      ...failoverOptions("Session", requestId),
+      open: async (progress) =>
+        receiveTokenStream(
+          await getSession(env, tenant, session).watch(turn, progress?.output.length ?? 0),
+        ),
+      signal,
+      retriesReported: false,
+    });
 }
 
 /** Resolves once every answer is accepted, so that a refusal can still be an HTTP status. */
@@ -37,14 +46,7 @@ export async function openAnswers(
   const abort = new AbortController();
   const cancel = (): void => abort.abort();
   const signal = AbortSignal.any([abort.signal, clientLeft]);
-  const streams = sources.map((open) =>
-    streamWithFailover({
-      ...failoverOptions("Session", requestId),
-      open,
-      signal,
-      retriesReported: false,
-    }),
-  );
+  const streams = sources.map((start) => start(signal, requestId));
   try {
     const firsts = await Promise.all(streams.map((stream) => stream.next()));
     if (signal.aborted) throw clientGone();

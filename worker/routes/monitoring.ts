@@ -6,8 +6,8 @@ import { add, type Samples, toPrometheus } from "../../core/util/metrics.ts";
 import {
   getDatastore,
   getDispatcher,
+  getTenant,
   keyStore,
-  tenantOf,
 } from "../../durable-objects/common/directory.ts";
 import { distinctModels, listBackends } from "../catalog/catalog.ts";
 import type { AppContext, AppEnv } from "../context.ts";
@@ -46,7 +46,7 @@ async function health(c: AppContext): Promise<Response> {
 /** The caller's own counters and datastores, and the load of the pool that all tenants share. */
 async function metrics(c: AppContext): Promise<Response> {
   const [samples, backends, isAlone] = await Promise.all([
-    tenantOf(c.env, c.var.caller.tenant).samples(),
+    getTenant(c.env, c.var.caller.tenant).samples(),
     listBackends(c, { freshMs: 0 }),
     isOnlyTenant(c),
   ]);

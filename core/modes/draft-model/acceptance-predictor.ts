@@ -1,5 +1,5 @@
 /**
- * Predicts which guess the target will take at one place, if any. It weighs the draft model's
+ * Predicts which candidate token the target will sample at one position, if any. It weighs the draft model's
  * confidence, margin, entropy and spread (WISP's features) with what the n-gram drafter says, in a
  * softmax that learns from every committed token.
  */
@@ -12,29 +12,29 @@ export interface Odds {
   features: number[][];
 }
 
-/** The share of a token that only the n-gram drafter proposes. */
+/** The draft model's probability that is assumed for a token that only the n-gram drafter proposes. */
 const LEAST_SHARE = 0.002;
 const RATE = 0.3;
-/** It starts by trusting both drafters moderately. The order is that of `featuresOf`. */
+/** It starts by trusting both drafters moderately. The order is that of `extractFeatures`. */
 const FIRST_WEIGHTS = [1.2, 2, 0.2, 0.3, -0.5, 0, 1, 0.8, 2, 0];
 
-export class Acceptance {
+export class AcceptancePredictor {
   readonly #weights = [...FIRST_WEIGHTS];
   readonly #squares = FIRST_WEIGHTS.map(() => 1);
   readonly #confidence = new Ewma(0.02);
 
-  /** The usual chance that one more level of guesses holds the token. */
+  /** The usual chance that the target's token is the best candidate. */
   get confidence(): number {
     return this.#confidence.value || 0.5;
   }
 
   /** `ngram` has that drafter's chance for each of its tokens, given the text so far. */
-  weigh(outlook: DraftTopK, ngram: ReadonlyMap<number, number>): Odds {
-    const tokens = [...new Set([...outlook.tokens, ...ngram.keys()])];
-    const features = tokens.map((token, rank) => featuresOf(outlook, rank, ngram.get(token)));
+  weigh(topK: DraftTopK, ngram: ReadonlyMap<number, number>): Odds {
+    const tokens = [...new Set([...topK.tokens, ...ngram.keys()])];
+    const features = tokens.map((token, rank) => extractFeatures(topK, rank, ngram.get(token)));
     // Against a score of zero for "none of these".
-    const scoreOf = (all: number[]): number => sum(all.map((x, i) => x * this.#weights[i]!));
-    const odds = features.map((all) => Math.exp(Math.min(30, scoreOf(all))));
+    const computeScore = (all: number[]): number => sum(all.map((x, i) => x * this.#weights[i]!));
+    const odds = features.map((all) => Math.exp(Math.min(30, computeScore(all))));
     const total = odds.reduce((a, b) => a + b, 1);
     return { tokens, features, chances: odds.map((one) => one / total) };
   }
@@ -43,16 +43,16 @@ export class Acceptance {
     this.#confidence.add(Math.max(...chances));
     for (const i of this.#weights.keys()) {
       let slope = 0;
-      for (const [k, guess] of tokens.entries())
-        slope += (Number(guess === token) - chances[k]!) * features[k]![i]!;
-      // AdaGrad, with a fading memory, so that it never stops learning.
+      for (const [k, candidate] of tokens.entries())
+        slope += (Number(candidate === token) - chances[k]!) * features[k]![i]!;
+      // AdaGrad, with decay, so that it never stops learning.
       this.#squares[i] = 0.998 * this.#squares[i]! + slope ** 2 + 1e-3;
       this.#weights[i]! += (RATE * slope) / Math.sqrt(this.#squares[i]!);
     }
   }
 }
 
-function featuresOf(
+function extractFeatures(
   { shares, entropy, spread }: DraftTopK,
   rank: number,
   ngram?: number,

@@ -1,33 +1,35 @@
-/** One sequence's use of a draft model: whether to, how deep, and how well it went. */
+/** One sequence's use of a draft model: whether to use it, how deep to draft, and what that gained. */
 
-import type { Drafters } from "../../dispatch/drafters.ts";
-import {
-  acceptedPath,
-  type Draft,
-  type DraftSubject,
-  type Forecast,
-  firstNodes,
-  ROOT,
-} from "../../protocol/draft.ts";
-import type { Want } from "../../protocol/frames.ts";
-import { type Generation, namesModel } from "../../protocol/generation.ts";
+import type {
+  DraftedSequence,
+  DraftRefiner,
+  DraftWork,
+  Untagged,
+} from "../../dispatch/extensions.ts";
+import { acceptedPath, type Draft, type Forecast, firstNodes, ROOT } from "../../protocol/draft.ts";
+import type { DownFrame, Want } from "../../protocol/frames.ts";
+import { namesModel } from "../../protocol/generation.ts";
 import { LengthRule, passesInStep } from "../../speculation/starting-depth.ts";
 import { Ewma } from "../../util/statistics.ts";
-import { SampledDrafting } from "../rejection/sampled-drafting.ts";
 import type { DraftModel } from "./draft-model.ts";
 import { freshTokens } from "./lookahead.ts";
-import { type ModelDraft, type ModelDrafter, ModelDrafting, type Plan } from "./model-drafting.ts";
+import type { DraftPlan, ModelDrafter, Start } from "./model-drafting.ts";
 import type { Route, Routing } from "./router.ts";
 
 export interface SlotOptions {
-  tenant: string;
-  settings: Generation["speculation"];
-  subject: DraftSubject;
-  /** The answer so far, which grows. */
-  output: readonly number[];
+  model: DraftModel;
+  router: Routing;
+  /** The slots whose last draft came from the model, and which therefore share its time. */
+  activeSlots: Set<DraftModelSlot>;
+  openDrafter(start: Start): ModelDrafter | undefined;
+  adjustPlan(plan: DraftPlan): DraftPlan;
+  draftsAhead: boolean;
 }
 
-/** Two drafts for one place, cut to the nodes that pay, until the answer shows what they were worth. */
+/**
+ * The draft that was sent and the n-gram draft for the same position, each cut to the nodes that
+ * pay. They are kept until the answer shows how many tokens of each were right.
+ */
 interface PendingComparison {
   route: Route;
   draft: Draft;
@@ -41,46 +43,44 @@ const IDLE_TURNS = 24;
 const MAX_PASSES = 12;
 const UNLIMITED = Number.POSITIVE_INFINITY;
 
-export class DraftModelSlot {
-  readonly #drafters: Drafters;
-  readonly #guesser: DraftModel;
-  readonly #sequence: SlotOptions;
-  readonly #router: Routing;
-  readonly #ownWorth = new Ewma(0.1);
+export class DraftModelSlot implements DraftRefiner {
+  readonly #sequence: DraftedSequence;
+  readonly #options: SlotOptions;
+  readonly #backendGain = new Ewma(0.1);
   readonly #workMs = new Ewma(0.15);
-  #drafting: ModelDrafter | undefined;
+  #drafter: ModelDrafter | undefined;
   #lengthRule: LengthRule | undefined;
-  #plan: Plan | undefined;
-  #wagers: PendingComparison[] = [];
+  /** Set only while the model is making the drafts. */
+  #plan: DraftPlan | undefined;
+  #comparisons: PendingComparison[] = [];
+  /** A staged backend's forecasts of the step that is running, with the most confident last. */
+  #forecasts: Forecast[] = [];
   #idleTurns = 0;
   #isClosed = false;
 
-  constructor(drafters: Drafters, guesser: DraftModel, sequence: SlotOptions) {
-    this.#drafters = drafters;
-    this.#guesser = guesser;
+  constructor(sequence: DraftedSequence, options: SlotOptions) {
     this.#sequence = sequence;
-    this.#router = drafters.parts.router(drafters.priors.of(sequence.tenant).routes);
+    this.#options = options;
   }
 
-  /** `output` already holds the tokens. */
   commit(tokens: readonly number[]): void {
-    this.#drafting?.commit(tokens);
-    this.#wagers = this.#wagers.filter((wager) => !this.#settle(wager));
+    this.#forecasts = [];
+    this.#drafter?.commit(tokens);
+    this.#comparisons = this.#comparisons.filter((comparison) => !this.#settle(comparison));
   }
 
-  /** Returns nothing if the n-gram draft should go as it is. */
-  async draft(want: Want, ngram: Draft): Promise<ModelDraft | undefined> {
-    const { crowd } = this.#drafters;
+  async refine(want: Want, ngram: Draft): Promise<DraftWork | undefined> {
+    const { activeSlots } = this.#options;
     const { settings } = this.#sequence;
-    const sharers = crowd.size + Number(!crowd.has(this));
+    const sharers = activeSlots.size + Number(!activeSlots.has(this));
     const roundTripMs = Math.max(0, want.lagMs - this.#workMs.value);
     const route = namesModel(settings)
       ? settings.drafter!
-      : this.#choose(want, roundTripMs, sharers);
-    const drafting = route === "ngram" ? this.#rest() : this.#sit();
+      : this.#chooseRoute(want, roundTripMs, sharers);
+    const drafter = route === "ngram" ? this.#skipTurn() : this.#activate();
     const catchUpMs = this.#catchUpMs();
-    this.#plan = drafting && this.#planFor(want, roundTripMs, sharers);
-    const guessed = await drafting?.draft({
+    this.#plan = drafter && this.#makePlan(want, roundTripMs, sharers);
+    const refined = await drafter?.draft({
       ...this.#plan!,
       ngram: route === "both" ? ngram : undefined,
     });
@@ -88,97 +88,109 @@ export class DraftModelSlot {
     const { price } = want;
     const paying = (draft: Draft): Draft =>
       firstNodes(draft, draft.chances.filter((chance) => chance > price).length);
-    this.#workMs.add(guessed?.workMs ?? 0);
-    this.#wagers.push({
-      ...{ route: guessed ? route : "ngram", price, ngram: paying(ngram) },
-      draft: paying(guessed?.draft ?? ngram),
-      workMs: guessed ? Math.max(0, guessed.workMs - catchUpMs) : 0,
+    this.#workMs.add(refined?.workMs ?? 0);
+    this.#comparisons.push({
+      route: refined ? route : "ngram",
+      price,
+      ngram: paying(ngram),
+      draft: paying(refined?.draft ?? ngram),
+      workMs: refined ? Math.max(0, refined.workMs - catchUpMs) : 0,
     });
-    return guessed;
+    return refined;
   }
 
-  /** These two use spare time, and only while the model is making the drafts. */
-  draftAfter(forecast: Forecast): Promise<ModelDraft | undefined> | undefined {
-    return this.#plan && this.#drafting?.draftAfter?.(forecast, this.#plan);
+  receive(frame: Untagged<DownFrame>): boolean {
+    if (frame.type !== "forecast") return false;
+    if (frame.at === this.#sequence.output.length)
+      this.#forecasts = [...this.#forecasts, frame].sort((a, b) => a.score - b.score);
+    return true;
   }
 
-  readAhead(): Promise<number | undefined> | undefined {
-    return this.#plan && this.#drafters.parts.readsAhead
-      ? this.#drafting?.readAhead?.()
-      : undefined;
+  /** Drafts from the end of the best forecast. With none left, it runs the likeliest next nodes. */
+  async workAhead(): Promise<DraftWork | undefined> {
+    const forecast = this.#forecasts.pop();
+    if (!this.#plan) return undefined;
+    if (forecast) {
+      const work = await this.#drafter?.draftAfter?.(forecast, this.#plan);
+      return work && { draft: { ...work.draft, after: forecast.tokens }, workMs: work.workMs };
+    }
+    const workMs = this.#options.draftsAhead ? await this.#drafter?.draftAhead?.() : undefined;
+    return workMs === undefined ? undefined : { workMs };
   }
 
   close(): void {
     this.#isClosed = true;
-    this.#leave();
+    this.#releaseCache();
   }
 
-  #choose({ stepMs, ownWorth }: Want, roundTripMs: number, crowd: number): Route {
-    this.#ownWorth.add(ownWorth);
-    const [passMs, catchUpMs] = [this.#guesser.passMs(1, 1), this.#catchUpMs()];
-    const terms = { stepMs, roundTripMs, crowd, passMs, catchUpMs };
-    return this.#router.choose({ ...terms, ownWorth: this.#ownWorth.value });
+  #chooseRoute({ stepMs, ownWorth }: Want, roundTripMs: number, sharers: number): Route {
+    const { router, model } = this.#options;
+    this.#backendGain.add(ownWorth);
+    return router.choose({
+      stepMs,
+      roundTripMs,
+      sharers,
+      passMs: model.passMs(1, 1),
+      catchUpMs: this.#catchUpMs(),
+      ownWorth: this.#backendGain.value,
+    });
   }
 
   /** With `min_nodes`, the model drafts deep whatever that costs. */
-  #planFor(want: Want, roundTripMs: number, sharers: number): Plan {
+  #makePlan(want: Want, roundTripMs: number, sharers: number): DraftPlan {
     const { nodes, minChance, price, depth, stepMs, limitMs = UNLIMITED } = want;
     const { settings } = this.#sequence;
-    const fitting = passesInStep(stepMs, roundTripMs, sharers * this.#guesser.passMs(1, 1));
+    const { model, adjustPlan } = this.#options;
+    const fitting = passesInStep(stepMs, roundTripMs, sharers * model.passMs(1, 1));
     this.#lengthRule ??= new LengthRule(2, Math.min(MAX_PASSES, Math.max(2, fitting)));
     const isDeep = settings.minNodes > 0;
-    return this.#drafters.parts.plan({
-      ...{ nodes, minChance, price },
+    return adjustPlan({
+      nodes,
+      minChance,
+      price,
       passes: isDeep ? MAX_PASSES : Math.min(MAX_PASSES, depth, this.#lengthRule.length),
       roundMs: isDeep ? UNLIMITED : (stepMs + roundTripMs) / sharers,
       limitMs: namesModel(settings) ? UNLIMITED : limitMs - stepMs - roundTripMs,
     });
   }
 
+  /** The extra time that the next pass takes to prefill the tokens that the model has not seen. */
   #catchUpMs(): number {
-    const guesser = this.#guesser;
+    const { model } = this.#options;
     const { subject, output } = this.#sequence;
-    const fresh = Math.min(subject.prompt.length + output.length, freshTokens(guesser.window));
-    return guesser.passMs(Math.max(1, this.#drafting?.behind ?? fresh), 1) - guesser.passMs(1, 1);
+    const fresh = Math.min(subject.prompt.length + output.length, freshTokens(model.window));
+    return model.passMs(Math.max(1, this.#drafter?.behind ?? fresh), 1) - model.passMs(1, 1);
   }
 
-  #sit(): ModelDrafter | undefined {
-    if (!this.#isClosed) this.#drafting ??= this.#open();
-    if (this.#drafting) this.#drafters.crowd.add(this);
+  #activate(): ModelDrafter | undefined {
+    const { subject, output } = this.#sequence;
+    const { openDrafter, activeSlots } = this.#options;
+    if (!this.#isClosed)
+      this.#drafter ??= openDrafter({ text: subject.prompt.concat(output), at: output.length });
+    if (this.#drafter) activeSlots.add(this);
     this.#idleTurns = 0;
-    return this.#drafting;
+    return this.#drafter;
   }
 
-  #open(): ModelDrafter | undefined {
-    const { tenant, settings, subject, output } = this.#sequence;
-    const guessing = this.#guesser.open(subject, settings.isSampled);
-    if (!guessing) return undefined;
-    const start = { text: subject.prompt.concat(output), at: output.length };
-    const { acceptance, drawRates } = this.#drafters.priors.of(tenant);
-    return settings.isSampled
-      ? new SampledDrafting(this.#guesser, guessing, start, drawRates)
-      : new ModelDrafting(this.#guesser, guessing, start, acceptance);
+  #skipTurn(): undefined {
+    this.#options.activeSlots.delete(this);
+    if (++this.#idleTurns >= IDLE_TURNS) this.#releaseCache();
   }
 
-  #rest(): undefined {
-    this.#drafters.crowd.delete(this);
-    if (++this.#idleTurns >= IDLE_TURNS) this.#leave();
+  #releaseCache(): void {
+    this.#options.activeSlots.delete(this);
+    this.#drafter?.close();
+    this.#drafter = undefined;
   }
 
-  #leave(): void {
-    this.#drafters.crowd.delete(this);
-    this.#drafting?.close();
-    this.#drafting = undefined;
-  }
-
-  /** False while the answer is still on a path of either draft. */
+  /** Records what a comparison showed. Returns false while the answer is still on a path of either draft. */
   #settle({ route, draft, ngram, price, workMs }: PendingComparison): boolean {
     const { output, settings } = this.#sequence;
     const [path, ngramPath] = [acceptedPath(draft, output), acceptedPath(ngram, output)];
     if (draft.at + Math.max(path.length, ngramPath.length) >= output.length) return false;
     const tokens = path.length - price * draft.tokens.length;
     const ngramTokens = ngramPath.length - price * ngram.tokens.length;
-    if (!namesModel(settings)) this.#router.observe(route, { tokens, ngramTokens, workMs });
+    if (!namesModel(settings)) this.#options.router.observe(route, { tokens, ngramTokens, workMs });
     const isWhole = !draft.parents.includes(path.at(-1) ?? ROOT);
     if (route !== "ngram") this.#lengthRule?.update(path.length, path.length + Number(!isWhole));
     return true;

@@ -1,20 +1,20 @@
-/** What drafting asks of a draft model. `wasm/` provides one, and the simulator another. */
+/** The interface of a draft model. `wasm/` provides one, and the simulator another. */
 import type { DraftSubject, Proposal } from "../../protocol/draft.ts";
 
 /** One token in a draft model's cache. It attends to itself and its ancestors. */
 export interface Cell {
   readonly token: number;
   readonly parent: Cell | undefined;
-  /** Its place in the model's window, and the place in the answer of the token that follows it. */
+  /** Its position in the model's window, and the position in the answer of the token after it. */
   readonly position: number;
   readonly at: number;
 }
 
 /** What the model expects after a cell. */
 export interface DraftTopK {
-  /** Its best guesses, ranked with the sampler's noise. */
+  /** Its likeliest tokens, ranked with the sampler's noise. */
   tokens: number[];
-  /** How sure it is of each, with that noise. They sum to less than one. */
+  /** The probability of each, with that noise. They sum to less than one. */
   shares: number[];
   /** Of its likeliest logits, without noise. */
   entropy: number;
@@ -25,7 +25,7 @@ export interface DraftTopK {
 
 /** One sequence's cache. */
 export interface DraftModelCache {
-  /** One pass. Parents come first, or have been read. Outlooks are for the last `wanted` cells. */
+  /** Runs one forward pass, and returns the top-k of the last `wanted` cells. Parents come first. */
   read(cells: readonly Cell[], wanted: number): Promise<DraftTopK[]>;
   forget(cell: Cell): void;
   close(): void;

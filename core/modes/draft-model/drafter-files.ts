@@ -11,7 +11,11 @@ const size = z.int().positive();
 
 export const manifest = z.object({
   version: z.literal(DRAFTER_FILES_VERSION, "these files need a newer Outrider"),
-  ...{ layers: size, width: size, heads: size, kvHeads: size, headSize: size },
+  layers: size,
+  width: size,
+  heads: size,
+  kvHeads: size,
+  headSize: size,
   /** The most positions that the model knows, and the most cells that a sequence should hold. */
   contextLength: size,
   window: size,
@@ -43,12 +47,12 @@ export async function readManifest(read: ReadFile): Promise<Manifest> {
 }
 
 /** How many sequences can have a cache at the edge at once. */
-export function edgeSeats(shape: Manifest): number {
-  return Math.max(1, Math.floor(EDGE_CACHE_BYTES / seatBytes(shape)));
+export function countEdgeCaches(shape: Manifest): number {
+  return Math.max(1, Math.floor(EDGE_CACHE_BYTES / sequenceCacheBytes(shape)));
 }
 
 export function edgeModelBytes(shape: Manifest, weightBytes: number): number {
-  const cacheBytes = edgeSeats(shape) * seatBytes(shape);
+  const cacheBytes = countEdgeCaches(shape) * sequenceCacheBytes(shape);
   return Math.ceil(RUNTIME_BYTES + BYTES_PER_WEIGHT * weightBytes + cacheBytes);
 }
 
@@ -63,6 +67,6 @@ export function whyNotAtEdge({ drafter }: ModelInfo): string | undefined {
   );
 }
 
-function seatBytes({ layers, kvHeads, headSize }: Manifest): number {
+function sequenceCacheBytes({ layers, kvHeads, headSize }: Manifest): number {
   return EDGE_WINDOW * 2 * layers * kvHeads * headSize * Float32Array.BYTES_PER_ELEMENT;
 }

@@ -1,6 +1,6 @@
 /**
- * All that a draft model has read for one sequence: the end of the text, and a tree beyond it. A
- * commit keeps the branch that came true, so nothing that was worked out ahead is done twice.
+ * What a draft model has cached for one sequence: the end of the text, and a tree beyond it. A
+ * commit keeps the branch that was accepted, so no node is run twice.
  */
 import type { Odds } from "./acceptance-predictor.ts";
 import type { Cell, DraftModelCache, DraftTopK } from "./draft-model.ts";
@@ -12,7 +12,7 @@ export class DraftNode implements Cell {
   readonly at: number;
   readonly children = new Map<number, DraftNode>();
   isRead = false;
-  outlook: DraftTopK | undefined;
+  topK: DraftTopK | undefined;
   /** What was last predicted of its children, to learn from. */
   odds: Odds | undefined;
 
@@ -36,13 +36,13 @@ const [TREE_SHARE, FRESH_SHARE] = [0.25, 0.4];
 export class Lookahead {
   /** The last committed token. */
   root: DraftNode;
-  readonly #guessing: DraftModelCache;
+  readonly #cache: DraftModelCache;
   readonly #window: number;
   #held = 0;
 
   /** `text` is the prompt and then `at` tokens of the answer. */
-  constructor(guessing: DraftModelCache, window: number, text: readonly number[], at: number) {
-    this.#guessing = guessing;
+  constructor(cache: DraftModelCache, window: number, text: readonly number[], at: number) {
+    this.#cache = cache;
     this.#window = window;
     this.root = makeChain(text.slice(-freshTokens(window)), at);
   }
@@ -52,7 +52,7 @@ export class Lookahead {
     return this.#window - this.#held;
   }
 
-  /** The committed tokens that the model has yet to read. */
+  /** The committed tokens that the model has not run yet. */
   get behind(): number {
     return this.cellsFor([this.root]).cells.length;
   }
@@ -61,23 +61,23 @@ export class Lookahead {
     const next = this.root.child(token);
     for (const other of this.root.children.values()) if (other !== next) this.#forget(other);
     this.root.children.clear();
-    this.root.outlook = this.root.odds = undefined;
+    this.root.topK = this.root.odds = undefined;
     this.root = next;
     if (next.position >= (1 - TREE_SHARE) * this.#window) this.#startAfresh();
   }
 
-  /** Gives up every branch beyond the root, for the room that they take. */
+  /** Frees every branch beyond the root. */
   prune(): void {
     for (const child of this.root.children.values()) this.#forget(child);
     this.root.children.clear();
   }
 
-  /** What a look at these would read: they and their unread ancestors, parents first. */
-  cellsFor(twigs: readonly DraftNode[]): { cells: DraftNode[]; wanted: number } {
+  /** The cells that a pass over these nodes must run: they and their uncached ancestors, in order. */
+  cellsFor(cacheNodes: readonly DraftNode[]): { cells: DraftNode[]; wanted: number } {
     const cells = new Set<DraftNode>();
-    for (const twig of twigs) {
+    for (const cacheNode of cacheNodes) {
       for (
-        let one: DraftNode | undefined = twig;
+        let one: DraftNode | undefined = cacheNode;
         one && !one.isRead && !cells.has(one);
         one = one.parent
       )
@@ -87,43 +87,48 @@ export class Lookahead {
     return { cells: ordered, wanted: ordered.filter(({ at }) => at >= this.root.at).length };
   }
 
-  async look(twigs: readonly DraftNode[]): Promise<void> {
-    const { cells, wanted } = this.cellsFor(twigs);
-    const outlooks = await this.#guessing.read(cells, wanted);
+  /** Runs one forward pass, so that these nodes have their `topK`. */
+  async look(cacheNodes: readonly DraftNode[]): Promise<void> {
+    const { cells, wanted } = this.cellsFor(cacheNodes);
+    const topKs = await this.#cache.read(cells, wanted);
     this.#held += cells.length;
     for (const [i, cell] of cells.entries()) {
       cell.isRead = true;
-      cell.outlook = outlooks[i - cells.length + wanted];
+      cell.topK = topKs[i - cells.length + wanted];
     }
   }
 
-  /** A model's positions cannot shift, so a full window is read again from its recent part. */
+  /** A model's positions cannot shift, so a full window is prefilled again with its recent tokens. */
   #startAfresh(): void {
     const text: number[] = [];
     this.prune();
-    for (let twig: DraftNode | undefined = this.root; twig; twig = twig.parent) {
-      text.push(twig.token);
-      this.#forget(twig);
+    for (
+      let cacheNode: DraftNode | undefined = this.root;
+      cacheNode;
+      cacheNode = cacheNode.parent
+    ) {
+      text.push(cacheNode.token);
+      this.#forget(cacheNode);
     }
     this.root = makeChain(text.slice(0, freshTokens(this.#window)).reverse(), this.root.at);
   }
 
-  #forget(twig: DraftNode): void {
-    if (!twig.isRead) return;
-    this.#guessing.forget(twig);
+  #forget(cacheNode: DraftNode): void {
+    if (!cacheNode.isRead) return;
+    this.#cache.forget(cacheNode);
     this.#held--;
-    for (const child of twig.children.values()) this.#forget(child);
+    for (const child of cacheNode.children.values()) this.#forget(child);
   }
 }
 
-/** How much of the text a model reads when it starts. */
+/** How much of the text a model prefills when it starts. */
 export function freshTokens(window: number): number {
   return Math.ceil(FRESH_SHARE * window);
 }
 
 function makeChain(tokens: readonly number[], lastAt: number): DraftNode {
-  let twig: DraftNode | undefined;
+  let cacheNode: DraftNode | undefined;
   for (const [i, token] of tokens.entries())
-    twig = new DraftNode(token, twig, lastAt - tokens.length + 1 + i);
-  return twig!;
+    cacheNode = new DraftNode(token, cacheNode, lastAt - tokens.length + 1 + i);
+  return cacheNode!;
 }

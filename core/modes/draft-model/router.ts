@@ -1,13 +1,13 @@
 /**
  * Decides which of the edge's drafters, or which chain of them, serves a request next: the one with
  * the least predicted time per token (SpecRouter), from what each has been measured to give that
- * request (SPIN). Others are tried now and then, out of a stipend that their successes refill.
+ * request (SPIN). Others are tried now and then, within a time budget that their gains refill.
  */
 
 import { ExplorationBudget } from "../../speculation/drafter-gate.ts";
 import { Ewma } from "../../util/statistics.ts";
 
-/** In the last, the model screens and extends what the n-gram drafter proposes. */
+/** In the last, the model scores and extends what the n-gram drafter proposes. */
 export const MODEL_ROUTES = ["model", "both"] as const;
 export type ModelRoute = (typeof MODEL_ROUTES)[number];
 export type Route = "ngram" | ModelRoute;
@@ -18,9 +18,9 @@ export interface RouteTerms {
   /** The tokens that the backend's own drafts add to a step, without any wait. */
   ownWorth: number;
   /** How many sequences would be sharing the draft model. */
-  crowd: number;
+  sharers: number;
   passMs: number;
-  /** What the model must read before it can draft again (Nightjar's restart cost). */
+  /** The time to prefill what the model has missed, before it can draft again (Nightjar's restart cost). */
   catchUpMs: number;
 }
 
@@ -40,13 +40,13 @@ interface Estimate {
 const [HORIZON, TRIAL_STEPS] = [32, 8];
 /** A route that would lose even with this many more tokens a step is never tried. */
 const MOST_EXTRA = 2;
-/** A model must promise this much, since a wrong choice of it costs more than a missed one. */
+/** The model must be predicted faster by this factor: choosing it wrongly costs more than missing it. */
 const MARGIN = 1.04;
 const RATE = 0.06;
 
 /** What a tenant's earlier requests have shown. */
 export class RoutePriors {
-  readonly stipend = new ExplorationBudget(4);
+  readonly budget = new ExplorationBudget(4);
   readonly ngramTokens = new Ewma(0.01);
   readonly extra = { model: new Ewma(0.01), both: new Ewma(0.01) };
   readonly workMs = { model: new Ewma(0.05), both: new Ewma(0.05) };
@@ -68,10 +68,10 @@ export class Router implements Routing {
   choose(terms: RouteTerms): Route {
     this.#terms = terms;
     if (this.#trial && this.#trial.steps-- > 0) return this.#trial.route;
-    const msOf = (route: ModelRoute): number =>
-      MARGIN * this.#modelMs(this.#estimateOf(route), terms);
-    const fastest = msOf("model") < msOf("both") ? "model" : "both";
-    const best = msOf(fastest) < this.#ngramMs(terms) ? fastest : "ngram";
+    const predictMs = (route: ModelRoute): number =>
+      MARGIN * this.#modelMs(this.#getEstimate(route), terms);
+    const fastest = predictMs("model") < predictMs("both") ? "model" : "both";
+    const best = predictMs(fastest) < this.#ngramMs(terms) ? fastest : "ngram";
     return this.#startTrial(best, terms) ?? best;
   }
 
@@ -84,30 +84,30 @@ export class Router implements Routing {
     const extra = tokens - ngramTokens;
     priors.extra[route].add(extra);
     priors.workMs[route].add(workMs);
-    const estimate = this.#estimateOf(route);
+    const estimate = this.#getEstimate(route);
     this.#estimates[route] = {
       extra: estimate.extra + RATE * (extra - estimate.extra),
       workMs: estimate.workMs + RATE * (workMs - estimate.workMs),
     };
     const saved = 1 - this.#modelMs(estimate, this.#terms!) / this.#ngramMs(this.#terms!);
-    priors.stipend.add(saved / 8);
+    priors.budget.add(saved / 8);
   }
 
   #startTrial(best: Route, terms: RouteTerms): ModelRoute | undefined {
     const priors = this.#priors;
     const others = MODEL_ROUTES.filter((route) => route !== best).toReversed();
     const route = others[priors.trials % others.length]!;
-    const { workMs } = this.#estimateOf(route, terms);
+    const { workMs } = this.#getEstimate(route, terms);
     if (this.#modelMs({ extra: MOST_EXTRA, workMs }, terms) > this.#ngramMs(terms))
       return undefined;
     const costMs = terms.catchUpMs + TRIAL_STEPS * workMs;
-    if (!priors.stipend.covers(costMs / terms.stepMs)) return undefined;
+    if (!priors.budget.covers(costMs / terms.stepMs)) return undefined;
     priors.trials++;
     this.#trial = { route, steps: TRIAL_STEPS - 1 };
     return route;
   }
 
-  #estimateOf(route: ModelRoute, terms = this.#terms!): Estimate {
+  #getEstimate(route: ModelRoute, terms = this.#terms!): Estimate {
     const { extra, workMs } = this.#priors;
     return (
       this.#estimates[route] ?? {
@@ -127,8 +127,8 @@ export class Router implements Routing {
   }
 
   #modelMs({ extra, workMs }: Estimate, terms: RouteTerms): number {
-    const { stepMs, roundTripMs, crowd, catchUpMs } = terms;
-    const ms = stepMs + roundTripMs + crowd * (workMs + catchUpMs / HORIZON);
+    const { stepMs, roundTripMs, sharers, catchUpMs } = terms;
+    const ms = stepMs + roundTripMs + sharers * (workMs + catchUpMs / HORIZON);
     return ms / Math.max(0.5, 1 + Math.max(0, this.#ngramTokens) + extra);
   }
 }

@@ -1,23 +1,23 @@
-/** Offers an answer's events as a feed, and takes no more of them than its reader keeps up with. */
+/** Turns an answer's events into a `TokenStream` that stays at most half a window ahead of its reader. */
 import { toFailure } from "../protocol/errors.ts";
 import { ECHO_WINDOW_PIECES, WINDOW_TOKENS } from "../protocol/frames.ts";
 import { Notifier } from "../util/notifier.ts";
 import type { AnswerEvent, TokenStream } from "./answer.ts";
 
-/** `read` is the position that the reader starts from. */
-export function relay(
-  read: number,
+/** `ackedLength` is the position that the reader starts from. */
+export function withBackpressure(
+  ackedLength: number,
   source: (signal: AbortSignal) => AsyncIterable<AnswerEvent>,
 ): TokenStream {
   const abort = new AbortController();
   const changed = new Notifier();
   let window = WINDOW_TOKENS;
-  let echoRead = 0;
+  let ackedEcho = 0;
 
   function isAhead(event: AnswerEvent): boolean {
     if (event.type === "echo")
-      return event.at - echoRead >= (ECHO_WINDOW_PIECES / 2) * event.logprobs.length;
-    return event.type === "commit" && !event.finish && event.at - read > window / 2;
+      return event.at - ackedEcho >= (ECHO_WINDOW_PIECES / 2) * event.logprobs.length;
+    return event.type === "commit" && !event.finish && event.at - ackedLength > window / 2;
   }
 
   async function* events(): TokenStream["events"] {
@@ -36,8 +36,8 @@ export function relay(
   return {
     events: events(),
     ack(position, echoed = 0) {
-      echoRead = Math.max(echoRead, echoed);
-      read = Math.max(read, position);
+      ackedEcho = Math.max(ackedEcho, echoed);
+      ackedLength = Math.max(ackedLength, position);
       changed.notify();
     },
     cancel() {

@@ -155,7 +155,7 @@ function modelTrials({ mixed, curve }: World): Trial[] {
         "Starting depth (SpecEdge, BASS)": {
           edgeParts: { plan: (plan) => ({ ...plan, passes: 12 }) },
         },
-        "Reading ahead (SpecEdge, SpecBranch)": { edgeParts: { readsAhead: false } },
+        "Reading ahead (SpecEdge, SpecBranch)": { edgeParts: { draftsAhead: false } },
       },
     },
   ];

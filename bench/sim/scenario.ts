@@ -1,6 +1,9 @@
 /** Serves recorded answers through the real Dispatcher and backend, in virtual time. */
 
-import { EDGE_POLICIES } from "../../core/dispatch/drafters.ts";
+import {
+  type DRAFT_MODEL_POLICIES,
+  DraftModelRefiners,
+} from "../../core/modes/draft-model/draft-model-refiners.ts";
 import {
   type Generation,
   GREEDY,
@@ -43,7 +46,7 @@ export interface Scenario {
   guesser?: DraftModelOptions;
   speculation: Speculation;
   policies?: Partial<Policies>;
-  edgeParts?: Partial<typeof EDGE_POLICIES>;
+  edgeParts?: Partial<typeof DRAFT_MODEL_POLICIES>;
   backend?: Partial<CreateBackendOptions>;
   verifierOf?: SimulatedOptions["verifierOf"];
 }
@@ -92,11 +95,10 @@ export async function simulate(
     isPaced: true,
     random: () => 0,
     delaysMs: () => [roundTripMs / 2],
-    parts: { ...EDGE_POLICIES, ...scenario.edgeParts },
+    refiners: new DraftModelRefiners({ find: () => draftModel, policies: scenario.edgeParts }),
     library: {
       open: (_, subject) => (drafter ?? pool.drafter).open(subject),
       learn() {},
-      draftModelFor: () => draftModel,
     },
     onWork(workMs) {
       dispatcherMs += workMs;

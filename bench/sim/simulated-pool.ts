@@ -1,8 +1,8 @@
 /** The real backend, dispatcher and recovery logic, in virtual time, joined by simulated links. */
 import type { z } from "zod";
 import type { Job } from "../../core/dispatch/answer.ts";
-import { Dispatcher, type DispatcherOptions } from "../../core/dispatch/dispatcher.ts";
-import type { DraftSources } from "../../core/dispatch/drafters.ts";
+import { DispatcherCore } from "../../core/dispatch/dispatcher-core.ts";
+import type { Datastores, DraftRefiners } from "../../core/dispatch/extensions.ts";
 import { streamWithFailover } from "../../core/dispatch/failover.ts";
 import { Outbox } from "../../core/link/outbox.ts";
 import type { Link, LinkListener } from "../../core/link/transport.ts";
@@ -30,8 +30,8 @@ export interface PoolOptions extends Omit<SimulatedOptions, "clock"> {
   delaysMs(): number[];
   random(): number;
   backend?: Partial<CreateBackendOptions>;
-  library?: DraftSources;
-  parts?: DispatcherOptions["parts"];
+  library?: Datastores;
+  refiners?: DraftRefiners;
   /** Whether frames gather into writes, as on a real link. Otherwise each has its own fate. */
   isPaced?: boolean;
   onWork?(workMs: number): void;
@@ -44,7 +44,7 @@ export class SimulatedPool {
   readonly drafter = new Drafter(new Heap(kernel));
   /** By URL. */
   readonly backends = new Map<string, ScheduledBackend>();
-  dispatcher: Dispatcher;
+  dispatcher: DispatcherCore;
   messages = 0;
   readonly #options: PoolOptions;
   readonly #urls: string[] = [];
@@ -93,13 +93,15 @@ export class SimulatedPool {
     for (const [cut, owner] of this.#cuts) if (owner === backend) cut();
   }
 
-  newDispatcher(): Dispatcher {
+  newDispatcher(): DispatcherCore {
     const { clock } = this;
-    const { random, library, parts, onWork } = this.#options;
-    const dispatcher = new Dispatcher({
-      ...{ clock, random, parts },
+    const { random, library, refiners, onWork } = this.#options;
+    const dispatcher = new DispatcherCore({
+      clock,
+      random,
+      refiners,
       connect: (url, listener) => this.#connect(url, listener),
-      library: library ?? { open: (_, subject) => this.drafter.open(subject), learn() {} },
+      datastores: library ?? { open: (_, subject) => this.drafter.open(subject), learn() {} },
       spend(workMs) {
         onWork?.(workMs);
         return sleep(clock, workMs);

@@ -1,7 +1,7 @@
 /** One Dispatcher's copies of datastores, by tenant. A Dispatcher serves a single model. */
 
 import type { Job } from "../../core/dispatch/answer.ts";
-import type { DraftSources } from "../../core/dispatch/drafters.ts";
+import type { Datastores } from "../../core/dispatch/extensions.ts";
 import type { DraftSubject } from "../../core/protocol/draft.ts";
 import { HeapFullError } from "../../wasm/heap.ts";
 import { getDatastore } from "../common/directory.ts";
@@ -15,7 +15,7 @@ const incarnations = new Map<string, Replicas>();
 /** How old a copy may be as an answer starts, and during one, before the Datastore is asked again. */
 const RECHECK_MS = { atStart: 1000, during: 5000 };
 
-export class Replicas implements DraftSources<ReplicaDrafting> {
+export class Replicas implements Datastores<ReplicaDrafting> {
   readonly #env: Env;
   readonly #dispatcher: string;
   readonly #mirrors = new Map<string, Replica>();

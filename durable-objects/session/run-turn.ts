@@ -7,8 +7,8 @@ import type { Job, OutcomeEvent, Progress } from "../../core/dispatch/answer.ts"
 import { toFailure } from "../../core/protocol/errors.ts";
 import { type Cancel, systemClock } from "../../core/util/clock.ts";
 import type { Env } from "../common/env.ts";
+import { generate } from "../dispatcher/client.ts";
 import type { DeviceSocket } from "./device-socket.ts";
-import { generate } from "./generate.ts";
 import type { Transcript, Turn } from "./transcript.ts";
 
 const BATCH_MS = 100;
@@ -36,7 +36,7 @@ export async function runTurn(turn: Turn, options: TurnOptions): Promise<void> {
 
   try {
     const job = jobOf(turn, transcript);
-    for await (const event of generate(env, job, signal, (feed) => device.tap(feed))) {
+    for await (const event of generate(env, job, signal, (remote) => device.tap(remote))) {
       batch.push(event);
       if (event.type === "opened" || event.at === 0) store();
       else cancelTimer ??= systemClock.after(BATCH_MS, store);

@@ -1,10 +1,9 @@
 /**
- * Holds answers while they are made. A named Session is a conversation: it stores its turns, and
- * finishes them whether or not anyone is listening. The others only relay, and store nothing.
+ * One conversation. It stores its turns, and finishes them whether or not anyone is listening.
  */
 import { DurableObject } from "cloudflare:workers";
 import type { AnswerEvent, Job } from "../../core/dispatch/answer.ts";
-import { relay } from "../../core/dispatch/token-stream.ts";
+import { withBackpressure } from "../../core/dispatch/backpressure.ts";
 import { CLOSED } from "../../core/modes/device/device-frames.ts";
 import {
   captureOutcome,
@@ -17,8 +16,8 @@ import { Notifier } from "../../core/util/notifier.ts";
 import { type Env, log } from "../common/env.ts";
 import { type RemoteTokenStream, sendTokenStream } from "../common/remote-stream.ts";
 import { storedVersion } from "../common/schema.ts";
+import { generate } from "../dispatcher/client.ts";
 import { DeviceSocket } from "./device-socket.ts";
-import { generate } from "./generate.ts";
 import { runTurn } from "./run-turn.ts";
 import {
   type Lifetime,
@@ -49,9 +48,10 @@ export class Session extends DurableObject<Env> {
   #transcript: Transcript | undefined;
   #running: AbortController | undefined;
 
+  /** Only a worker of release 0.1 calls this, while a deploy spreads. It stores nothing. */
   relay(job: Job): RemoteTokenStream {
     const read = job.progress?.output.length ?? 0;
-    return sendTokenStream(relay(read, (signal) => generate(this.env, job, signal)));
+    return sendTokenStream(withBackpressure(read, (signal) => generate(this.env, job, signal)));
   }
 
   async create(ttlMs: number): Promise<SessionView> {
@@ -103,7 +103,9 @@ export class Session extends DurableObject<Env> {
 
   /** A turn's events, past and future, without the commits before `position`. */
   watch(turn: number, position: number): RemoteTokenStream {
-    return sendTokenStream(relay(position, (signal) => this.#events(turn, position, signal)));
+    return sendTokenStream(
+      withBackpressure(position, (signal) => this.#events(turn, position, signal)),
+    );
   }
 
   /** A device's WebSocket, which cannot come by RPC. */

@@ -1,6 +1,6 @@
 /** What a device holds of a split model: its tokenizer, its first layers and its head. */
 
-import { Acceptance } from "../../core/modes/draft-model/acceptance-predictor.ts";
+import { AcceptancePredictor } from "../../core/modes/draft-model/acceptance-predictor.ts";
 import type { Cell, DraftModel } from "../../core/modes/draft-model/draft-model.ts";
 import { type Manifest, readManifest } from "../../core/modes/draft-model/drafter-files.ts";
 import type { Vocabulary } from "../../core/scheduler/model.ts";
@@ -37,7 +37,7 @@ export class Ends {
   readonly sampler: Sampler;
   /** The first layers are the drafter too, through their exit. */
   readonly guesser: DraftModel;
-  readonly acceptance = new Acceptance();
+  readonly acceptance = new AcceptancePredictor();
   readonly #width: number;
   readonly #head: Runner;
   readonly #states = new WeakMap<Cell, Float32Array>();

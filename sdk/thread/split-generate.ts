@@ -127,15 +127,15 @@ class Rounds {
   ): Promise<{ verdict: VerifyResult; drafted: number }> {
     const { ends, link, drafting, request } = this.#setting;
     // The first token is not kept waiting for a draft.
-    const { tree, twigs } = await this.#draft(
+    const { tree, cacheNodes } = await this.#draft(
       output.length > 0 ? maxTokens - output.length - 1 : 0,
     );
     const startedAt = clock.now();
-    const cells = [drafting.lookahead.root, ...twigs];
+    const cells = [drafting.lookahead.root, ...cacheNodes];
     if (cells.some(({ isRead }) => !isRead)) await drafting.lookahead.look(cells);
     const parents = [-1, ...tree.parents.map((parent) => parent + 1)];
     link.send({ keep: this.#keep, parents, firstWanted: 0 }, ends.statesOf(cells));
-    if (twigs.length > 0) await this.#draftWhileWaiting(link.waitMs(cells.length));
+    if (cacheNodes.length > 0) await this.#draftWhileWaiting(link.waitMs(cells.length));
 
     const logits = await ends.logitsOf(await link.settle());
     const draw = { sampling: request.sampling, position: output.length, penalised: output };
@@ -145,14 +145,14 @@ class Rounds {
       throw new OutriderError("The model's logits are not numbers.");
     this.#keep = [0, ...verdict.path.map((node) => node + 1)];
     if (output.length > 0) this.#cost.observe(shapeOf(cells.length), clock.now() - startedAt);
-    return { verdict, drafted: twigs.length };
+    return { verdict, drafted: cacheNodes.length };
   }
 
   /** A tree of no more than `room` nodes cannot pass the end of the answer. */
-  async #draft(room: number): Promise<{ tree: Draft; twigs: DraftNode[] }> {
+  async #draft(room: number): Promise<{ tree: Draft; cacheNodes: DraftNode[] }> {
     const { minNodes, maxNodes } = this.#setting.request.speculation;
     const [nodes, price] = [Math.min(room, maxNodes), minNodes > 0 ? 0 : this.#price];
-    const { draft, twigs } = await this.#setting.drafting.draft({
+    const { draft, cacheNodes } = await this.#setting.drafting.draft({
       ...{
         nodes,
         price,
@@ -168,7 +168,10 @@ class Rounds {
       NO_TERMS,
     );
     this.#price = budget.price;
-    return { tree: firstNodes(draft, budget.nodes[0]!), twigs: twigs.slice(0, budget.nodes[0]) };
+    return {
+      tree: firstNodes(draft, budget.nodes[0]!),
+      cacheNodes: cacheNodes.slice(0, budget.nodes[0]),
+    };
   }
 
   /** HAT's λ: as many passes as end before the reply is due. */
@@ -176,6 +179,6 @@ class Rounds {
     const { ends, link, drafting } = this.#setting;
     const lastStartAt = clock.now() + waitMs - ends.guesser.passMs(2, 2);
     do await sleep(clock, 0);
-    while (link.isWaiting && clock.now() < lastStartAt && (await drafting.readAhead()));
+    while (link.isWaiting && clock.now() < lastStartAt && (await drafting.draftAhead()));
   }
 }

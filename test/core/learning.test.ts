@@ -122,7 +122,7 @@ function route(router, rounds, worth, terms = {}) {
       stepMs: 1,
       roundTripMs: 0,
       ownWorth: 0,
-      crowd: 1,
+      sharers: 1,
       passMs: 0.1,
       catchUpMs: 0,
       ...terms,
@@ -147,7 +147,7 @@ test("SPIN: two kinds of request each get the drafter that suits them", () => {
 
 test("SPIN: a model that too many share is left out", () => {
   assert.equal(
-    shareOf(route(new Router(new RoutePriors()), 100, GOOD_MODEL, { crowd: 20 }), "ngram"),
+    shareOf(route(new Router(new RoutePriors()), 100, GOOD_MODEL, { sharers: 20 }), "ngram"),
     1,
   );
 });

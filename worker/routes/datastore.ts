@@ -2,7 +2,7 @@ import { Hono } from "hono";
 import { OutriderError, unwrap } from "../../core/protocol/errors.ts";
 import { batchTexts, piecesOf } from "../../core/text/text-pieces.ts";
 import { sum } from "../../core/util/statistics.ts";
-import { dispatcherFor, getDatastore } from "../../durable-objects/common/directory.ts";
+import { chooseDispatcher, getDatastore } from "../../durable-objects/common/directory.ts";
 import { type Change, notifyDispatchers } from "../../durable-objects/datastore/notify.ts";
 import { findModel } from "../catalog/catalog.ts";
 import type { AppContext, AppEnv } from "../context.ts";
@@ -29,7 +29,7 @@ datastore.post(
     const request = await readRequest(documentsRequest, c.req.raw);
     const { id: model } = await findModel(c, request.model);
     const { tenant } = c.var.caller;
-    const dispatcher = dispatcherFor(c.env, {
+    const dispatcher = chooseDispatcher(c.env, {
       model,
       region: nearestRegion(c.req.raw),
       affinity: tenant,

@@ -8,7 +8,7 @@ import { type Draft, ROOT } from "../../protocol/draft.ts";
 import { Ewma, sum } from "../../util/statistics.ts";
 import type { DraftModel, DraftModelCache } from "../draft-model/draft-model.ts";
 import { type DraftNode, Lookahead } from "../draft-model/lookahead.ts";
-import type { ModelDraft, ModelDrafter, Plan, Start } from "../draft-model/model-drafting.ts";
+import type { DraftPlan, ModelDraft, ModelDrafter, Start } from "../draft-model/model-drafting.ts";
 
 interface Place {
   parent: number;
@@ -61,11 +61,11 @@ export class SampledDrafting implements ModelDrafter {
     this.#pending.push(...tokens);
   }
 
-  async draft(plan: Plan): Promise<ModelDraft> {
+  async draft(plan: DraftPlan): Promise<ModelDraft> {
     const lookahead = this.#lookahead;
     for (const token of this.#pending.splice(0)) {
-      const { outlook } = lookahead.root;
-      if (outlook) this.#rates.learn(outlook.tokens, token);
+      const { topK } = lookahead.root;
+      if (topK) this.#rates.learn(topK.tokens, token);
       lookahead.commit(token);
     }
     lookahead.prune();
@@ -78,7 +78,7 @@ export class SampledDrafting implements ModelDrafter {
       if (cells.length > 0) await lookahead.look(parents);
       workMs += this.#model.passMs(cells.length, wanted);
       for (const [i, node] of level.entries())
-        nodes.set(node, parents[i]!.child(parents[i]!.outlook!.tokens[places[node]!.rank]!));
+        nodes.set(node, parents[i]!.child(parents[i]!.topK!.tokens[places[node]!.rank]!));
     }
     return { draft: toDraft(places, nodes), workMs };
   }
@@ -88,7 +88,7 @@ export class SampledDrafting implements ModelDrafter {
   }
 
   /** The tree's shape: its likeliest nodes, down to the last level that is worth a draft pass. */
-  #shape({ nodes, price, passes, roundMs }: Plan): Place[] {
+  #shape({ nodes, price, passes, roundMs }: DraftPlan): Place[] {
     const rates = this.#rates.values;
     const most = Math.min(nodes, this.#lookahead.room - this.#lookahead.behind);
     const passMs = this.#model.passMs(1, 1);
@@ -126,7 +126,7 @@ function toDraft(places: readonly Place[], nodes: ReadonlyMap<number, DraftNode>
     parents,
     chances: places.map(({ chance }) => chance),
     proposals: [ROOT, ...places.keys()].map((node) =>
-      parents.includes(node) ? nodes.get(node)!.outlook!.proposal! : [],
+      parents.includes(node) ? nodes.get(node)!.topK!.proposal! : [],
     ),
   };
 }

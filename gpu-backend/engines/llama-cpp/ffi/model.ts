@@ -17,6 +17,8 @@ export interface ModelFacts {
 export interface TokenFacts {
   bytes: Uint8Array;
   isSpecial: boolean;
+  /** An added token, which llama.cpp recognises even in plain text. */
+  isUserDefined: boolean;
   endsText: boolean;
   /** Whether the token absorbs the white space before it, and after it. */
   stripsLeft: boolean;
@@ -27,6 +29,10 @@ export interface VocabularyFacts {
   size: number;
   isByteLevel: boolean;
   chatTemplate: string | undefined;
+  /** A second template for chats with tools, if the model has one. */
+  toolTemplate: string | undefined;
+  /** The tokens that mark a fill-in-the-middle prompt, if the model has all three. */
+  fim: { prefix: number; suffix: number; middle: number } | undefined;
   bos: number | undefined;
   eos: number | undefined;
   addsBos: boolean;
@@ -34,7 +40,7 @@ export interface VocabularyFacts {
   suppressed: number[];
 }
 
-const ATTRIBUTE = { unknown: 1, control: 8, stripsLeft: 128, stripsRight: 256 };
+const ATTRIBUTE = { unknown: 1, control: 8, userDefined: 16, stripsLeft: 128, stripsRight: 256 };
 const VOCABULARY = { none: 0, byteLevel: 2 };
 
 export class Model implements Disposable {
@@ -75,10 +81,17 @@ export class Model implements Disposable {
     const count = new Int32Array(1);
     const list = llama.llama_vocab_get_suppress_tokens(vocab, count);
     const ifAny = (token: number): number | undefined => (token < 0 ? undefined : token);
+    const fim = {
+      prefix: llama.llama_vocab_fim_pre(vocab),
+      suffix: llama.llama_vocab_fim_suf(vocab),
+      middle: llama.llama_vocab_fim_mid(vocab),
+    };
     return {
       size: llama.llama_vocab_n_tokens(vocab),
       isByteLevel: llama.llama_vocab_type(vocab) === VOCABULARY.byteLevel,
       chatTemplate: llama.llama_model_chat_template(this.#pointer, null) ?? undefined,
+      toolTemplate: llama.llama_model_chat_template(this.#pointer, "tool_use") ?? undefined,
+      fim: Object.values(fim).every((token) => token >= 0) ? fim : undefined,
       bos: ifAny(llama.llama_vocab_bos(vocab)),
       eos: ifAny(llama.llama_vocab_eos(vocab)),
       addsBos: llama.llama_vocab_get_add_bos(vocab),
@@ -94,6 +107,7 @@ export class Model implements Disposable {
     return {
       bytes: new Uint8Array(text.subarray(0, length)),
       isSpecial: Boolean(attributes & (ATTRIBUTE.control | ATTRIBUTE.unknown)),
+      isUserDefined: Boolean(attributes & ATTRIBUTE.userDefined),
       endsText: llama.llama_vocab_is_eog(vocab, id),
       stripsLeft: Boolean(attributes & ATTRIBUTE.stripsLeft),
       stripsRight: Boolean(attributes & ATTRIBUTE.stripsRight),

@@ -1,31 +1,61 @@
-/** The `outrider` command. Miniflare and the live benchmarks load only when they are needed. */
+/** The `outrider` command. Only the subcommand that was asked for is loaded. */
 import { readFileSync } from "node:fs";
 import { Command } from "commander";
 import { errorMessage } from "../core/protocol/errors.ts";
 import { packagePath } from "../gpu-backend/built.ts";
-import { backendCommand } from "./commands/backend.ts";
-import { benchCommand } from "./commands/bench.ts";
-import { datastoreCommand } from "./commands/datastore.ts";
-import { devCommand } from "./commands/dev.ts";
-import { fitCommand } from "./commands/fit.ts";
-import { installCommand } from "./commands/install.ts";
-import { keysCommand } from "./commands/keys.ts";
+
+const COMMANDS: [name: string, description: string, load: () => Promise<Command>][] = [
+  [
+    "dev",
+    "run the edge and its backends on this machine",
+    async () => (await import("./commands/dev.ts")).devCommand(),
+  ],
+  [
+    "backend",
+    "run one backend, which verifies drafts with the model",
+    async () => (await import("./commands/backend.ts")).backendCommand(),
+  ],
+  [
+    "datastore",
+    "seed, inspect or erase a datastore",
+    async () => (await import("./commands/datastore.ts")).datastoreCommand(),
+  ],
+  [
+    "keys",
+    "manage API keys, with OUTRIDER_ADMIN_KEY",
+    async () => (await import("./commands/keys.ts")).keysCommand(),
+  ],
+  [
+    "fit",
+    "make a small drafter, and adapters for the staged modes, from a model alone",
+    async () => (await import("./commands/fit.ts")).fitCommand(),
+  ],
+  [
+    "install",
+    "install engines now, as for an image, and not when they are first needed",
+    async () => (await import("./commands/install.ts")).installCommand(),
+  ],
+  [
+    "bench",
+    "measure Outrider on this machine",
+    async () => (await import("./commands/bench.ts")).benchCommand(),
+  ],
+];
 
 const { version, description } = JSON.parse(readFileSync(packagePath("package.json"), "utf8"));
+const asked = process.argv.slice(2).find((word) => word !== "help" && !word.startsWith("-"));
 
 try {
-  await new Command("outrider")
+  const program = new Command("outrider")
     .description(description)
     .version(version)
-    .enablePositionalOptions()
-    .addCommand(devCommand())
-    .addCommand(backendCommand())
-    .addCommand(datastoreCommand())
-    .addCommand(keysCommand())
-    .addCommand(fitCommand())
-    .addCommand(installCommand())
-    .addCommand(benchCommand())
-    .parseAsync();
+    .enablePositionalOptions();
+  // The others appear only in the help, which needs their names and descriptions.
+  for (const [name, description, load] of COMMANDS)
+    program.addCommand(
+      (name === asked ? await load() : new Command(name)).description(description),
+    );
+  await program.parseAsync();
 } catch (error) {
   console.error(`outrider: ${errorMessage(error)}`);
   process.exit(1);

@@ -1,8 +1,8 @@
 /** Flags that several commands share, and the parsers of their values. */
 import { type Command, InvalidArgumentError, Option } from "commander";
-import { ENGINES } from "../gpu-backend/engines/choose-engine.ts";
 import { DEFAULT_MAX_RUNNING, MIN_CONTEXT } from "../gpu-backend/engines/engine.ts";
 import { DEVICES, KV_TYPES, SPLIT_MODES } from "../gpu-backend/engines/llama-cpp/flags.ts";
+import { ENGINE_NAMES } from "../gpu-backend/loader/engine-registry.ts";
 import { QUANTS } from "../gpu-backend/model-files/quantize.ts";
 import { STAGED_MODES } from "../gpu-backend/modes/staged/modes.ts";
 
@@ -25,7 +25,9 @@ export function withEngineFlags(command: Command): Command {
       "hub id, checkpoint folder, GGUF file, or owner/repo:quant",
       DEFAULT_MODEL,
     )
-    .addOption(choice("--engine <name>", "what runs the model", ENGINES).default("auto"))
+    .addOption(
+      choice("--engine <name>", "what runs the model", ["auto", ...ENGINE_NAMES]).default("auto"),
+    )
     .option("--draft-model <id-or-path>", "a checkpoint, or a folder from `outrider fit`")
     .addOption(
       choice("--staged <mode>", "cut the model into stages, by the fitted folder", STAGED_MODES),

@@ -1,7 +1,7 @@
 /** The flags that choose and size a backend's engine, once they are parsed. */
 import { toSnakeCase } from "../core/protocol/codec.ts";
-import type { ModelSource } from "../gpu-backend/engines/choose-engine.ts";
 import type { Sizing } from "../gpu-backend/engines/engine.ts";
+import type { ModelSource } from "../gpu-backend/loader/choose-engine.ts";
 
 export interface EngineFlags extends ModelSource, Omit<Sizing, "threads"> {
   threads?: number;

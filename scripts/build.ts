@@ -60,8 +60,13 @@ for (const [kernel, flags] of Object.entries({ sampler: [], drafter: ["--importM
 whenChanged("device", ["{core,wasm,sdk}/**/*.ts"], () => {
   const outfile = "sdk/dist/device-worker.js";
   buildSync({
-    ...{ entryPoints: ["sdk/thread/main.ts"], outfile, loader: { ".wasm": "binary" } },
-    ...{ bundle: true, format: "esm", target: "es2022", minify: true },
+    entryPoints: ["sdk/thread/main.ts"],
+    outfile,
+    loader: { ".wasm": "binary" },
+    bundle: true,
+    format: "esm",
+    target: "es2022",
+    minify: true,
   });
   copyFileSync(outfile, "dist/device-worker.txt");
   mkdirSync(`dist/${RUNTIME_FOLDER}`, { recursive: true });
@@ -92,9 +97,15 @@ if (process.argv[2] !== "assets") {
   whenChanged("command", ["{core,wasm,gpu-backend,sdk,local,cli,bench}/**/*.ts"], () => {
     for (const old of globSync("dist/*.js")) rmSync(old);
     buildSync({
-      entryPoints: ["cli/main.ts", ...globSync("gpu-backend/threads/*-thread.ts")],
-      ...{ bundle: true, splitting: true, format: "esm", platform: "node", packages: "external" },
-      ...{ target: "node24", outdir: "dist", entryNames: "[name]" },
+      entryPoints: ["cli/main.ts", ...globSync("gpu-backend/**/*-{thread,recipes}.ts")],
+      bundle: true,
+      splitting: true,
+      format: "esm",
+      platform: "node",
+      packages: "external",
+      target: "node24",
+      outdir: "dist",
+      entryNames: "[name]",
     });
   });
 }

@@ -22,7 +22,6 @@ interface Flags extends EngineFlags {
 
 export function backendCommand(): Command {
   return withEngineFlags(new Command("backend"))
-    .description("run one backend, which verifies drafts with the model")
     .option("--host <address>", "beyond loopback, needs OUTRIDER_BACKEND_TOKEN", "127.0.0.1")
     .option("--port <n>", "port for HTTP/2, HTTP/1.1 and WebSocket", whole(0, 65535), 8788)
     .option("--tls-cert <file>", "certificate chain, in PEM")
@@ -46,8 +45,13 @@ async function runBackend(flags: Flags): Promise<void> {
   const { engine, device, notices } = model.runtime;
   for (const notice of notices) log("warn", "engine_notice", { notice });
   log("info", "backend_ready", {
-    ...{ url: backend.url, model: model.info.id, engine, device, threads },
-    ...{ contextLength: model.info.contextLength, kvTokens: model.kvTokens },
+    url: backend.url,
+    model: model.info.id,
+    engine,
+    device,
+    threads,
+    contextLength: model.info.contextLength,
+    kvTokens: model.kvTokens,
   });
   process.send?.({ url: backend.url, model: model.info.id });
 

@@ -91,7 +91,7 @@ const SUITES: [name: string, description: string, load: () => Promise<Suite>][] 
 ];
 
 export function benchCommand(): Command {
-  const bench = new Command("bench").description("measure Outrider on this machine");
+  const bench = new Command("bench");
   for (const [name, description, load] of SUITES) {
     withEngineFlags(bench.command(name, { isDefault: name === "single" }))
       .description(description)

@@ -19,7 +19,7 @@ const BATCH_LENGTH = 2 ** 19;
 const BATCH_DOCUMENTS = 5000;
 
 export function datastoreCommand(): Command {
-  const datastore = new Command("datastore").description("seed, inspect or erase a datastore");
+  const datastore = new Command("datastore");
   const subcommand = (name: string, description: string): Command =>
     datastore
       .command(name)

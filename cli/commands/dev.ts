@@ -9,7 +9,6 @@ type Flags = Omit<StackOptions, "variables" | "onLog">;
 export function devCommand(): Command {
   const running = new Option("--backend <url>", "use a running backend instead (repeatable)");
   return withEngineFlags(new Command("dev"))
-    .description("run the edge and its backends on this machine")
     .option("--host <address>", "beyond loopback, needs OUTRIDER_API_KEYS", "127.0.0.1")
     .option("--port <n>", "the API's port", whole(0, 65535), 8787)
     .option("--state-dir <dir>", "where sessions and datastores are kept", ".outrider")

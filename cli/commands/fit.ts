@@ -10,7 +10,6 @@ import { DEFAULT_MODEL, whole } from "../options.ts";
 export function fitCommand(): Command {
   const quant = new Option("--quant <precision>", "the precision at which the model writes");
   return new Command("fit")
-    .description("make a small drafter, and adapters for the staged modes, from a model alone")
     .option("--model <id-or-path>", "hub id or checkpoint folder", DEFAULT_MODEL)
     .requiredOption("--out <dir>", "the folder to write, for --draft-model")
     .option("--prompts <file>", 'JSON Lines, each with a "prompt" such as users send')

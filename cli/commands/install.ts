@@ -8,16 +8,13 @@ const nameOf = (build: Build): string => (build === "base" ? "llama" : `llama-${
 
 export function installCommand(): Command {
   const engines = new Argument("<engines...>").choices(["native", "onnx", ...BUILDS.map(nameOf)]);
-  return new Command("install")
-    .description("install engines now, as for an image, and not when they are first needed")
-    .addArgument(engines)
-    .action(async (names: string[]) => {
-      if (names.includes("native"))
-        await installKernels().catch((error) => {
-          throw new Error(`The native engine cannot be installed: ${errorMessage(error)}.`);
-        });
-      if (names.includes("onnx")) installRuntime();
-      const builds = BUILDS.filter((build) => names.includes(nameOf(build)));
-      if (builds.length > 0) for (const build of ["base" as const, ...builds]) installBuild(build);
-    });
+  return new Command("install").addArgument(engines).action(async (names: string[]) => {
+    if (names.includes("native"))
+      await installKernels().catch((error) => {
+        throw new Error(`The native engine cannot be installed: ${errorMessage(error)}.`);
+      });
+    if (names.includes("onnx")) installRuntime();
+    const builds = BUILDS.filter((build) => names.includes(nameOf(build)));
+    if (builds.length > 0) for (const build of ["base" as const, ...builds]) installBuild(build);
+  });
 }

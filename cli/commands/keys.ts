@@ -22,7 +22,7 @@ interface Key {
 const PAGE_SIZE = 1000;
 
 export function keysCommand(): Command {
-  const keys = new Command("keys").description("manage API keys, with OUTRIDER_ADMIN_KEY");
+  const keys = new Command("keys");
   const subcommand = (name: string, description: string): Command =>
     keys
       .command(name)

@@ -3,12 +3,12 @@ import type { ModelTokenizer } from "../../core/text/prompt.ts";
 import type { OnProgress } from "../model-files/hub.ts";
 import type { Quant } from "../model-files/quantize.ts";
 import type { OpenedEngine, Sizing } from "./engine.ts";
-import type { LlamaFlags } from "./llama-cpp/flags.ts";
 
 /** The flags that say which model to run, and at what precision. */
-export interface ModelFlags extends LlamaFlags {
+export interface ModelFlags {
   model: string;
   quant: Quant;
+  kvType?: "f32" | "f16" | "q8";
 }
 
 /** What every engine knows of a model that is ready to open. */
@@ -20,9 +20,10 @@ export interface PreparedFiles {
   digest: string;
 }
 
-export interface EngineProvider<Prepared extends PreparedFiles> {
+/** `OwnFlags` are those that only this engine reads. */
+export interface EngineProvider<Prepared extends PreparedFiles, OwnFlags = unknown> {
   /** Downloads, installs and converts whatever is missing. The result must be plain data. */
-  prepare(flags: ModelFlags, onProgress: OnProgress): Promise<Prepared>;
+  prepare(flags: ModelFlags & OwnFlags, onProgress: OnProgress): Promise<Prepared>;
   /** These two each run in a thread of their own. */
   open(prepared: Prepared, sizing: Sizing): Promise<OpenedEngine>;
   openTokenizer(prepared: Prepared): Promise<ModelTokenizer>;

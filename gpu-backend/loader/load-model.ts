@@ -4,18 +4,16 @@ import { whyNotAtEdge } from "../../core/modes/draft-model/drafter-files.ts";
 import type { ModelInfo } from "../../core/protocol/frames.ts";
 import type { CacheLimits, Tokenizing, Verifier, Vocabulary } from "../../core/scheduler/model.ts";
 import { toVocabulary } from "../../core/text/vocabulary.ts";
-import type { ModelSource } from "../engines/choose-engine.ts";
 import type { Sizing } from "../engines/engine.ts";
-import { disableTelemetry } from "../engines/onnx/runtime.ts";
 import { sha256 } from "../model-files/cache.ts";
 import type { OnProgress } from "../model-files/hub.ts";
-import { checkVocabulary } from "../modes/draft-model/prepare-drafter.ts";
 import type { SplitModel } from "../modes/staged/split-server.ts";
-import type { EngineThread } from "../threads/engine-thread.ts";
 import { Thread } from "../threads/rpc.ts";
-import type { TokenizerThread } from "../threads/tokenizer-thread.ts";
 import { refuseOversized } from "../tokenizer/prompt-limit.ts";
+import type { ModelSource } from "./choose-engine.ts";
+import type { EngineThread } from "./engine-thread.ts";
 import { prepareModel } from "./prepare-model.ts";
+import type { TokenizerThread } from "./tokenizer-thread.ts";
 
 export interface LoadedModel {
   info: ModelInfo;
@@ -45,10 +43,14 @@ export async function loadModel(
   const { threads, maxRunning, kvCacheMb, contextSize } = options;
   const sizing = { threads, maxRunning, kvCacheMb, contextSize };
 
-  disableTelemetry();
-  const text = new Thread<TokenizerThread>("tokenizer-thread", model);
+  if (model.engine === "onnx") (await import("../engines/onnx/runtime.ts")).disableTelemetry();
+  const text = new Thread<TokenizerThread>("gpu-backend/loader/tokenizer-thread", model);
   const busyMs = new Float64Array(new SharedArrayBuffer(Float64Array.BYTES_PER_ELEMENT));
-  const engine = new Thread<EngineThread>("engine-thread", { model, sizing, busyMs });
+  const engine = new Thread<EngineThread>("gpu-backend/loader/engine-thread", {
+    model,
+    sizing,
+    busyMs,
+  });
   const close = async (): Promise<void> => {
     await Promise.allSettled([text.call("close"), engine.call("close")]);
     await Promise.all([text.close(), engine.close()]);
@@ -68,10 +70,15 @@ export async function loadModel(
   );
   const vocabulary = toVocabulary(table);
   const { drafter } = model;
-  if (drafter) await Promise.try(checkVocabulary, drafter.checkpoint, vocabulary).catch(abandon);
+  if (drafter) {
+    const { checkVocabulary } = await import("../modes/draft-model/prepare-drafter.ts");
+    await Promise.try(checkVocabulary, drafter.checkpoint, vocabulary).catch(abandon);
+  }
   const ends = model.engine === "onnx" ? model.staging?.ends : undefined;
   const info: ModelInfo = {
-    ...{ id: model.id, fingerprint: sha256(model.digest + digest), contextLength },
+    id: model.id,
+    fingerprint: sha256(model.digest + digest),
+    contextLength,
     drafter: drafter?.info,
     split: ends && { digest: ends.digest, downloadBytes: ends.weightBytes },
   };
@@ -86,7 +93,9 @@ export async function loadModel(
     info,
     files: new Map(served.map((one) => [one.digest, one.folder])),
     split: ends && {
-      ...{ width: drafter!.checkpoint.architecture.width, contextLength, kvTokens },
+      width: drafter!.checkpoint.architecture.width,
+      contextLength,
+      kvTokens,
       pass: (parts) => engine.call("passMiddle", parts),
       release: (cache) => void engine.call("releaseMiddle", cache).catch(ignore),
     },

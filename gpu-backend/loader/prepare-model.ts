@@ -1,11 +1,11 @@
 /** From the command's flags to a model that is ready to open, and from that to its engine. */
 import type { ModelTokenizer } from "../../core/text/prompt.ts";
-import { chooseEngine, type ModelSource } from "../engines/choose-engine.ts";
 import type { Sizing } from "../engines/engine.ts";
 import type { OnProgress } from "../model-files/hub.ts";
 import type { PreparedDrafter } from "../modes/draft-model/prepare-drafter.ts";
 import type { OpenedStages } from "../modes/staged/open-staged.ts";
 import type { Staging } from "../modes/staged/prepare-staged.ts";
+import { chooseEngine, type ModelSource } from "./choose-engine.ts";
 import { loadProvider, type PreparedEngine } from "./engine-registry.ts";
 
 /** Plain data, from which any thread can open the engine or the tokenizer. */

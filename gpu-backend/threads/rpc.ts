@@ -1,4 +1,5 @@
 /** Calls into a worker thread. They run one at a time, in the order in which they were made. */
+import { basename } from "node:path";
 import { parentPort, Worker, workerData } from "node:worker_threads";
 import {
   errorMessage,
@@ -21,11 +22,12 @@ export class Thread<T extends Methods> {
   #death: Error | undefined;
   #isTerminating = false;
 
-  constructor(name: string, options: unknown) {
+  /** `source` is the path of the thread's module in the project, without its extension. */
+  constructor(source: string, options: unknown) {
     const { promise, reject } = Promise.withResolvers<never>();
     this.crashed = promise;
     promise.catch(() => {}); // Not every thread is watched.
-    this.#worker = new Worker(entryPath(`gpu-backend/threads/${name}`), { workerData: options });
+    this.#worker = new Worker(entryPath(source), { workerData: options });
     this.#worker.on("message", (message: Reply | { news: never[] }) =>
       "news" in message ? this.#pending[0]!.onNews?.(...message.news) : this.#settle(message),
     );
@@ -36,7 +38,7 @@ export class Thread<T extends Methods> {
     };
     this.#worker.on("error", (error: unknown) => die(errorMessage(error)));
     // A thread that calls `process.exit`, or runs out of work, raises no error.
-    this.#worker.on("exit", (code) => die(`The ${name} exited with code ${code}.`));
+    this.#worker.on("exit", (code) => die(`The ${basename(source)} exited with code ${code}.`));
   }
 
   call<K extends keyof T & string>(

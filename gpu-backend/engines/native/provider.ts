@@ -1,11 +1,11 @@
 /** The `native` engine: checkpoints on the CPU, with our own kernels. */
 import { join } from "node:path";
-import { compileOnce } from "../../loader/recipes.ts";
 import { findCheckpoint } from "../../model-files/checkpoint.ts";
 import type { Sizing } from "../engine.ts";
 import { type EngineProvider, openCheckpointTokenizer, type PreparedFiles } from "../provider.ts";
 import { loadKernels } from "./bindings.ts";
 import { installKernels } from "./compiler.ts";
+import { compileOnce } from "./native-recipes.ts";
 import { type NativeOptions, openNative } from "./open-engine.ts";
 
 export interface PreparedNative extends PreparedFiles, Omit<NativeOptions, keyof Sizing> {

@@ -1,10 +1,10 @@
 /** The `onnx` engine: checkpoints on ONNX Runtime's CPU provider. It needs no compiler. */
 import { join } from "node:path";
-import { compileOnce } from "../../loader/recipes.ts";
 import { findCheckpoint } from "../../model-files/checkpoint.ts";
 import type { Sizing } from "../engine.ts";
 import { type EngineProvider, openCheckpointTokenizer, type PreparedFiles } from "../provider.ts";
 import { OnnxEngine, type OnnxOptions } from "./onnx-engine.ts";
+import { compileOnce } from "./onnx-recipes.ts";
 import { installRuntime } from "./runtime.ts";
 
 export interface PreparedOnnx extends PreparedFiles, Omit<OnnxOptions, keyof Sizing> {

@@ -1,15 +1,13 @@
 /** Decides which engine runs a model, and refuses flags that it cannot honour, before any download. */
 import { errorMessage } from "../../core/protocol/errors.ts";
-import { ENGINE_NAMES, type EngineName } from "../loader/engine-registry.ts";
+import { gpuRequest, type LlamaFlags } from "../engines/llama-cpp/flags.ts";
+import type { ModelFlags } from "../engines/provider.ts";
 import { namesGguf } from "../model-files/gguf.ts";
 import type { StagedMode } from "../modes/staged/modes.ts";
-import { gpuRequest } from "./llama-cpp/flags.ts";
-import type { ModelFlags } from "./provider.ts";
+import type { EngineName } from "./engine-registry.ts";
 
-export const ENGINES = ["auto", ...ENGINE_NAMES] as const;
-
-export interface ModelSource extends ModelFlags {
-  engine?: (typeof ENGINES)[number];
+export interface ModelSource extends ModelFlags, LlamaFlags {
+  engine?: "auto" | EngineName;
   draftModel?: string;
   staged?: StagedMode;
 }
@@ -48,7 +46,7 @@ export async function chooseEngine(source: ModelSource): Promise<EngineChoice> {
 
 async function tryNative(asked: ModelSource["engine"]): Promise<EngineChoice> {
   try {
-    const { isVectorized } = await (await import("./native/provider.ts")).probeKernels();
+    const { isVectorized } = await (await import("../engines/native/provider.ts")).probeKernels();
     return { engine: isVectorized || asked === "native" ? "native" : "onnx" };
   } catch (error) {
     const cause = errorMessage(error);

@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { Thread } from "../../gpu-backend/threads/rpc.ts";
 
-const start = () => new Thread("../../test/support/exiting-thread", {});
+const start = () => new Thread("test/support/exiting-thread", {});
 const LIMIT = { timeout: 20_000 };
 
 test("a thread that exits fails its pending calls and later ones", LIMIT, async () => {

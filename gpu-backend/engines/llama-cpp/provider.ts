@@ -8,12 +8,13 @@ import type { EngineProvider, PreparedFiles } from "../provider.ts";
 import { installBuild } from "./builds.ts";
 import { chooseBuild, thisMachine } from "./choose-build.ts";
 import { hasSystemLibrary } from "./ffi/library.ts";
+import type { LlamaFlags } from "./flags.ts";
 import { type LlamaOptions, openLlama } from "./open-engine.ts";
 import { GgufTokenizer } from "./tokenizer.ts";
 
 export interface PreparedLlama extends PreparedFiles, Omit<LlamaOptions, keyof Sizing> {}
 
-export const provider: EngineProvider<PreparedLlama> = {
+export const provider: EngineProvider<PreparedLlama, LlamaFlags> = {
   async prepare(flags, onProgress) {
     const { model, device, gpuLayers, splitMode, tensorSplit, kvType = "f16" } = flags;
     // The build is chosen first, so that a wrong flag costs no long download.

@@ -4,12 +4,12 @@ import { edgeModelBytes } from "../../../core/modes/draft-model/drafter-files.ts
 import type { ModelInfo } from "../../../core/protocol/frames.ts";
 import type { Vocabulary } from "../../../core/scheduler/model.ts";
 import { toVocabulary } from "../../../core/text/vocabulary.ts";
-import { compileOnce } from "../../loader/recipes.ts";
 import { type Checkpoint, findCheckpoint } from "../../model-files/checkpoint.ts";
 import { namesGguf } from "../../model-files/gguf.ts";
 import type { OnProgress } from "../../model-files/hub.ts";
 import { readTokenizer } from "../../tokenizer/tokenizer-files.ts";
 import { manifestOf } from "./drafter-graphs.ts";
+import { compileOnce } from "./drafter-recipes.ts";
 import { type Fit, readFit } from "./fitted.ts";
 
 export interface PreparedDrafter {

@@ -1,7 +1,6 @@
 /** From `--staged` and a fitted folder to the graphs of the stages. */
 import { join } from "node:path";
 import { isDeepStrictEqual } from "node:util";
-import { compileOnce } from "../../loader/recipes.ts";
 import type { Checkpoint } from "../../model-files/checkpoint.ts";
 import type { Compiled } from "../../model-files/compile.ts";
 import type { OnProgress } from "../../model-files/hub.ts";
@@ -9,6 +8,7 @@ import type { Quant } from "../../model-files/quantize.ts";
 import type { PreparedDrafter } from "../draft-model/prepare-drafter.ts";
 import { cutsFor, type StagedMode } from "./modes.ts";
 import { stageFile } from "./stage-graphs.ts";
+import { compileOnce } from "./staged-recipes.ts";
 
 export interface Staging {
   mode: StagedMode;

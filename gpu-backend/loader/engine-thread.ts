@@ -3,10 +3,10 @@ import type { ScheduledSequence, Verifier } from "../../core/scheduler/model.ts"
 import { Sampler } from "../../wasm/sampler.ts";
 import { loadKernel } from "../built.ts";
 import type { Sizing } from "../engines/engine.ts";
-import { openEngine, type PreparedModel } from "../loader/prepare-model.ts";
 import type { MiddlePart } from "../modes/staged/middle.ts";
+import { notify, serve } from "../threads/rpc.ts";
 import { TreeVerifier } from "../verify/verifier.ts";
-import { notify, serve } from "./rpc.ts";
+import { openEngine, type PreparedModel } from "./prepare-model.ts";
 import { timePasses } from "./timed-engine.ts";
 
 interface Options {

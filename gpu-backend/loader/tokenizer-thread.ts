@@ -1,10 +1,10 @@
 /** Tokenizes away from the step loop, which a long document would otherwise hold up. */
 import type { Input } from "../../core/protocol/generation.ts";
 import type { ModelTokenizer } from "../../core/text/prompt.ts";
-import type { PreparedModel } from "../loader/prepare-model.ts";
+import { collectGarbage } from "../threads/collect-garbage.ts";
+import { serve } from "../threads/rpc.ts";
 import { readTokenizer } from "../tokenizer/tokenizer-files.ts";
-import { collectGarbage } from "./collect-garbage.ts";
-import { serve } from "./rpc.ts";
+import type { PreparedModel } from "./prepare-model.ts";
 
 const methods = await serve((model: PreparedModel) => {
   let tokenizer: ModelTokenizer | undefined;

@@ -31,8 +31,8 @@ export class Drafter {
   useSegments(segments: readonly Segment[]): void {
     const { kernel } = this.#heap;
     kernel.clearStore(this.#store);
-    for (const { address, length } of segments.slice(-MAX_SEGMENTS)) {
-      kernel.addSegment(this.#store, address, length);
+    for (const { address, length, cacheAddress, cacheSlots } of segments.slice(-MAX_SEGMENTS)) {
+      kernel.addSegment(this.#store, address, length, cacheAddress, cacheSlots);
     }
   }
 

@@ -9,7 +9,7 @@ export interface Kernel {
 
   createStore(): Address;
   clearStore(store: Address): void;
-  addSegment(store: Address, segment: Address, length: number): void;
+  addSegment(store: Address, text: Address, length: number, cache: Address, slots: number): void;
   freeStore(store: Address): void;
 
   createSequence(store: Address, seed: number, choice: number, temperature: number): Address;

@@ -9,16 +9,31 @@ import { inSlices, type Sliced, sortSuffixes } from "./suffix-sort.ts";
 export const SEGMENT_VERSION = 1;
 export const ENTRY_BYTES = 3;
 export const SYMBOL_BYTES = 2 * ENTRY_BYTES;
+/** The size of `CachedSearch` in the kernel. */
+const CACHE_SLOT_BYTES = 16;
+/** So a cache of searches takes at most a quarter of a byte for each symbol. */
+const SYMBOLS_PER_CACHE_SLOT = 64;
 
 /** A segment in WASM memory, which its holder must free. */
 export class Segment {
   readonly address: number;
   readonly length: number;
+  /** How many searches its cache holds. The cache follows the segment, and is not stored. */
+  readonly cacheSlots: number;
   readonly #heap: Heap;
 
   /** Room for a segment whose bytes will be written in. Entries are read as words: hence the 1. */
   static allocate(heap: Heap, length: number): Segment {
     return new Segment(heap, heap.allocate(length * SYMBOL_BYTES + 1), length);
+  }
+
+  /** As `allocate`, with a cache of searches, which speeds up drafts from a large segment. */
+  static allocateWithCache(heap: Heap, length: number): Segment {
+    const slots = 2 ** Math.floor(Math.log2(Math.max(1, length / SYMBOLS_PER_CACHE_SLOT)));
+    const address = heap.allocate(length * SYMBOL_BYTES + (slots + 1) * CACHE_SLOT_BYTES);
+    const segment = new Segment(heap, address, length, slots);
+    heap.bytes(segment.cacheAddress, slots * CACHE_SLOT_BYTES).fill(0);
+    return segment;
   }
 
   /** Sorts `length` symbols, which `text` gives as stored, in pieces of whole entries. */
@@ -43,10 +58,16 @@ export class Segment {
     }
   }
 
-  private constructor(heap: Heap, address: number, length: number) {
+  private constructor(heap: Heap, address: number, length: number, cacheSlots = 0) {
     this.#heap = heap;
     this.address = address;
     this.length = length;
+    this.cacheSlots = cacheSlots;
+  }
+
+  get cacheAddress(): number {
+    const end = this.address + this.length * SYMBOL_BYTES;
+    return Math.ceil(end / CACHE_SLOT_BYTES) * CACHE_SLOT_BYTES;
   }
 
   /** A view, which lasts until the heap's next allocation. */
@@ -63,16 +84,19 @@ export function buildSegment(heap: Heap, documents: readonly ArrayLike<number>[]
   const length = documents.reduce((sum, document) => sum + document.length + 1, 1);
   const text = new Uint8Array(length * ENTRY_BYTES);
   let at = ENTRY_BYTES;
-  for (const document of documents) {
-    for (let i = 0; i < document.length; i++, at += ENTRY_BYTES) {
-      const symbol = document[i]! + 1;
-      text[at] = symbol;
-      text[at + 1] = symbol >> 8;
-      text[at + 2] = symbol >> 16;
-    }
-    at += ENTRY_BYTES;
-  }
+  for (const document of documents) at = writeDocument(document, text, at);
   return Segment.build(heap, [text], length);
+}
+
+/** Writes a document's symbols into zeroed `text`. Returns the offset after its separator. */
+export function writeDocument(document: ArrayLike<number>, text: Uint8Array, at: number): number {
+  for (let i = 0; i < document.length; i++, at += ENTRY_BYTES) {
+    const symbol = document[i]! + 1;
+    text[at] = symbol;
+    text[at + 1] = symbol >> 8;
+    text[at + 2] = symbol >> 16;
+  }
+  return at + ENTRY_BYTES;
 }
 
 /** Reads 24-bit entries into words, and returns the largest. */

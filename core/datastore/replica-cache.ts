@@ -21,15 +21,14 @@ export class ReplicaCache {
 
   /** How many of the wanted bytes a copy may hold. Idle ones make way, least recently used first. */
   allow(copy: CachedReplica, wantedBytes: number): number {
-    const others = (): CachedReplica[] =>
-      [...this.#allowances.keys()].filter((one) => one !== copy);
-    const room = (): number =>
-      this.budgetBytes - sum(others().map((one) => this.#allowances.get(one)!));
-    const idle = others().filter((one) => !one.isBusy && this.#allowances.get(one)! > 0);
-    for (const other of idle.sort((a, b) => a.usedAt - b.usedAt)) {
-      if (room() < wantedBytes) this.unload(other);
+    const others = [...this.#allowances].filter(([one, bytes]) => one !== copy && bytes > 0);
+    let room = this.budgetBytes - sum(others.map(([, bytes]) => bytes));
+    for (const [other, bytes] of others.sort(([a], [b]) => a.usedAt - b.usedAt)) {
+      if (room >= wantedBytes || other.isBusy) continue;
+      this.unload(other);
+      room += bytes;
     }
-    const allowance = Math.max(0, Math.min(wantedBytes, room()));
+    const allowance = Math.max(0, Math.min(wantedBytes, room));
     this.#allowances.set(copy, allowance);
     return allowance;
   }

@@ -12,13 +12,18 @@ export function maxSegmentSize(capTokens: number): number {
 
 /**
  * The next run of neighbours to merge, as [start, end). Merging until there is none leaves sizes
- * that at least halve from old to new, so a token is rewritten a logarithmic number of times.
+ * that fall by more than `ratio` from old to new, apart from full segments. So a token is rewritten
+ * a logarithmic number of times. A higher ratio leaves fewer segments, and rewrites more.
  */
-export function nextMerge(sizes: readonly number[], maxSize: number): [number, number] | undefined {
+export function nextMerge(
+  sizes: readonly number[],
+  maxSize: number,
+  ratio = 2,
+): [number, number] | undefined {
   for (let end = sizes.length; end > 1; end--) {
     let start = end - 1;
     let sum = sizes[start]!;
-    while (start > 0 && sizes[start - 1]! <= 2 * sum && sum + sizes[start - 1]! <= maxSize) {
+    while (start > 0 && sizes[start - 1]! <= ratio * sum && sum + sizes[start - 1]! <= maxSize) {
       sum += sizes[--start]!;
     }
     if (start < end - 1) return [start, end];

@@ -1,3 +1,4 @@
+import type { Capability } from "../protocol/capabilities.ts";
 import { type DownFrame, type ModelInfo, STATUS_PERIOD_MS } from "../protocol/frames.ts";
 import type { Tokenizing } from "../protocol/tokens.ts";
 import type { Generator } from "../scheduler/generator.ts";
@@ -9,6 +10,8 @@ import { EdgeConnection, type Host } from "./edge-connection.ts";
 export interface BackendOptions {
   generator: Generator;
   model: ModelInfo;
+  /** What it offers in `hello`, beyond what every backend can do. */
+  capabilities?: Capability[];
   tokenizer: Tokenizing;
   vocabSize: number;
   clock: Clock;
@@ -25,6 +28,7 @@ export interface BackendOptions {
 export class Backend implements Host {
   readonly generator: Generator;
   readonly model: ModelInfo;
+  readonly capabilities: Capability[];
   readonly tokenizer: Tokenizing;
   readonly vocabSize: number;
   readonly clock: Clock;
@@ -38,6 +42,7 @@ export class Backend implements Host {
   constructor(options: BackendOptions) {
     this.generator = options.generator;
     this.model = options.model;
+    this.capabilities = options.capabilities ?? [];
     this.tokenizer = options.tokenizer;
     this.vocabSize = options.vocabSize;
     this.clock = options.clock;

@@ -1,3 +1,4 @@
+import type { Capability } from "../protocol/capabilities.ts";
 import { MAX_INPUT_TOKENS } from "../protocol/draft.ts";
 import { OutriderError, toFailure } from "../protocol/errors.ts";
 import {
@@ -17,6 +18,7 @@ import { prepareRequest, type ServedModel } from "./prepare-request.ts";
 /** What a connection needs of its backend. */
 export interface Host extends ServedModel {
   generator: Generator;
+  capabilities: Capability[];
   clock: Clock;
   faults: FaultLog;
   /** The leases on all links. */
@@ -76,8 +78,9 @@ export class EdgeConnection {
 
   /** Sends a `status` frame. The first is preceded by `hello`. */
   sendStatus(): void {
-    const { model, generator, load, capacity, isDraining: draining } = this.#host;
-    if (!this.#hasSentHello) this.#send({ type: "hello", version: LINK_VERSION, model });
+    const { model, capabilities, generator, load, capacity, isDraining: draining } = this.#host;
+    if (!this.#hasSentHello)
+      this.#send({ type: "hello", version: LINK_VERSION, model, capabilities });
     this.#hasSentHello = true;
     const lengths = [...this.#leases].map(([tag, lease]): [number, number] => [
       tag,

@@ -1,6 +1,7 @@
 import { deviceSource } from "../../core/modes/device/device-source.ts";
 import { sampledSource } from "../../core/modes/rejection/sampled-source.ts";
 import { STAGED_EXTENSION, STAGED_STEP } from "../../core/modes/staged/staged-step.ts";
+import type { Capability } from "../../core/protocol/capabilities.ts";
 import type { ModelInfo } from "../../core/protocol/frames.ts";
 import type { Tokenizing } from "../../core/protocol/tokens.ts";
 import { Scheduler, type SchedulerOptions } from "../../core/scheduler/scheduler.ts";
@@ -11,6 +12,8 @@ import { localSource, type OpenDrafting } from "../../core/speculation/local-sou
 export interface CreateBackendOptions
   extends Omit<SchedulerOptions, "draftSources" | "stepExtension"> {
   model: ModelInfo;
+  /** What the model and its tokenizer can do. */
+  capabilities?: Capability[];
   tokenizer: Tokenizing;
   /** Opens the backend's own n-gram drafter for a sequence. */
   openDrafting: OpenDrafting;
@@ -34,6 +37,7 @@ export function createBackend(options: CreateBackendOptions): ScheduledBackend {
   const backend = new Backend({
     generator: scheduler,
     model: options.model,
+    capabilities: options.capabilities,
     tokenizer: options.tokenizer,
     vocabSize: options.vocabulary.size,
     clock: options.clock,

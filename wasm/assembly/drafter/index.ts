@@ -28,15 +28,19 @@ export function clearStore(store: Store): void {
   store.version++;
 }
 
-export function addSegment(store: Store, address: usize, length: i32): void {
-  store.addresses[store.count] = address;
-  store.lengths[store.count++] = length;
+/** `cache` is zeroed memory for `slots` searches, which stays with the segment. */
+export function addSegment(store: Store, text: usize, length: i32, cache: usize, slots: i32): void {
+  const segment = store.at(store.count++);
+  segment.text = text;
+  segment.suffixes = text + <usize>length * 3;
+  segment.length = length;
+  segment.cache = cache;
+  segment.cacheSlots = slots;
   store.version++;
 }
 
 export function freeStore(store: Store): void {
-  store.addresses.free();
-  store.lengths.free();
+  heap.free(store.segments);
   heap.free(changetype<usize>(store));
 }
 

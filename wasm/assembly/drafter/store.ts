@@ -4,6 +4,7 @@
  */
 import { Span } from "../span";
 import { MAX_SEGMENTS, MAX_STORE_ORDER, SEPARATOR } from "./limits";
+import { finishNarrowing, Range, readEntry, Segment, startNarrowing } from "./range-search";
 
 /** The segments that a sequence drafts from. */
 @unmanaged
@@ -11,26 +12,11 @@ export class Store {
   /** Increases whenever the segments change, which invalidates all ranges. */
   version: i32;
   count: i32;
-  addresses: Span<usize> = Span.allocate<usize>(MAX_SEGMENTS);
-  lengths: Span<i32> = Span.allocate<i32>(MAX_SEGMENTS);
-}
+  segments: usize = heap.alloc(MAX_SEGMENTS * offsetof<Segment>());
 
-/** The suffixes of one segment that begin with the last `order` symbols of a context. */
-@unmanaged
-export class Range {
-  text: usize;
-  suffixes: usize;
-  order: i32;
-  low: i32;
-  high: i32;
-  /** How many suffixes the binary search has yet to rule out. */
-  open: i32;
-
-  /** Returns the symbol `skip` positions after the match, in the suffix of this rank. */
   @inline
-  symbolAt(rank: i32, skip: i32 = 0): i32 {
-    const start = load<i32>(this.suffixes + <usize>rank * 3) & 0xffffff;
-    return load<i32>(this.text + <usize>(start + this.order + skip) * 3) & 0xffffff;
+  at(index: i32): Segment {
+    return changetype<Segment>(this.segments + <usize>index * offsetof<Segment>());
   }
 }
 
@@ -54,18 +40,21 @@ export class Ranges {
   /** Sets these to the ranges of `parent`'s context followed by `symbol`. */
   extend(store: Store, parent: Ranges, symbol: i32): void {
     this.count = 0;
-    for (let i = 0; i < store.count; i++) {
-      const text = store.addresses[i];
-      // Rank 0 is the final separator, which nothing follows.
-      this.begin(text, text + <usize>store.lengths[i] * 3, 0, 1, store.lengths[i]);
-    }
+    // Rank 0 is the final separator, which nothing follows.
+    for (let i = 0; i < store.count; i++) this.push(store.at(i), 0, 1, store.at(i).length);
     for (let i = 0; i < parent.count; i++) {
       const range = parent.at(i);
       if (range.order === MAX_STORE_ORDER) break;
-      this.begin(range.text, range.suffixes, range.order, range.low, range.high);
+      this.push(range.segment, range.order, range.low, range.high);
     }
-    this.bisect(symbol);
-    this.finish(symbol);
+    const count = this.count;
+    for (let i = 0; i < count; i++) startNarrowing(this.at(i), symbol);
+    finishNarrowing(symbol);
+    this.count = 0;
+    for (let i = 0; i < count; i++) {
+      const range = this.at(i);
+      if (range.low < range.high) this.push(range.segment, range.order, range.low, range.high);
+    }
   }
 
   /** How many suffixes match at one order, in all segments. */
@@ -80,7 +69,7 @@ export class Ranges {
 
   /**
    * Samples `count` evenly spaced matches of one order, and writes the symbol that lies `skip`
-   * positions after each.
+   * positions after each. The matches are found first and read after, so their cache misses overlap.
    */
   sample(order: i32, skip: i32, count: i32, into: Span<i32>): void {
     const stride = ((<i64>this.sizeAt(order)) << 16) / count;
@@ -89,53 +78,24 @@ export class Ranges {
     for (let i = 0; i < this.count; i++) {
       const range = this.at(i);
       if (range.order !== order) continue;
+      const text = range.segment.text + <usize>order * 3;
+      const suffixes = range.segment.suffixes + <usize>range.low * 3;
       const end = (<i64>(range.high - range.low)) << 16;
-      for (; next < end && taken < count; next += stride) {
-        const rank = range.low + <i32>(next >> 16);
-        const symbol = range.symbolAt(rank);
-        into[taken++] = skip && symbol !== SEPARATOR ? range.symbolAt(rank, skip) : symbol;
-      }
+      for (; next < end && taken < count; next += stride)
+        into[taken++] = <i32>text + 3 * readEntry(suffixes + <usize>(next >> 16) * 3);
       next -= end;
     }
+    for (let i = 0; i < taken; i++) {
+      const symbol = readEntry(into[i]);
+      into[i] = skip && symbol !== SEPARATOR ? readEntry(into[i] + 3 * skip) : symbol;
+    }
   }
 
-  private begin(text: usize, suffixes: usize, order: i32, low: i32, high: i32): void {
+  private push(segment: Segment, order: i32, low: i32, high: i32): void {
     const range = this.at(this.count++);
-    range.text = text;
-    range.suffixes = suffixes;
+    range.segment = segment;
     range.order = order;
     range.low = low;
-    range.high = low;
-    range.open = high - low;
-  }
-
-  /** Runs all binary searches in lockstep and without branches, so their cache misses overlap. */
-  private bisect(symbol: i32): void {
-    for (let active = this.count; active > 0; ) {
-      const end = active;
-      active = 0;
-      for (let i = 0; i < end; i++) {
-        const range = this.at(i);
-        const half = range.open >> 1;
-        if (!half) continue;
-        range.low += half & ((range.symbolAt(range.low + half) - symbol) >> 31);
-        range.high += half & ((range.symbolAt(range.high + half) - symbol - 1) >> 31);
-        range.open -= half;
-        active = i + 1;
-      }
-    }
-  }
-
-  private finish(symbol: i32): void {
-    const searched = this.count;
-    this.count = 0;
-    for (let i = 0; i < searched; i++) {
-      const range = this.at(i);
-      const low = range.low + <i32>(range.symbolAt(range.low) < symbol);
-      const high = range.high + <i32>(range.symbolAt(range.high) <= symbol);
-      if (low === high) continue;
-      this.begin(range.text, range.suffixes, range.order + 1, low, high);
-      this.at(this.count - 1).high = high;
-    }
+    range.high = high;
   }
 }

@@ -2,7 +2,7 @@
  * Accounts for the fixed KV budget, and keeps finished caches as a prefix cache. A shared prefix is
  * counted once for each holder, so the engine never has less room than is counted here.
  */
-import type { CacheLimits, Verifier } from "./model.ts";
+import { type CacheLimits, prefixReuse, type Verifier } from "./model.ts";
 
 export interface KvCache {
   readonly id: number;
@@ -41,7 +41,8 @@ export class KvCacheManager {
     let [source, shared]: [KvCache | undefined, number] = [undefined, 0];
     for (const cache of [...this.#live, ...this.#idle]) {
       const length = cache.scope === scope ? commonPrefix(cache.tokens, tokens, reusable) : 0;
-      const canShare = this.#cacheLimits.branching === "tree" || length === cache.tokens.length;
+      const reuse = prefixReuse(this.#cacheLimits);
+      const canShare = reuse === "any" || (reuse !== "none" && length === cache.tokens.length);
       if (length > shared && canShare) [source, shared] = [cache, length];
     }
     for (const cache of this.#idle) {

@@ -3,6 +3,7 @@ import type { Draft, Hint } from "../protocol/draft.ts";
 import type { Sampling } from "../protocol/generation.ts";
 import type { Scored } from "../protocol/tokens.ts";
 import type { AcceptanceRequest } from "../speculation/draft-source.ts";
+import type { HeadDraft, HeadRequest } from "../speculation/head-draft.ts";
 import type { GenerationOutput } from "./generator.ts";
 import type { TokenCounts } from "./token-counts.ts";
 
@@ -16,6 +17,8 @@ export interface StepDraw {
   /** The penalties apply to the tokens in `counted`, and to those listed in `penalised` too. */
   counted?: TokenCounts;
   penalised: number[];
+  /** The tokens that a grammar allows at the root and then after each node, a bit for each. */
+  masks?: Uint32Array[];
 }
 
 /** One sequence's input to a step. */
@@ -36,6 +39,8 @@ export interface ScheduledSequence {
   top?: number;
   /** How many hints to give the drafters with each sampled token. */
   hints: number;
+  /** Asks the model's own head for the next step's draft. */
+  head?: HeadRequest;
 }
 
 /** One sequence's output from a step. */
@@ -48,23 +53,38 @@ export interface VerifyResult {
   following: Scored[];
   /** For each sampled token, if they were asked for. */
   hints: Hint[][];
+  /** The head's draft for the next step, if one was asked for and the head gave it. */
+  head?: HeadDraft;
   /** Why this sequence could not be verified, although the rest of the batch was. */
   error?: string;
 }
 
-/**
- * The drafts that a model's memory can roll back. A model that cannot roll back trees cannot drop
- * the end of a cache either, so its caches are reused whole or not at all.
- */
+/** The drafts that a model's memory can roll back. */
 export type Branching = "tree" | "chain" | "none";
+
+/**
+ * The prefixes of a cache that can be forked. With "checkpoint" it is only the whole cache, so the
+ * scheduler keeps copies at the lengths that later prompts are likely to share.
+ */
+export type Reuse = "any" | "checkpoint" | "none";
 
 /** An engine's limits, apart from the number of tokens in its KV cache. */
 export interface CacheLimits {
   branching: Branching;
-  /** The most caches that can exist at once. */
+  /** By default "any" if the model can roll back trees, and otherwise "checkpoint". */
+  reuse?: Reuse;
+  /** The most caches that can exist at once. A fork's source and target both count. */
   caches: number;
+  /** The most sequences that can run at once, if that is fewer than the operator allows. */
+  running?: number;
   /** The most draft nodes in one step. */
   nodes: number;
+  /** The most draft nodes of one sequence in one step, if the engine can roll back only so many. */
+  depth?: number;
+  /** The most prompt tokens in one step, if the device is faster with more than a CPU takes. */
+  prefillChunk?: number;
+  /** How many tokens the model's own MTP head can draft, if it has one. */
+  headDepth?: number;
   /** The engine drafts by itself, and takes no trees. */
   draftsItself?: boolean;
   /** The name of the `StepExtension` that its verifier needs, if it needs one. */
@@ -76,6 +96,10 @@ export const UNLIMITED: CacheLimits = {
   caches: Number.POSITIVE_INFINITY,
   nodes: Number.POSITIVE_INFINITY,
 };
+
+export function prefixReuse({ reuse, branching }: CacheLimits): Reuse {
+  return reuse ?? (branching === "tree" ? "any" : "checkpoint");
+}
 
 /** Sends the edge a frame about the batch's sequence at `index`, before the step has ended. */
 export type OnInterimOutput = (index: number, output: GenerationOutput) => void;

@@ -3,7 +3,7 @@
 import { GREEDY } from "../protocol/generation.ts";
 import type { Clock } from "../util/clock.ts";
 import { median } from "../util/statistics.ts";
-import type { Branching, CacheLimits, ScheduledSequence, Verifier } from "./model.ts";
+import { type CacheLimits, prefixReuse, type ScheduledSequence, type Verifier } from "./model.ts";
 import { EMPTY_STEP, StepCost, type StepShape, withPart } from "./policies/step-cost.ts";
 
 const BUDGET_MS = 2500;
@@ -12,8 +12,17 @@ const CONTEXT = 96;
 /** Negative, so that these ids differ from those of real sequences' caches. */
 const PREFIX = -1;
 
-/** Sequences, rows in each, and cached tokens in each. */
-type Trial = [sequences: number, rows: number, cached: number];
+/** A step of like sequences, each of which has `cached` tokens and adds `tokens` and `nodes`. */
+interface Trial {
+  sequences: number;
+  cached: number;
+  tokens: number;
+  nodes: number;
+  /** Every row gets logits, as when a prompt is scored. */
+  isScored: boolean;
+}
+
+const ONE_TOKEN: Trial = { sequences: 1, cached: 0, tokens: 1, nodes: 0, isScored: false };
 
 export interface Subject {
   verifier: Verifier;
@@ -22,43 +31,60 @@ export interface Subject {
 }
 
 export async function profile(subject: Subject, clock: Clock): Promise<StepCost> {
-  const { verifier, info } = subject;
+  const { verifier, cacheLimits, info } = subject;
   const context = Math.max(1, Math.min(CONTEXT, info.contextLength >> 2));
-  const sizes = [1, 2, 3, 4, 5, 6, 8, 12, 16, 32, 64].map((rows): Trial => [1, rows, 0]);
-  const trials: Trial[] = [...sizes, [4, 1, 0], [4, 1, context], [1, 16, context]];
-  const prefix = (): ScheduledSequence => makeSequence(PREFIX, context, "none");
+  const prefill = { ...ONE_TOKEN, tokens: context };
+  await time(subject, prefill, clock); // The first step pays for warming up.
 
-  await verifier.step([prefix()]); // The first step pays for warming up.
-  verifier.release(PREFIX);
   const started = clock.now();
-  await verifier.step([prefix()]);
-  const prefill: [StepShape, number] = [withPart(EMPTY_STEP, 0, context, 1), clock.now() - started];
+  await verifier.step([makeSequence(PREFIX, prefill, cacheLimits)]);
+  const prefillMs = clock.now() - started;
+  const canFork = prefixReuse(cacheLimits) !== "none" && cacheLimits.caches > 1;
+  if (!canFork) verifier.release(PREFIX);
 
+  const trials = listTrials(subject, canFork ? context : 0);
   const times = trials.map((): number[] => []);
-  for (
-    let round = 0;
-    round < MAX_ROUNDS && (!round || clock.now() < started + BUDGET_MS);
-    round++
-  ) {
+  for (let round = 0; round < MAX_ROUNDS; round++) {
+    if (round > 0 && clock.now() >= started + BUDGET_MS) break;
     for (const [i, trial] of trials.entries()) times[i]!.push(await time(subject, trial, clock));
   }
-  verifier.release(PREFIX);
+  if (canFork) verifier.release(PREFIX);
   const samples = trials.map((trial, i): [StepShape, number] => [
     trialShape(trial),
     median(times[i]!),
   ]);
-  return new StepCost([...samples, prefill]);
+  return new StepCost([...samples, [trialShape(prefill), prefillMs]]);
 }
 
-async function time(
-  { verifier, cacheLimits }: Subject,
-  [sequences, rows, cached]: Trial,
-  clock: Clock,
-): Promise<number> {
-  const batch = Array.from({ length: sequences }, (_, i) =>
-    makeSequence(PREFIX - 1 - i, rows, cacheLimits.branching),
+/** `cached` is the length of the prefix that trials can fork, or 0 if there is none. */
+function listTrials({ cacheLimits, info }: Subject, cached: number): Trial[] {
+  const { branching, caches, running = caches, prefillChunk = 0 } = cacheLimits;
+  const maxNodes = branching === "none" ? 0 : (cacheLimits.depth ?? Number.POSITIVE_INFINITY);
+  const withRows = (rows: number): Trial => {
+    const nodes = Math.min(rows - 1, maxNodes);
+    return { ...ONE_TOKEN, tokens: rows - nodes, nodes };
+  };
+  const sequences = Math.min(4, running, caches - Math.sign(cached));
+  const known = { ...ONE_TOKEN, tokens: Math.min(32, info.contextLength >> 1) };
+  const trials = [
+    ...[1, 2, 3, 4, 5, 6, 8, 12, 16, 32, 64].map(withRows),
+    { ...ONE_TOKEN, sequences },
+    { ...ONE_TOKEN, sequences, cached },
+    { ...withRows(16), cached },
+    // These two differ only in their rows of logits, which a GPU has to copy to the host.
+    known,
+    { ...known, isScored: true },
+  ];
+  const chunk = Math.min(prefillChunk, info.contextLength >> 1);
+  return chunk > CONTEXT ? [...trials, { ...ONE_TOKEN, tokens: chunk }] : trials;
+}
+
+async function time(subject: Subject, trial: Trial, clock: Clock): Promise<number> {
+  const { verifier, cacheLimits } = subject;
+  const batch = Array.from({ length: trial.sequences }, (_, i) =>
+    makeSequence(PREFIX - 1 - i, trial, cacheLimits),
   );
-  for (const { cache } of batch) verifier.fork(PREFIX, cache, cached);
+  if (trial.cached > 0) for (const { cache } of batch) verifier.fork(PREFIX, cache, trial.cached);
   const started = clock.now();
   await verifier.step(batch);
   const ms = clock.now() - started;
@@ -67,23 +93,24 @@ async function time(
 }
 
 /** On llama.cpp each leaf has a cost, so a tree has about as many as a real draft. */
-function makeSequence(cache: number, rows: number, branching: Branching): ScheduledSequence {
-  const nodes = branching === "none" ? 0 : rows - 1;
-  const parentOf = (node: number): number =>
-    (branching === "tree" ? Math.floor(node / 1.5) : node) - 1;
-  const parents = Array.from({ length: nodes }, (_, node) => parentOf(node));
+function makeSequence(cache: number, trial: Trial, { branching }: CacheLimits): ScheduledSequence {
+  const parents = Array.from(
+    { length: trial.nodes },
+    (_, node) => (branching === "tree" ? Math.floor(node / 1.5) : node) - 1,
+  );
   return {
     cache,
-    tokens: new Array(rows - nodes).fill(0),
+    tokens: new Array(trial.tokens).fill(0),
     tree: { tokens: parents.map(() => 0), parents },
-    following: [],
+    following: new Array(trial.isScored ? trial.tokens - 1 : 0).fill(0),
     hints: 0,
     draw: { sampling: GREEDY, position: 0, penalised: [] },
   };
 }
 
-function trialShape([sequences, rows, cached]: Trial): StepShape {
+function trialShape({ sequences, cached, tokens, nodes, isScored }: Trial): StepShape {
+  const logitRows = (isScored ? tokens : 1) + nodes;
   let shape = EMPTY_STEP;
-  for (let i = 0; i < sequences; i++) shape = withPart(shape, cached, rows, rows);
+  for (let i = 0; i < sequences; i++) shape = withPart(shape, cached, tokens + nodes, logitRows);
   return shape;
 }

@@ -81,7 +81,8 @@ export class Scheduler implements Generator {
     this.#options = options;
     this.#kvCaches = new KvCacheManager(verifier, kvTokens, cacheLimits);
     this.#faults = new FaultLog(clock, options.onStepError);
-    this.queues = new RequestQueues(this.#kvCaches, maxRunning, policies, this.#faults);
+    const running = Math.min(maxRunning, cacheLimits.running ?? maxRunning);
+    this.queues = new RequestQueues(this.#kvCaches, running, policies, this.#faults);
     this.controller = new Controller(policies, cost, clock);
   }
 
@@ -160,7 +161,10 @@ export class Scheduler implements Generator {
   }
 
   #scheduleDecodes(ready: readonly Sequence[], now: number): Batch<Candidate> {
-    const candidates = ready.map((one) => toCandidate(one, one.speculator.propose()));
+    const { depth = MAX_NODES_PER_STEP } = this.#options.cacheLimits;
+    const candidates = ready.map((one) =>
+      toCandidate(one, truncateDraft(one.speculator.propose(), depth)),
+    );
     return this.#faults.decide(
       () => this.controller.formBatch(candidates, now),
       () => this.#batchWithoutDrafts(candidates, now),
@@ -192,7 +196,9 @@ export class Scheduler implements Generator {
       if (!sequence.cache) this.queues.admit(sequence);
       const cached = sequence.cache!.tokens.length;
       const leftMs = sequence.deadline.prefillDueAt(now) - now;
-      const prefill = { cached, remaining: sequence.tokenIds.length - cached, leftMs };
+      const remaining = sequence.tokenIds.length - cached;
+      const maxChunk = this.#options.cacheLimits.prefillChunk;
+      const prefill = { cached, remaining, leftMs, maxChunk };
       tokenBudget ??= this.#faults.decide(
         () => this.controller.choosePrefillChunk(decodeBatch, prefill),
         () => FALLBACK_PREFILL_CHUNK,
@@ -252,8 +258,10 @@ export class Scheduler implements Generator {
       restartMs: speculator.restartMs,
       supplies: speculator.supplies,
     }));
+    // The head's time is the cost of a draft, and not of a step of this shape.
+    const headMs = results.find(({ head }) => head)?.head?.ms ?? 0;
     this.#faults.decide(
-      () => this.controller.observeStep(shape, endedAt - startedAt, outcomes),
+      () => this.controller.observeStep(shape, endedAt - startedAt - headMs, outcomes),
       () => {},
     );
   }

@@ -1,4 +1,5 @@
 import type { CacheLimits } from "../../core/scheduler/model.ts";
+import type { HeadDraft, HeadRequest } from "../../core/speculation/head-draft.ts";
 import type { LogitsOf } from "../../wasm/verify-tree.ts";
 
 /** One sequence's rows in a packed batch: a tree of tokens that continues a cache. */
@@ -9,6 +10,14 @@ export interface BatchPart {
   parents: readonly number[];
   /** Logits are wanted from this row on. */
   firstLogitRow: number;
+  /** How many of the last rows are drafts. The others are all kept, or the cache is released. */
+  draftRows?: number;
+}
+
+/** Asks for a draft that continues `cache` and then `token`, which the cache does not hold yet. */
+export interface HeadInput extends HeadRequest {
+  cache: number;
+  token: number;
 }
 
 export interface EngineLimits {
@@ -32,6 +41,8 @@ export interface Engine {
   forwardLazily?(parts: readonly BatchPart[]): Promise<LogitsOf[]>;
   /** Appends one path of the last pass, given as rows of its part, to that part's cache. */
   keep(cache: number, rows: readonly number[]): void;
+  /** Drafts with the model's own head. It is called at most once a pass, after every `keep`. */
+  draft?(inputs: readonly HeadInput[]): HeadDraft[];
   /** Makes `target` hold the first `length` tokens of `source`. They may be the same cache. */
   fork(source: number, target: number, length: number): void;
   release(cache: number): void;
@@ -43,6 +54,15 @@ export interface OpenedEngine {
   /** Where it computes, and anything else that its operator should know. */
   device: string;
   notices: string[];
+  /** The outcome of comparing it with one plain sequence at start-up, if it was compared. */
+  trial?: EngineTrial;
+}
+
+export interface EngineTrial {
+  /** The length of the trial's sequence. */
+  tokens: number;
+  /** `gap` is the largest difference from the plain sequence's logits. */
+  checks: { name: string; gap: number; passed: boolean }[];
 }
 
 /** The flags that size every engine. */

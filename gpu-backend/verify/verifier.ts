@@ -58,7 +58,23 @@ export class TreeVerifier implements Verifier {
       const path = results[i]!.path.map((node) => tokens.length + node);
       this.#engine.keep(cache, [...tokens.keys(), ...path]);
     }
+    this.#addHeadDrafts(batch, results);
     return results;
+  }
+
+  #addHeadDrafts(batch: ScheduledSequence[], results: VerifyResult[]): void {
+    const asked = batch.flatMap(({ cache, head }, i) => {
+      const last = results[i]!.sampled.at(-1);
+      if (!head || !last) return [];
+      return [{ result: results[i]!, input: { ...head, cache, token: last.token } }];
+    });
+    if (asked.length === 0) return;
+    try {
+      const drafts = this.#engine.draft?.(asked.map(({ input }) => input));
+      for (const [i, { result }] of asked.entries()) result.head = drafts?.[i];
+    } catch {
+      // Drafts change only the speed, so the step stands without them.
+    }
   }
 }
 
@@ -71,6 +87,7 @@ export function toEngineInput(sequence: ScheduledSequence): BatchPart {
     tokens: tokens.concat(tree.tokens),
     parents: chain.concat(tree.parents.map((parent) => tokens.length + parent)),
     firstLogitRow: firstLogitRow(sequence),
+    draftRows: tree.tokens.length,
   };
 }
 

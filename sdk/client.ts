@@ -1,3 +1,4 @@
+import { Chat } from "./chat.ts";
 import { Completions } from "./completions.ts";
 import { type ClientOptions, Http, type RequestOptions } from "./http.ts";
 import { Session } from "./session.ts";
@@ -11,7 +12,7 @@ import type * as api from "./types.ts";
  * const answer = await client.chat.create({ messages: [{ role: "user", content: "Hello" }] });
  */
 export class Outrider {
-  readonly chat: Completions<api.ChatParams, api.ChatCompletion, api.ChatChunk>;
+  readonly chat: Chat;
   readonly completions: Completions<api.CompletionParams, api.Completion, api.CompletionChunk>;
   readonly sessions: Sessions;
   readonly datastore: Datastore;
@@ -19,7 +20,7 @@ export class Outrider {
 
   constructor(options: ClientOptions = {}) {
     this.#http = new Http(options);
-    this.chat = new Completions(this.#http, "/chat/completions");
+    this.chat = new Chat(this.#http);
     this.completions = new Completions(this.#http, "/completions");
     this.sessions = new Sessions(this.#http);
     this.datastore = new Datastore(this.#http);

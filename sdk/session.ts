@@ -1,3 +1,4 @@
+import { Chat } from "./chat.ts";
 import { Completions } from "./completions.ts";
 import type { Http, RequestOptions } from "./http.ts";
 import { resumeCall, sessionPath, streamChunks } from "./stream.ts";
@@ -12,13 +13,13 @@ import type * as api from "./types.ts";
  */
 export class Session {
   readonly id: string;
-  readonly chat: Completions<api.ChatParams, api.ChatCompletion, api.ChatChunk>;
+  readonly chat: Chat;
   readonly completions: Completions<api.CompletionParams, api.Completion, api.CompletionChunk>;
   readonly #http: Http;
 
   constructor(http: Http, id: string) {
     this.id = id;
-    this.chat = new Completions(http, "/chat/completions", id);
+    this.chat = new Chat(http, id);
     this.completions = new Completions(http, "/completions", id);
     this.#http = http;
   }

@@ -17,6 +17,7 @@ import { models } from "./routes/models.ts";
 import { monitoring } from "./routes/monitoring.ts";
 import { documentRoutes } from "./routes/openapi.ts";
 import { playground } from "./routes/playground.ts";
+import { responses } from "./routes/responses.ts";
 import { sessions } from "./routes/sessions.ts";
 import { tickets } from "./routes/tickets.ts";
 
@@ -36,6 +37,7 @@ app.use(
 
 app.use("/v1/*", authenticate, limitRate);
 app.route("/", generation);
+app.route("/v1/responses", responses);
 app.route("/v1/models", models);
 app.route("/v1/sessions", sessions);
 app.route("/v1/tickets", tickets);
@@ -53,7 +55,15 @@ app.get("/openapi.json", (c) => c.json(openApiDocument()));
 app.route("/", playground);
 
 app.notFound((c) => {
-  const message = "There is no such route. /openapi.json lists them all.";
+  // A base URL that lacks /v1, or has it where the client adds its own, is the usual cause.
+  const { path } = c.req;
+  const meant = [`/v1${path}`, path.replace(/^\/v1/, "")].find((candidate) =>
+    app.routes.some((route) => route.path === candidate && route.method !== "ALL"),
+  );
+  const hint = meant
+    ? `Use ${meant}: check the client's base URL.`
+    : "/openapi.json lists them all.";
+  const message = `There is no such route. ${hint}`;
   return errorResponse(new OutriderError("not_found", message), c);
 });
 app.onError(errorResponse);

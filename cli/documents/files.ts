@@ -43,7 +43,7 @@ export function listFiles(paths: string[], reporter: Reporter): File[] {
       if (stats.size > MAX_FILE_BYTES) throw new Error("it is over 256 MB; split it");
       return [{ path, bytes: stats.size }];
     } catch (error) {
-      reporter.skipped(path, causeOf(error));
+      reporter.skipped(path, describeCause(error));
       return [];
     }
   };
@@ -54,16 +54,16 @@ export function readDocuments(path: string, options: ReadOptions, reporter: Repo
   try {
     const { text, guess, damage } = decodeText(readFileSync(path), options.encoding);
     if (guess) reporter.guessed(path, guess);
-    const onBadLine = (line: number, cause: string): void =>
-      reporter.skipped(`${path}:${line}`, cause);
+    const onBadRecord = (place: string, cause: string): void =>
+      reporter.skipped(path + place, cause);
     const isJsonLines = /\.(jsonl|ndjson)$/i.test(path);
     if (damage && !isJsonLines) throw new Error(damage);
     const documents = isJsonLines
-      ? [...jsonLines(text, { field: options.field, damage, onBadLine })]
+      ? [...jsonLines(text, { field: options.field, damage, onBadRecord })]
       : [text];
     return documents.map(withoutBlankEnds).filter(Boolean);
   } catch (error) {
-    reporter.skipped(path, causeOf(error));
+    reporter.skipped(path, describeCause(error));
     return [];
   }
 }
@@ -74,6 +74,6 @@ function withoutBlankEnds(text: string): string {
   return text.slice(text.lastIndexOf("\n", firstWord) + 1).trimEnd();
 }
 
-function causeOf(error: unknown): string {
+function describeCause(error: unknown): string {
   return CAUSES[String((error as NodeJS.ErrnoException).code)] ?? errorMessage(error);
 }

@@ -35,7 +35,7 @@ export async function runTurn(turn: Turn, options: TurnOptions): Promise<void> {
   };
 
   try {
-    const job = jobOf(turn, transcript);
+    const job = loadJob(turn, transcript);
     for await (const event of generate(env, job, signal, (remote) => device.tap(remote))) {
       batch.push(event);
       if (event.type === "opened" || event.at === 0) store();
@@ -48,7 +48,7 @@ export async function runTurn(turn: Turn, options: TurnOptions): Promise<void> {
 }
 
 /** The request, with the conversation before it and the answer so far. */
-function jobOf(turn: Turn, transcript: Transcript): Job {
+function loadJob(turn: Turn, transcript: Transcript): Job {
   let progress: Progress | undefined;
   for (const event of transcript.reader(turn.number)()) {
     if (event.type === "opened") progress = { ...event, output: [] };

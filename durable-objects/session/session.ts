@@ -34,6 +34,7 @@ export interface SessionView extends Lifetime {
 
 export interface TurnHandle {
   number: number;
+  state: Turn["state"];
   reply: string;
 }
 
@@ -62,6 +63,19 @@ export class Session extends DurableObject<Env> {
     return this.#view(false);
   }
 
+  /** Creates a session for a stored response, and starts its one turn, in a single call. */
+  async createWithTurn(ttlMs: number, request: TurnRequest): Promise<Outcome<TurnHandle>> {
+    await this.create(ttlMs);
+    return this.begin(request, undefined, "");
+  }
+
+  /** Erases a stored response whose client has left or was refused, unless it had completed. */
+  async abandon(): Promise<void> {
+    await captureOutcome(async () => {
+      if (this.#open().latest?.state !== "completed") await this.#erase();
+    });
+  }
+
   view({ withMessages = true } = {}): Promise<Outcome<SessionView>> {
     return captureOutcome(() => this.#view(withMessages));
   }
@@ -82,7 +96,7 @@ export class Session extends DurableObject<Env> {
     return captureOutcome(() => {
       const transcript = this.#open();
       const earlier = key === undefined ? undefined : transcript.turnWithKey(key);
-      if (earlier?.digest === digest) return this.#handleOf(earlier.number);
+      if (earlier?.digest === digest) return this.#findTurn(earlier.number);
       if (earlier) {
         const message = "This Idempotency-Key was used for a different request.";
         throw new OutriderError("idempotency_key_reused", message);
@@ -92,13 +106,13 @@ export class Session extends DurableObject<Env> {
         throw new OutriderError("turn_in_progress", message, "session");
       }
       this.#run(transcript, transcript.begin(request, key, digest));
-      return this.#handleOf();
+      return this.#findTurn();
     });
   }
 
   /** The latest turn, if no number is given. */
   find(number: number | undefined): Promise<Outcome<TurnHandle>> {
-    return captureOutcome(() => this.#handleOf(number));
+    return captureOutcome(() => this.#findTurn(number));
   }
 
   /** A turn's events, past and future, without the commits before `position`. */
@@ -169,7 +183,7 @@ export class Session extends DurableObject<Env> {
   }
 
   async *#events(turn: number, position: number, signal: AbortSignal): AsyncGenerator<AnswerEvent> {
-    const readMore = this.#open().reader(this.#handleOf(turn).number);
+    const readMore = this.#open().reader(this.#findTurn(turn).number);
     signal.addEventListener("abort", () => this.#stored.notify());
     while (!signal.aborted) {
       this.#open(); // It may have been deleted meanwhile.
@@ -182,11 +196,11 @@ export class Session extends DurableObject<Env> {
     }
   }
 
-  #handleOf(number?: number): TurnHandle {
+  #findTurn(number?: number): TurnHandle {
     const transcript = this.#open();
     const { latest } = transcript;
     const turn = number === undefined ? latest : transcript.turn(number);
-    if (turn?.reply) return { number: turn.number, reply: turn.reply };
+    if (turn?.reply) return { number: turn.number, state: turn.state, reply: turn.reply };
     const message = `The session has no such turn among its last ${REPLAYABLE_TURNS}.`;
     throw new OutriderError("not_found", latest ? message : "The session has no turn yet.");
   }

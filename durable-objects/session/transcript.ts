@@ -1,5 +1,7 @@
 /** A session's rows: the messages of every turn, and the events of the latest few. */
 import type { Job, OutcomeEvent } from "../../core/dispatch/answer.ts";
+import { collectMessage } from "../../core/protocol/assistant-message.ts";
+import { listDeltas } from "../../core/protocol/chat.ts";
 import { concat, encodeFrame, FrameDecoder } from "../../core/protocol/codec.ts";
 import { OutriderError } from "../../core/protocol/errors.ts";
 import type { Input, Message } from "../../core/protocol/generation.ts";
@@ -24,6 +26,8 @@ const SCHEMA = [
      CASE WHEN state = 'running' THEN json_remove(request -> '$.job', '$.generation.input') END
      FROM turns_v1;
    DROP TABLE turns_v1;`,
+  `ALTER TABLE turns ADD COLUMN reasoning TEXT;
+   ALTER TABLE turns ADD COLUMN calls TEXT;`,
 ];
 
 /** How many turns can still be resumed or retried. Older ones keep only their messages. */
@@ -31,6 +35,8 @@ export const REPLAYABLE_TURNS = 8;
 /** Every turn sends the whole conversation to a backend, so it is bounded as a request's body is. */
 export const MAX_SESSION_BYTES = 4 * 2 ** 20;
 export const MAX_SESSION_TURNS = 10_000;
+/** A turn's request is one row, and Cloudflare's 2 MB for a row must leave room for the answer. */
+const MAX_REQUEST_BYTES = 1.5 * 2 ** 20;
 
 export interface TurnRequest {
   /** Its input is the new part alone: text or messages. */
@@ -45,6 +51,13 @@ export type Turn = {
   digest: string;
   /** Null once the turn can no longer be replayed. */
   reply: string | null;
+};
+
+type CompletedRow = {
+  input: string;
+  answer: string;
+  reasoning: string | null;
+  calls: string | null;
 };
 
 export type Lifetime = { createdAt: number; expiresAt: number; ttlMs: number };
@@ -74,10 +87,14 @@ export class Transcript {
 
   /** A failed turn is no part of the conversation. */
   get messages(): Message[] {
-    const query = "SELECT input, answer FROM turns WHERE state = 'completed' ORDER BY number";
+    const query = `SELECT input, answer, reasoning, calls FROM turns
+                   WHERE state = 'completed' ORDER BY number`;
     const messages: Message[] = [];
-    for (const { input, answer } of this.#sql.exec<{ input: string; answer: string }>(query)) {
-      messages.push(...toMessages(JSON.parse(input)), { role: "assistant", content: answer });
+    for (const { input, answer, reasoning, calls } of this.#sql.exec<CompletedRow>(query)) {
+      const message: Message = { role: "assistant", content: answer };
+      if (reasoning) message.reasoning = reasoning;
+      if (calls) message.toolCalls = JSON.parse(calls);
+      messages.push(...toMessages(JSON.parse(input)), message);
     }
     return messages;
   }
@@ -105,8 +122,13 @@ export class Transcript {
 
   begin({ job, reply }: TurnRequest, key: string | undefined, digest: string): Turn {
     const input = JSON.stringify(job.generation.input);
-    this.#checkRoom(new TextEncoder().encode(input).length);
+    const inputBytes = countBytes(input);
+    this.#checkRoom(inputBytes);
     const rest = JSON.stringify({ ...job, generation: { ...job.generation, input: undefined } });
+    if (inputBytes + countBytes(rest) + countBytes(reply) > MAX_REQUEST_BYTES) {
+      const message = `The request is over ${MAX_REQUEST_BYTES} bytes as stored. Send it with no session, and with store set to false.`;
+      throw new OutriderError("request_too_large", message);
+    }
     const insert = `INSERT INTO turns (state, key, digest, reply, input, job)
                     VALUES ('running', ?, ?, ?, ?, ?)`;
     this.#sql.exec(insert, key ?? null, digest, reply, input, rest);
@@ -128,10 +150,7 @@ export class Transcript {
       const update = "UPDATE turns SET state = 'failed', input = NULL, job = NULL WHERE number = ?";
       this.#sql.exec(update, turn);
     } else if (last.type === "commit" && last.finish) {
-      const texts = [...this.reader(turn)()].map((event) => ("text" in event ? event.text : ""));
-      const update =
-        "UPDATE turns SET state = 'completed', answer = ?, job = NULL WHERE number = ?";
-      this.#sql.exec(update, texts.join(""), turn);
+      this.#complete(turn);
     }
   }
 
@@ -151,8 +170,21 @@ export class Transcript {
     };
   }
 
+  /** Replaces a turn's job with its answer. */
+  #complete(turn: number): void {
+    const query = "SELECT job ->> '$.requestId' requestId FROM turns WHERE number = ?";
+    const { requestId } = this.#sql.exec<{ requestId: string }>(query, turn).one();
+    const events = this.reader(turn)();
+    const deltas = events.flatMap((event) => (event.type === "commit" ? listDeltas(event) : []));
+    const { content, reasoning = null, toolCalls } = collectMessage(requestId, deltas);
+    const update = `UPDATE turns SET state = 'completed', answer = ?, reasoning = ?, calls = ?, job = NULL
+                    WHERE number = ?`;
+    this.#sql.exec(update, content, reasoning, toolCalls ? JSON.stringify(toolCalls) : null, turn);
+  }
+
   #checkRoom(addedBytes: number): void {
-    const query = `SELECT count(*) turns, total(octet_length(input) + octet_length(answer)) bytes
+    const query = `SELECT count(*) turns, total(octet_length(input) + octet_length(answer))
+                     + total(octet_length(reasoning)) + total(octet_length(calls)) bytes
                    FROM turns WHERE state = 'completed'`;
     const { turns, bytes } = this.#sql.exec<{ turns: number; bytes: number }>(query).one();
     if (turns < MAX_SESSION_TURNS && bytes + addedBytes <= MAX_SESSION_BYTES) return;
@@ -166,6 +198,10 @@ export class Transcript {
     const query = `SELECT number, state, digest, reply FROM turns ${clause}`;
     return this.#sql.exec<Turn>(query, ...values).toArray();
   }
+}
+
+function countBytes(text: string): number {
+  return new TextEncoder().encode(text).length;
 }
 
 /** A plain prompt is kept as a user's message. */

@@ -87,6 +87,22 @@ test("a bad line is named, and the rest are kept", () => {
   assert.deepEqual(read("a.jsonl", LINES, { field: "prompt" }).documents, ["two", "p"]);
 });
 
+test("a JSON array that is saved as .jsonl is read, or named as an array", () => {
+  const items = [{ text: "one" }, "two", { id: 7 }];
+  for (const indent of [0, 2]) {
+    const { documents, notes } = read("a.jsonl", JSON.stringify(items, null, indent));
+    assert.deepEqual(documents, ["one", "two"]);
+    assert.match(notes.join(), /^a\.jsonl\[2\]: it has no text under [^:]*$/);
+  }
+  assert.deepEqual(read("a.jsonl", JSON.stringify(items, null, 2).slice(0, -9)), {
+    documents: [],
+    notes: ["a.jsonl: it is a JSON array, but is damaged or cut short"],
+  });
+  const chat = '[{"role": "user", "content": "q"}, {"role": "assistant", "content": "a"}]\n';
+  assert.deepEqual(read("a.jsonl", chat).documents, ["a"]);
+  assert.deepEqual(read("a.jsonl", chat + chat).documents, ["a", "a"]);
+});
+
 test("a stray byte costs its own line alone", () => {
   const bytes = Buffer.concat([Buffer.from('"déjà"\n"'), Buffer.of(0xff), Buffer.from('"\n"été"')]);
   assert.deepEqual(read("a.jsonl", bytes), {

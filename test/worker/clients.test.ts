@@ -103,12 +103,16 @@ test("/openapi.json describes what is accepted and what is sent", async (t) => {
   const bodies = {
     "post /v1/datastore/documents": { documents: ["a"] },
     "post /v1/tickets": { path: `/v1/sessions/${session.id}/device` },
+    "post /v1/responses": { input: R, max_output_tokens: 2 },
+    "post /v1/messages": { messages: user(R), max_tokens: 2 },
     "post /admin/keys": { tenant: "bob" },
   };
+  const response = await ann.ok("POST", "/v1/responses", bodies["post /v1/responses"]);
   for (const [path, methods] of Object.entries(paths).reverse()) {
     for (const [method, { responses }] of Object.entries(methods)) {
       if (!responses[200]?.content["application/json"] || path.endsWith("completions")) continue;
-      const [client, { id }] = path.startsWith("/admin/") ? [admin, key] : [ann, session];
+      const item = path.startsWith("/v1/responses") ? response : session;
+      const [client, { id }] = path.startsWith("/admin/") ? [admin, key] : [ann, item];
       const url = path.replace("{id}", id).replace("{model}", "tiny");
       const body = await client.ok(method.toUpperCase(), url, bodies[`${method} ${path}`]);
       assert.ok(fits(responses[200].content, body), `${method} ${path}: ${ajv.errorsText()}`);

@@ -4,8 +4,8 @@ import { test } from "node:test";
 import { Ajv2020 } from "ajv/dist/2020.js";
 import { R, stack, user } from "../support/stack.ts";
 
-const path = process.env.OPENAI_OPENAPI;
-const skip = !path && "set OPENAI_OPENAPI to a JSON copy of OpenAI's schema";
+const path = `${process.env.OUTRIDER_TEST_DATA}/openai-openapi.json`;
+const skip = !process.env.OUTRIDER_TEST_DATA && "set OUTRIDER_TEST_DATA";
 
 /** The schema has OpenAPI 3.0's `nullable`, which JSON Schema spells otherwise. */
 function withNulls(_, value) {

@@ -11,6 +11,8 @@ const text = { prompt: R, max_tokens: 1 };
 const chat = { messages: user("Hi"), max_tokens: 1 };
 const image = { type: "image_url", image_url: { url: "data:," } };
 
+const tool = { type: "function", function: { name: "f" } };
+
 const REFUSALS = [
   [{}, "prompt", /is required/],
   [{ prompt: 5 }, "prompt", /expected text/],
@@ -18,7 +20,7 @@ const REFUSALS = [
   [{ prompt: [9999] }, "prompt", /9999 is not among/],
   [{ ...text, temperature: 3 }, "temperature", /<=2/],
   [{ ...text, temperature: "hot" }, "temperature", /expected number/],
-  [{ ...text, max_tokens: -1 }, "max_tokens", />=0/],
+  [{ ...text, max_tokens: -2 }, "max_tokens", />=0/],
   [{ ...text, max_tokens: 1.5 }, "max_tokens", /int/],
   [{ ...text, seed: 0.5 }, "seed", /whole/],
   [{ ...text, n: 129 }, "n", /128/],
@@ -29,7 +31,7 @@ const REFUSALS = [
   [{ ...text, logit_bias: { 5: 101 } }, "logit_bias.5", /100/],
   [{ ...text, logit_bias: { 9999: 1 } }, "logit_bias", /not among/],
   [{ ...text, temprature: 1 }, "temprature", /not a known field/],
-  [{ ...text, suffix: "end" }, "suffix", /not supported/],
+  [{ ...text, suffix: "end" }, "suffix", /suffix/],
   [{ ...text, best_of: 2 }, "best_of", /not supported/],
   [{ ...text, speculation: { max_nodes: 999 } }, "speculation.max_nodes", /128/],
   [{ ...text, speculation: { drafter: "oracle" } }, "speculation.drafter", /"ngram"/],
@@ -44,10 +46,59 @@ const REFUSALS = [
   [{ messages: [] }, "messages", />=1/],
   [{ messages: [{ role: "user" }] }, "messages[0].content", /is required/],
   [{ messages: [{ role: "king", content: "" }] }, "messages[0].role", /"user"/],
-  [{ messages: [{ role: "tool", content: "" }] }, "messages[0].role", /"tool" is not supported/],
+  [
+    { messages: [{ role: "function", content: "" }] },
+    "messages[0].role",
+    /"function" is not supported/,
+  ],
   [{ messages: user([image]) }, "messages[0].content[0].type", /"image_url" is not supported/],
-  [{ ...chat, tools: [{ type: "function" }] }, "tools", /not supported/],
-  [{ ...chat, response_format: { type: "json_object" } }, "response_format", /not supported/],
+  [{ ...text, tools: [tool] }, "tools", /not supported/],
+  [{ ...chat, tools: [{ type: "function" }] }, "tools[0].function", /is required/],
+  [{ ...chat, tools: [{ type: "custom" }] }, "tools[0].type", /"custom" is not supported/],
+  [{ ...chat, tools: [tool, tool] }, "tools", /two are named "f"/],
+  [
+    { ...chat, tools: [{ function: { name: "f", parameters: [] } }] },
+    "tools[0].function.parameters",
+    /expected an object/,
+  ],
+  [{ ...chat, tool_choice: "required" }, "tool_choice", /no function tool/],
+  [{ ...chat, tool_choice: "always" }, "tool_choice", /"required"/],
+  [
+    { ...chat, tools: [tool], tool_choice: { type: "function", function: { name: "g" } } },
+    "tool_choice",
+    /"g" is not among/,
+  ],
+  [
+    { ...chat, response_format: { type: "structural_tag" } },
+    "response_format.type",
+    /not supported/,
+  ],
+  [{ ...chat, response_format: { type: "yaml" } }, "response_format.type", /json_schema/],
+  [
+    { ...chat, response_format: { type: "json_schema" } },
+    "response_format.json_schema",
+    /required/,
+  ],
+  [
+    {
+      ...chat,
+      response_format: { type: "json_schema", json_schema: { schema: { title: "a".repeat(7e4) } } },
+    },
+    "response_format.json_schema.schema",
+    /65536/,
+  ],
+  [
+    { ...chat, response_format: { type: "json_object" }, regex: "a" },
+    "regex",
+    /with response_format/,
+  ],
+  [{ ...chat, grammar: 'root ::= "a"' }, "grammar", /GBNF/],
+  [{ ...chat, reasoning_effort: "great" }, "reasoning_effort", /"high"/],
+  [{ ...chat, continue_final_message: true }, "continue_final_message", /assistant/],
+  [{ ...chat, repeat_penalty: 1.1, repeat_last_n: 64 }, "repeat_last_n", /whole context/],
+  [{ ...chat, min_tokens: 5 }, "min_tokens", /not supported/],
+  [{ ...chat, mirostat: 2 }, "mirostat", /not supported/],
+  [{ ...chat, chat_template: "{{ x }}" }, "chat_template", /not supported/],
   [{ ...chat, top_logprobs: 2 }, "top_logprobs", /needs logprobs/],
 ];
 
@@ -117,6 +168,13 @@ test("an unknown model, route or method gets an error in OpenAI's shape", async 
   assert.deepEqual([model.status, model.body.error.code], [404, "model_not_found"]);
   assert.match(model.body.error.message, /has: tiny/);
   assert.equal((await api.call("GET", "/v1/embeddings")).body.error.code, "not_found");
+  for (const [path, meant] of [
+    ["/chat/completions", "/v1/chat/completions"],
+    ["/v1/v1/messages", "/v1/messages"],
+  ]) {
+    const { status, body } = await api.call("POST", path, chat);
+    assert.deepEqual([status, body.error.message.includes(`Use ${meant}:`)], [404, true]);
+  }
   const method = await api.call("GET", "/v1/completions");
   assert.deepEqual([method.status, method.headers.get("allow")], [405, "POST"]);
   assert.match(method.headers.get("x-request-id"), /^req_/);

@@ -6,7 +6,7 @@
 import type { z } from "zod";
 import type { AnswerEvent } from "../../core/dispatch/answer.ts";
 import type { Failure } from "../../core/protocol/errors.ts";
-import type { Generation, Input } from "../../core/protocol/generation.ts";
+import type { Generation, Input, Message } from "../../core/protocol/generation.ts";
 import type { SpeculationOptions } from "../schema/speculation.ts";
 
 export interface ApiAdapter<Body = unknown> {
@@ -20,9 +20,11 @@ export interface ApiAdapter<Body = unknown> {
   idPrefix: string;
   /** `request` validates the body. All four describe the route in /openapi.json. */
   schemas: { request: z.ZodType<Body>; response: z.ZodType; chunk: z.ZodType; error: z.ZodType };
+  /** Whether each event is named after its chunk's `type`. If not, `[DONE]` ends the stream. */
+  namesEvents: boolean;
 
   /** Converts a validated body. Throws an `OutriderError` if the API's own fields conflict. */
-  toRequest(body: Body): GenerationRequest;
+  toRequest(body: Body, stored: StoredResponses): GenerationRequest | Promise<GenerationRequest>;
   /**
    * Yields the JSON of each server-sent event. The same reply and outputs must always give the same
    * chunks, because a session's stream is resumed by rendering it again and counting them.
@@ -33,8 +35,15 @@ export interface ApiAdapter<Body = unknown> {
    * accumulates to `reserve`, which throws if the response outgrows its memory limit.
    */
   renderWhole(reply: Reply, outputs: Outputs, reserve: (bytes: number) => void): Promise<object>;
-  /** Builds the body of an error response, which is also the last event of a failed stream. */
-  renderError(failure: Failure): object;
+  /** Builds the body of an error response or, after `chunksSent`, the last event of a stream. */
+  renderError(failure: Failure, chunksSent?: number): object;
+}
+
+/** The caller's finished responses, which a request may build on. `param` is named in an error. */
+export interface StoredResponses {
+  /** The messages that the response was given, and then its answer. */
+  readConversation(id: string, param: string): Promise<{ reply: Reply; messages: Message[] }>;
+  readOutputs(id: string, param: string): Promise<{ reply: Reply; outputs: Outputs }>;
 }
 
 /** What a client asks for, in a form that does not depend on the API that it used. */
@@ -47,18 +56,23 @@ export interface GenerationRequest {
   seed: number | undefined;
   sampling: Omit<Generation["sampling"], "seed" | "choice">;
   /** These reach the backend unchanged. */
-  options: Pick<
-    Generation,
-    "prediction" | "maxTokens" | "stop" | "ignoreEos" | "topLogprobs" | "echo" | "slo"
-  >;
+  options: Omit<Generation, "input" | "sampling" | "speculation" | "cacheScope">;
   speculation: SpeculationOptions;
-  session: string | undefined;
+  session?: string;
+  /** Whether the response is kept under its id, as a session of one turn. */
+  store?: boolean;
   cacheSalt: string | undefined;
+  /** Requests with one key probably share a prefix. */
+  cacheKey?: string;
   stream: boolean;
   /** Whether a stream ends with the usage. */
-  includeUsage: boolean;
+  includeUsage?: boolean;
   /** Whether, with `includeUsage`, every chunk also has the usage so far. */
-  runningUsage: boolean;
+  runningUsage?: boolean;
+  /** What the client is told about parts of its request that were left out. */
+  notices?: string[];
+  /** The request's fields that the response repeats. */
+  repeated?: object;
 }
 
 /**
@@ -77,6 +91,8 @@ export interface Reply {
   /** A stored turn may lack this, which means false. */
   runningUsage?: boolean;
   trace: boolean;
+  notices?: string[];
+  repeated?: object;
 }
 
 export type OutputEvent = Exclude<AnswerEvent, { type: "opened" }>;

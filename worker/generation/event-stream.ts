@@ -59,15 +59,17 @@ async function* formatEvents(
   requestId: string,
   after: EventId | undefined,
 ): AsyncGenerator<string> {
+  const format = (chunk: object): string =>
+    `${adapter.namesEvents ? `event: ${Object(chunk).type}\n` : ""}data: ${JSON.stringify(chunk)}\n\n`;
   let count = 0;
   try {
     for await (const chunk of chunks) {
       if (++count <= (after?.chunk ?? 0)) continue;
-      yield `${after ? `id: ${after.turn}-${count}\n` : ""}data: ${JSON.stringify(chunk)}\n\n`;
+      yield (after ? `id: ${after.turn}-${count}\n` : "") + format(chunk);
     }
-    yield "data: [DONE]\n\n";
+    if (!adapter.namesEvents) yield "data: [DONE]\n\n";
   } catch (error) {
     // The error must be sent as an event: clients treat a stream that just closes as a success.
-    yield `data: ${JSON.stringify(adapter.renderError(reportFailure(error, requestId)))}\n\n`;
+    yield format(adapter.renderError(reportFailure(error, requestId), count));
   }
 }

@@ -4,6 +4,7 @@ import type { ModelInfo } from "../../core/protocol/frames.ts";
 import type { Generation } from "../../core/protocol/generation.ts";
 import type { GenerationRequest } from "../apis/adapter.ts";
 import { MAX_CHOICES } from "../schema/requests.ts";
+import { invalidField } from "../schema/validate.ts";
 import { resolveSpeculation } from "./speculation.ts";
 
 /** Limits `n` times the body's size, because each choice carries its own copy of the request. */
@@ -35,10 +36,10 @@ export function planGenerations(
 /** Throws if fields that are each valid cannot be used together. */
 export function checkCombination(request: GenerationRequest, bodyBytes: number): void {
   const refuseIf = (isWrong: boolean, field: string, rule: string): void => {
-    if (isWrong) throw new OutriderError("invalid_request", `${field}: ${rule}.`, field);
+    if (isWrong) throw invalidField(field, rule);
   };
   const { inputs, n, session, speculation, stream } = request;
-  const { prediction, echo = false } = request.options;
+  const { prediction, echo, suffix, continueFinalMessage, addGenerationPrompt } = request.options;
   refuseIf(n * inputs.length > MAX_CHOICES, "n", `a request has ${MAX_CHOICES} choices at most`);
   refuseIf(
     n * bodyBytes > MAX_TOTAL_BYTES,
@@ -50,7 +51,12 @@ export function checkCombination(request: GenerationRequest, bodyBytes: number):
   if (session === undefined) return;
   refuseIf(n > 1, "n", "a session's turn has one choice");
   refuseIf(inputs.length > 1 || "tokens" in inputs[0]!, "prompt", "a session's turn is one text");
-  refuseIf(echo, "echo", "it cannot be used in a session");
+  // Each of these would leave a transcript that is not a list of whole turns.
+  const notInSession = "it cannot be used in a session";
+  refuseIf(echo, "echo", notInSession);
+  refuseIf(suffix !== undefined, "suffix", notInSession);
+  refuseIf(continueFinalMessage === true, "continue_final_message", notInSession);
+  refuseIf(addGenerationPrompt === false, "add_generation_prompt", notInSession);
   if (bodyBytes <= MAX_TURN_BYTES) return;
   throw new OutriderError("request_too_large", `A session's turn is over ${MAX_TURN_BYTES} bytes.`);
 }

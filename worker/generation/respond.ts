@@ -32,16 +32,20 @@ export async function respondWithJobs(
 export async function respondWithTurn(
   c: AppContext,
   session: string,
-  { number, reply }: TurnHandle,
+  turn: TurnHandle,
   isStreamed: boolean,
   chunksSeen = 0,
 ): Promise<Response> {
-  const source = turnSource(c.env, c.var.caller.tenant, session, number);
-  const answers = await openAnswers([source], c.req.raw.signal, c.var.requestId);
-  return respond(c, JSON.parse(reply), answers, isStreamed, { turn: number, chunk: chunksSeen });
+  const after = { turn: turn.number, chunk: chunksSeen };
+  return respond(c, JSON.parse(turn.reply), await openTurn(c, session, turn), isStreamed, after);
 }
 
-async function respond(
+export function openTurn(c: AppContext, session: string, turn: TurnHandle): Promise<Answers> {
+  const source = turnSource(c.env, c.var.caller.tenant, session, turn.number);
+  return openAnswers([source], c.req.raw.signal, c.var.requestId);
+}
+
+export async function respond(
   c: AppContext,
   reply: Reply,
   answers: Answers,

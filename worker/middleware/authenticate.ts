@@ -20,9 +20,10 @@ export function isKeyless(env: Env): boolean {
   return env.DEV === true && !usesKeys(readSettings(env));
 }
 
-/** Sets `caller` from the Authorization header or, for a browser's socket, from its subprotocols. */
+/** Sets `caller` from Authorization, from Anthropic's x-api-key, or from a socket's subprotocols. */
 export const authenticate: MiddlewareHandler<AppEnv> = async (c, next) => {
-  c.set("caller", await identify(c, readBearer(c) ?? keyAmong(readSubprotocols(c))));
+  const secret = readBearer(c) ?? c.req.header("x-api-key") ?? keyAmong(readSubprotocols(c));
+  c.set("caller", await identify(c, secret));
   await next();
 };
 

@@ -18,6 +18,6 @@ export function errorResponse(error: unknown, c: AppContext): Response {
   if ((status === 429 || status === 503) && !c.res.headers.has("retry-after")) {
     c.header("retry-after", "1");
   }
-  const adapter = ADAPTERS.find(({ path }) => path === c.req.path);
+  const adapter = ADAPTERS.find(({ path }) => `${c.req.path}/`.startsWith(`${path}/`));
   return c.json(adapter ? adapter.renderError(failure) : renderError(failure), status);
 }

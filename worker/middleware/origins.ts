@@ -14,7 +14,13 @@ export const allowOrigins: MiddlewareHandler<AppEnv> = (c, next) => {
   return cors({
     origin: origins.includes("*") ? "*" : origins,
     allowMethods: ["GET", "POST", "DELETE"],
-    exposeHeaders: ["x-request-id", "x-should-retry", "retry-after"],
+    exposeHeaders: [
+      "x-request-id",
+      "request-id",
+      "x-outrider-notice",
+      "x-should-retry",
+      "retry-after",
+    ],
     maxAge: 600,
   })(c, next);
 };

@@ -10,6 +10,8 @@ export const logRequest: MiddlewareHandler<AppEnv> = async (c, next) => {
   const requestId = randomId("req_");
   c.set("requestId", requestId);
   c.header("x-request-id", requestId);
+  // Anthropic's clients look for the id under this name.
+  if (c.req.header("anthropic-version")) c.header("request-id", requestId);
   c.header("x-content-type-options", "nosniff");
   await next();
   log("info", "request", {

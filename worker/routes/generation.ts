@@ -12,6 +12,7 @@ import type { AppContext, AppEnv } from "../context.ts";
 import { checkCombination, planGenerations } from "../generation/plan.ts";
 import { checkReplyScores } from "../generation/reply-limits.ts";
 import { respondWithJobs, respondWithTurn } from "../generation/respond.ts";
+import { ResponseStore } from "../generation/stored-responses.ts";
 import { checkScope } from "../middleware/authenticate.ts";
 import { validate } from "../schema/validate.ts";
 import { sha256, toHex } from "../util/crypto.ts";
@@ -37,7 +38,10 @@ for (const adapter of ADAPTERS) {
 
 async function generate(c: AppContext, adapter: ApiAdapter): Promise<Response> {
   const body = await readBody(c.req.raw);
-  const request = adapter.toRequest(validate(adapter.schemas.request, parseJson(body)));
+  const stored = new ResponseStore(c);
+  const fields = validate(adapter.schemas.request, parseJson(body));
+  const request = await adapter.toRequest(fields, stored);
+  request.cacheKey ??= c.req.header("x-session-affinity");
   const { session, stream } = request;
   checkScope(c, session);
   checkCombination(request, body.length);
@@ -47,6 +51,8 @@ async function generate(c: AppContext, adapter: ApiAdapter): Promise<Response> {
   const reply = createReply(c, adapter, request, model, seed);
   const jobs = createJobs(c, request, model, seed);
   if (!stream) checkReplyScores(jobs.map((job) => job.generation));
+  if (reply.notices) c.header("x-outrider-notice", reply.notices.join(" "));
+  if (request.store) return stored.create(reply, jobs[0]!, stream);
   if (session === undefined) return respondWithJobs(c, reply, jobs, stream);
 
   const digest = toHex(await sha256(body));
@@ -79,9 +85,11 @@ function createReply(
     model: model.id,
     seed,
     n: request.n,
-    includeUsage: request.includeUsage,
+    includeUsage: request.includeUsage ?? false,
     runningUsage: request.runningUsage,
     trace: request.speculation.trace,
+    notices: request.notices?.length ? request.notices : undefined,
+    repeated: request.repeated,
   };
 }
 

@@ -10,7 +10,9 @@ import {
   type SessionView,
 } from "../../durable-objects/session/session.ts";
 import { applyFixedFields, mintToken } from "../access/session-token.ts";
-import { ADAPTERS } from "../apis/registry.ts";
+import { renderMessage } from "../apis/chat/messages.ts";
+import { chatChunk } from "../apis/chat/schema.ts";
+import { completionChunk } from "../apis/completions/schema.ts";
 import type { AppContext, AppEnv } from "../context.ts";
 import { parseEventId } from "../generation/event-stream.ts";
 import { respondWithTurn } from "../generation/respond.ts";
@@ -70,7 +72,7 @@ sessions.get(
   describeRoute({
     summary: "Stream the latest turn, or resume one",
     header: "Last-Event-ID",
-    chunk: z.union(ADAPTERS.map(({ schemas }) => schemas.chunk)),
+    chunk: z.union([completionChunk, chatChunk]),
   }),
   async (c) => {
     const id = c.req.param("id")!;
@@ -149,7 +151,7 @@ function renderSession(id: string, view: SessionView): responses.SessionBody {
     object: "session",
     created_at: Math.floor(view.createdAt / 1000),
     expires_at: Math.floor(view.expiresAt / 1000),
-    messages: view.messages,
+    messages: view.messages.map(renderMessage),
     last_turn: view.latest ?? null,
   };
 }

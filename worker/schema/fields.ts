@@ -10,6 +10,15 @@ export const tokens = tokenList.meta({
   items: { type: "integer", minimum: 0, maximum: MAX_TOKEN },
 });
 
+/** Any JSON object. It is not copied, so it keeps the order of its keys, and one named `__proto__`. */
+export const jsonObject = z
+  .custom<Record<string, unknown>>(isObject, "expected an object")
+  .meta({ type: "object" });
+
+export function isObject(value: unknown): value is Record<string, unknown> {
+  return typeof value === "object" && value !== null && !Array.isArray(value);
+}
+
 /** For every optional field, null means the same as leaving it out. */
 export function optional<T>(schema: z.ZodType<T>): z.ZodType<T | undefined> {
   return schema.nullish().transform((value) => value ?? undefined);
@@ -65,6 +74,28 @@ export function supportedEnum<const T extends string>(
     return value;
   };
   return z.preprocess(refuseOthers, z.enum(supported));
+}
+
+/** A union of objects that their `type` tells apart. A type among `others` is refused as unsupported. */
+export function supportedTypes<T>(union: z.ZodType<T>, others: RegExp): z.ZodType<T> {
+  const refuseOthers = (value: unknown, context: z.RefinementCtx): unknown => {
+    const { type } = Object(value);
+    if (typeof type === "string" && /^\w{1,64}$/.test(type) && others.test(type)) {
+      const params = { unsupported: `"${type}"` };
+      context.issues.push({ code: "custom", input: type, path: ["type"], params });
+    }
+    return value;
+  };
+  return z.preprocess(refuseOthers, union);
+}
+
+/** A field that also takes other spellings of some values. They stay out of the published schema. */
+export function withSynonyms<T>(
+  schema: z.ZodType<T>,
+  ...pairs: [unknown, unknown][]
+): z.ZodType<T> {
+  const synonyms = new Map(pairs);
+  return z.preprocess((value) => (synonyms.has(value) ? synonyms.get(value) : value), schema);
 }
 
 export const between = (min: number, max: number): z.ZodNumber => z.number().min(min).max(max);

@@ -1,5 +1,6 @@
 /** The response bodies of Outrider's own routes. Those of each API are under apis/. */
 import { z } from "zod";
+import { storedMessage } from "../apis/chat/messages.ts";
 import { count, seconds } from "./fields.ts";
 
 const files = z.object({ digest: z.string(), download_bytes: count });
@@ -19,7 +20,7 @@ export const session = z.object({
   object: z.literal("session"),
   created_at: seconds,
   expires_at: seconds,
-  messages: z.array(z.object({ role: z.string(), content: z.string() })),
+  messages: z.array(storedMessage),
   last_turn: z
     .object({ number: count, state: z.enum(["running", "completed", "failed"]) })
     .nullable(),

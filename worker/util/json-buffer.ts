@@ -19,6 +19,10 @@ export class JsonBuffer {
     this.#isList = kind === "list";
   }
 
+  get isEmpty(): boolean {
+    return this.#isEmpty;
+  }
+
   /** Adds text to a string, or items to a list. Returns the size of their JSON. */
   append(more: string | readonly unknown[]): number {
     if (more.length === 0) return 0;
@@ -44,7 +48,16 @@ export class JsonBuffer {
   }
 }
 
-/** Encodes a value that may contain `JsonBuffer`s as JSON, in chunks. */
+/** JSON text that is written as it is, so that its numbers keep every digit. */
+export class RawJson {
+  readonly text: string;
+
+  constructor(text: string) {
+    this.text = text;
+  }
+}
+
+/** Encodes a value that may contain `JsonBuffer`s and `RawJson` as JSON, in chunks. */
 export function* encodeJson(value: unknown): Generator<Uint8Array> {
   let text = "";
   for (const part of serialize(value)) {
@@ -59,6 +72,7 @@ export function* encodeJson(value: unknown): Generator<Uint8Array> {
 
 function* serialize(value: unknown): Generator<string | Uint8Array> {
   if (value instanceof JsonBuffer) return yield* value.drain();
+  if (value instanceof RawJson) return yield value.text;
   if (typeof value !== "object" || value === null) return yield JSON.stringify(value);
   const isList = Array.isArray(value);
   const entries = Object.entries(value).filter(([, item]) => item !== undefined);

@@ -1,11 +1,15 @@
 /** OpenAI's Chat Completions API. */
-import { OutriderError } from "../../../core/protocol/errors.ts";
+import { createCallId } from "../../../core/protocol/assistant-message.ts";
+import { type Delta, listDeltas } from "../../../core/protocol/chat.ts";
 import type { TokenLogprob } from "../../../core/protocol/frames.ts";
-import type { ApiAdapter, GenerationRequest } from "../adapter.ts";
+import { invalidField } from "../../schema/validate.ts";
+import type { ApiAdapter, GenerationRequest, Reply } from "../adapter.ts";
 import { type ChoiceDelta, formatToken } from "../openai/delta.ts";
 import { errorBody, renderError } from "../openai/errors.ts";
 import { type ChoiceFormat, renderStream, renderWhole } from "../openai/render.ts";
-import { toGenerationRequest } from "../openai/request.ts";
+import { readMaxTokens, toGenerationRequest } from "../openai/request.ts";
+import { MessageCollector } from "./message-collector.ts";
+import { toPromptRequest } from "./prompt.ts";
 import {
   type ChatChunkChoice,
   type ChatRequest,
@@ -18,9 +22,9 @@ const FORMAT: ChoiceFormat = {
   chunkObject: "chat.completion.chunk",
   responseObject: "chat.completion",
   sendsOpeningChunks: true,
-  renderChunkChoice,
+  renderChunkChoices,
   renderLogprobs,
-  renderText: (content) => ({ message: { role: "assistant", content, refusal: null } }),
+  createCollector: (reply) => new MessageCollector(reply),
 };
 
 export const chatAdapter: ApiAdapter<ChatRequest> = {
@@ -29,6 +33,7 @@ export const chatAdapter: ApiAdapter<ChatRequest> = {
   summary: "Answer a conversation",
   idPrefix: "chatcmpl-",
   schemas: { request: chatRequest, response: chatCompletion, chunk: chatChunk, error: errorBody },
+  namesEvents: false,
   toRequest,
   renderStream: (reply, outputs) => renderStream(FORMAT, reply, outputs),
   renderWhole: (reply, outputs, reserve) => renderWhole(FORMAT, reply, outputs, reserve),
@@ -36,26 +41,50 @@ export const chatAdapter: ApiAdapter<ChatRequest> = {
 };
 
 function toRequest(body: ChatRequest): GenerationRequest {
-  if (body.top_logprobs && !body.logprobs) {
-    const message = "top_logprobs: it needs logprobs to be true.";
-    throw new OutriderError("invalid_request", message, "top_logprobs");
-  }
-  return toGenerationRequest(body, [{ messages: body.messages }], {
-    maxTokens: body.max_completion_tokens ?? body.max_tokens,
+  if (body.top_logprobs && !body.logprobs)
+    throw invalidField("top_logprobs", "it needs logprobs to be true");
+  const { input, ...prompt } = toPromptRequest(body);
+  return toGenerationRequest(body, [input], {
+    ...prompt,
+    maxTokens: readMaxTokens(body),
     topLogprobs: body.logprobs ? (body.top_logprobs ?? 0) : undefined,
-    echo: false,
+    parallelToolCalls: body.parallel_tool_calls,
+    separateReasoning: body.separate_reasoning && body.reasoning_format !== "none",
   });
 }
 
-function renderChunkChoice(delta: ChoiceDelta): ChatChunkChoice {
+/**
+ * One step may end the reasoning, write content and open two calls. Each gets a chunk of its own,
+ * because many clients read only one kind of delta, and one call, from a chunk.
+ */
+function renderChunkChoices(delta: ChoiceDelta, reply: Reply): ChatChunkChoice[] {
   const { index, commit, finishReason = null } = delta;
-  const empty: ChatChunkChoice["delta"] = finishReason ? {} : { role: "assistant", content: "" };
-  return {
+  const pieces = commit ? listDeltas(commit).map((one) => renderDelta(one, index, reply)) : [];
+  if (pieces.length === 0) {
+    pieces.push(commit ? { content: "" } : finishReason ? {} : { role: "assistant", content: "" });
+  }
+  return pieces.map((piece, i) => ({
     index,
-    delta: commit ? { content: commit.text } : empty,
-    logprobs: renderLogprobs(delta),
+    delta: piece,
+    logprobs: i === 0 ? renderLogprobs(delta) : null,
     finish_reason: finishReason,
-  };
+  }));
+}
+
+function renderDelta(delta: Delta, choice: number, reply: Reply): ChatChunkChoice["delta"] {
+  switch (delta.type) {
+    case "content":
+      return { content: delta.text };
+    case "reasoning":
+      return { reasoning_content: delta.text };
+    case "call": {
+      const { index, name } = delta;
+      const id = createCallId(reply.id, choice, index);
+      return { tool_calls: [{ index, id, type: "function", function: { name, arguments: "" } }] };
+    }
+    case "arguments":
+      return { tool_calls: [{ index: delta.index, function: { arguments: delta.text } }] };
+  }
 }
 
 function renderLogprobs({ commit }: ChoiceDelta): ChatChunkChoice["logprobs"] {

@@ -1,11 +1,12 @@
 /** OpenAI's Completions API. */
 import type { TokenLogprob } from "../../../core/protocol/frames.ts";
 import { DEFAULT_COMPLETION_TOKENS, type Input } from "../../../core/protocol/generation.ts";
+import { JsonBuffer } from "../../util/json-buffer.ts";
 import type { ApiAdapter, GenerationRequest } from "../adapter.ts";
 import { type ChoiceDelta, deltaText, formatToken } from "../openai/delta.ts";
 import { errorBody, renderError } from "../openai/errors.ts";
 import { type ChoiceFormat, renderStream, renderWhole } from "../openai/render.ts";
-import { toGenerationRequest } from "../openai/request.ts";
+import { readMaxTokens, toGenerationRequest } from "../openai/request.ts";
 import {
   type CompletionRequest,
   completion,
@@ -18,9 +19,12 @@ const FORMAT: ChoiceFormat = {
   chunkObject: "text_completion",
   responseObject: "text_completion",
   sendsOpeningChunks: false,
-  renderChunkChoice,
+  renderChunkChoices: (delta) => [renderChunkChoice(delta)],
   renderLogprobs,
-  renderText: (text) => ({ text }),
+  createCollector() {
+    const text = new JsonBuffer("string");
+    return { add: (delta) => text.append(deltaText(delta)), render: () => ({ text }) };
+  },
 };
 
 export const completionsAdapter: ApiAdapter<CompletionRequest> = {
@@ -34,6 +38,7 @@ export const completionsAdapter: ApiAdapter<CompletionRequest> = {
     chunk: completionChunk,
     error: errorBody,
   },
+  namesEvents: false,
   toRequest,
   renderStream: (reply, outputs) => renderStream(FORMAT, reply, outputs),
   renderWhole: (reply, outputs, reserve) => renderWhole(FORMAT, reply, outputs, reserve),
@@ -42,7 +47,9 @@ export const completionsAdapter: ApiAdapter<CompletionRequest> = {
 
 function toRequest(body: CompletionRequest): GenerationRequest {
   return toGenerationRequest(body, toInputs(body.prompt ?? ""), {
-    maxTokens: body.max_completion_tokens ?? body.max_tokens ?? DEFAULT_COMPLETION_TOKENS,
+    maxTokens: readMaxTokens(body, DEFAULT_COMPLETION_TOKENS),
+    suffix: body.suffix || undefined,
+    addSpecialTokens: body.add_special_tokens ? undefined : false,
     topLogprobs: body.logprobs,
     echo: body.echo,
   });
@@ -60,7 +67,8 @@ function renderChunkChoice(delta: ChoiceDelta): TextChoice {
     index: delta.index,
     text: deltaText(delta),
     logprobs: renderLogprobs(delta),
-    finish_reason: delta.finishReason ?? null,
+    // A prompt has no tools, so it never ends with a call.
+    finish_reason: (delta.finishReason ?? null) as TextChoice["finish_reason"],
   };
 }
 

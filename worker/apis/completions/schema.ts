@@ -1,9 +1,19 @@
 /** The request, response and chunk of the Completions API. */
 import { z } from "zod";
 import { MAX_TOP_LOGPROBS } from "../../../core/protocol/generation.ts";
-import { count, flag, list, optional, text, tokens, unsupported } from "../../schema/fields.ts";
+import {
+  count,
+  flag,
+  list,
+  optional,
+  text,
+  tokens,
+  unsupported,
+  withSynonyms,
+} from "../../schema/fields.ts";
 import { MAX_CHOICES } from "../../schema/requests.ts";
-import { sharedFields } from "../openai/request.ts";
+import { otherServersFields } from "../openai/other-servers.ts";
+import { sharedFields, tokenLimit } from "../openai/request.ts";
 import { choiceBase, chunkBase, responseBase } from "../openai/response.ts";
 
 const prompt = z.union(
@@ -13,13 +23,16 @@ const prompt = z.union(
 
 export const completionRequest = z.strictObject({
   ...sharedFields,
+  ...otherServersFields,
   prompt: prompt.nullable().nonoptional(),
-  max_tokens: optional(z.int().min(0).meta({ default: 16 })),
-  max_completion_tokens: optional(z.int().min(0)),
-  logprobs: optional(z.int().min(0).max(MAX_TOP_LOGPROBS)),
+  suffix: optional(text.describe("The answer fills the gap between the prompt and this.")),
+  max_tokens: optional(tokenLimit(0).meta({ default: 16 })),
+  max_completion_tokens: optional(tokenLimit(0)),
+  logprobs: withSynonyms(optional(z.int().min(0).max(MAX_TOP_LOGPROBS)), [false, null]).optional(),
   echo: flag(false),
-  best_of: unsupported(1),
-  suffix: unsupported(""),
+  add_special_tokens: flag(true).describe("Whether text gets the model's start token."),
+  tools: unsupported([]),
+  tool_choice: unsupported("none", "auto"),
 });
 
 const textLogprobs = z.object({

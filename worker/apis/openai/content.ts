@@ -1,12 +1,14 @@
 /** The `content` of a message or a prediction: text, or a list of parts that are each reduced to text. */
 import { z } from "zod";
 import { list, optional, supportedEnum, text } from "../../schema/fields.ts";
-
-const MAX_PARTS = 256;
+import { MAX_PARTS } from "../common/prompt.ts";
 
 export const contentPart = z
   .object({
-    type: supportedEnum(["text", "refusal"], ["image_url", "input_audio", "file", "video_url"]),
+    type: supportedEnum(
+      ["text", "refusal"],
+      ["image_url", "input_audio", "audio_url", "file", "video_url", "input_video"],
+    ),
     text: optional(text),
     refusal: optional(text),
   })

@@ -1,7 +1,6 @@
 /** What one output event adds to a choice, before either OpenAI API has formatted it. */
-import type { Commit } from "../../../core/protocol/frames.ts";
+import type { Commit, FinishReason } from "../../../core/protocol/frames.ts";
 import type { OutputEvent } from "../adapter.ts";
-import type { FinishReason } from "./response.ts";
 
 /** A delta with neither `echo` nor `commit` opens its choice or, with `finishReason`, ends it. */
 export interface ChoiceDelta {

@@ -1,9 +1,9 @@
 /** Renders the envelope that chat and completions share: id, choices, usage, seed and speculation. */
+import type { FinishReason } from "../../../core/protocol/frames.ts";
 import { JsonBuffer } from "../../util/json-buffer.ts";
 import type { Outputs, Reply } from "../adapter.ts";
-import { type ChoiceDelta, DeltaReader, deltaText } from "./delta.ts";
-import type { FinishReason } from "./response.ts";
-import { buildTrace, UsageCounter } from "./usage-counter.ts";
+import { buildTrace, UsageCounter } from "../common/usage-counter.ts";
+import { type ChoiceDelta, DeltaReader } from "./delta.ts";
 
 /** How one API writes a choice inside the envelope. */
 export interface ChoiceFormat {
@@ -13,17 +13,25 @@ export interface ChoiceFormat {
   responseObject: string;
   /** Whether a stream starts with an empty chunk for each choice. */
   sendsOpeningChunks: boolean;
-  renderChunkChoice(delta: ChoiceDelta): object;
+  /** Returns the choice of each chunk that a delta becomes. There is at least one. */
+  renderChunkChoices(delta: ChoiceDelta, reply: Reply): object[];
   /** Each field is a list, or null. An unstreamed response joins the lists of all its deltas. */
   renderLogprobs(delta: ChoiceDelta): Record<string, unknown[] | null> | null;
-  /** The fields that hold a choice's text in an unstreamed response. */
-  renderText(text: JsonBuffer): object;
+  createCollector(reply: Reply): TextCollector;
+}
+
+/** Gathers one choice's text for an unstreamed response. */
+export interface TextCollector {
+  /** Returns the bytes that were added. */
+  add(delta: ChoiceDelta): number;
+  /** Returns the choice's fields that hold the text. */
+  render(): object;
 }
 
 interface CollectedChoice {
-  text: JsonBuffer;
+  text: TextCollector;
   logprobs: Record<string, JsonBuffer | null> | null;
-  finishReason: FinishReason;
+  finishReason: FinishReason | null;
 }
 
 /** Implements `ApiAdapter.renderStream`. The last chunk has the seed and the speculation counts. */
@@ -36,28 +44,32 @@ export async function* renderStream(
   const counter = new UsageCounter(outputs.promptLengths, reply.n);
   const totals = { seed: reply.seed, speculation: counter.speculation };
   const deltas = new DeltaReader();
-  const chunk = (delta: ChoiceDelta): object => ({
-    ...head,
-    ...(reply.includeUsage && {
-      usage: reply.runningUsage ? structuredClone(counter.usage) : null,
-    }),
-    choices: [format.renderChunkChoice(delta)],
-  });
+  const render = (delta: ChoiceDelta, extra?: object): object[] =>
+    format.renderChunkChoices(delta, reply).map((choice, i) => ({
+      ...head,
+      ...(reply.includeUsage && {
+        usage: reply.runningUsage ? structuredClone(counter.usage) : null,
+      }),
+      choices: [choice],
+      ...(i === 0 && extra),
+    }));
 
-  if (format.sendsOpeningChunks) yield* outputs.promptLengths.map((_, index) => chunk({ index }));
+  if (format.sendsOpeningChunks)
+    yield* outputs.promptLengths.flatMap((_, index) => render({ index }));
   let unfinished = outputs.promptLengths.length;
   for await (const [index, event] of outputs.events) {
     const delta = deltas.read(index, event);
     if (event.type === "echo") {
-      yield chunk(delta);
+      yield* render(delta);
       continue;
     }
     counter.add(index, event);
-    if (reply.trace) yield { ...chunk(delta), trace: buildTrace(event) };
-    else if (event.text || event.logprobs || event.echo) yield chunk(delta);
+    if (reply.trace) yield* render(delta, { trace: buildTrace(event) });
+    else if (event.text || event.deltas?.length || event.logprobs || event.echo)
+      yield* render(delta);
     if (!event.finish) continue;
-    const closing = chunk({ index, finishReason: event.finish.reason });
-    yield --unfinished === 0 ? { ...closing, ...totals } : closing;
+    const finishReason = event.finish.reason;
+    yield* render({ index, finishReason }, --unfinished === 0 ? totals : undefined);
   }
   if (reply.includeUsage) yield { ...head, choices: [], usage: counter.usage, ...totals };
 }
@@ -72,12 +84,16 @@ export async function renderWhole(
   const counter = new UsageCounter(outputs.promptLengths, reply.n);
   const deltas = new DeltaReader();
   const collected = outputs.promptLengths.map(
-    (): CollectedChoice => ({ text: new JsonBuffer("string"), logprobs: null, finishReason: null }),
+    (): CollectedChoice => ({
+      text: format.createCollector(reply),
+      logprobs: null,
+      finishReason: null,
+    }),
   );
   for await (const [index, event] of outputs.events) {
     const choice = collected[index]!;
     const delta = deltas.read(index, event);
-    let bytes = choice.text.append(deltaText(delta));
+    let bytes = choice.text.add(delta);
     for (const [field, items] of Object.entries(format.renderLogprobs(delta) ?? {})) {
       choice.logprobs ??= {};
       choice.logprobs[field] ??= items && new JsonBuffer("list");
@@ -92,7 +108,7 @@ export async function renderWhole(
     ...renderHead(reply, format.responseObject, outputs),
     choices: collected.map(({ text, logprobs, finishReason }, index) => ({
       index,
-      ...format.renderText(text),
+      ...text.render(),
       logprobs,
       finish_reason: finishReason,
     })),

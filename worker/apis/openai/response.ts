@@ -11,6 +11,7 @@ export const usage = z.object({
   completion_tokens_details: z.object({
     accepted_prediction_tokens: count,
     rejected_prediction_tokens: count,
+    reasoning_tokens: count.optional(),
   }),
 });
 
@@ -37,4 +38,3 @@ export const chunkBase = head.extend({
 });
 
 export type Usage = z.infer<typeof usage>;
-export type FinishReason = z.infer<typeof choiceBase>["finish_reason"];

@@ -1,7 +1,7 @@
 import type { Commit } from "../../../core/protocol/frames.ts";
 import { sum } from "../../../core/util/statistics.ts";
 import type { SpeculationCounts, Trace } from "../../schema/speculation.ts";
-import type { Usage } from "./response.ts";
+import type { Usage } from "../openai/response.ts";
 
 /** Adds up a request's token usage and speculation counts, over all of its choices. */
 export class UsageCounter {
@@ -40,8 +40,11 @@ export class UsageCounter {
       if (commit[name] !== undefined) speculation[name] = (speculation[name] ?? 0) + commit[name];
     if (!finish) return;
     if (index % this.#n === 0) usage.prompt_tokens_details.cached_tokens += finish.cachedTokens;
-    usage.completion_tokens_details.accepted_prediction_tokens += finish.acceptedPredictionTokens;
-    usage.completion_tokens_details.rejected_prediction_tokens += finish.rejectedPredictionTokens;
+    const details = usage.completion_tokens_details;
+    details.accepted_prediction_tokens += finish.acceptedPredictionTokens;
+    details.rejected_prediction_tokens += finish.rejectedPredictionTokens;
+    if (finish.reasoningTokens)
+      details.reasoning_tokens = (details.reasoning_tokens ?? 0) + finish.reasoningTokens;
   }
 }
 

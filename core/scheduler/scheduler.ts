@@ -13,6 +13,7 @@ import { TenantPriors } from "../speculation/priors.ts";
 import type { Clock } from "../util/clock.ts";
 import { LruMap } from "../util/lru-map.ts";
 import { Notifier } from "../util/notifier.ts";
+import { sum } from "../util/statistics.ts";
 import { type BatchEntry, type Candidate, stepShape, toCandidate } from "./batch.ts";
 import type { GenerationListener, GenerationRequest, Generator } from "./generator.ts";
 import { KvCacheManager } from "./kv-cache-manager.ts";
@@ -259,7 +260,7 @@ export class Scheduler implements Generator {
       supplies: speculator.supplies,
     }));
     // The head's time is the cost of a draft, and not of a step of this shape.
-    const headMs = results.find(({ head }) => head)?.head?.ms ?? 0;
+    const headMs = sum(results.map(({ head }) => head?.ms ?? 0));
     this.#faults.decide(
       () => this.controller.observeStep(shape, endedAt - startedAt - headMs, outcomes),
       () => {},

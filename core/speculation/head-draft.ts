@@ -13,6 +13,6 @@ export interface HeadDraft {
   parents: number[];
   /** Each token's probability, given its parent. */
   probs: number[];
-  /** How long the head took for the whole batch. */
+  /** This draft's share of the time that the head took for the batch. */
   ms: number;
 }

@@ -61,8 +61,14 @@ export interface OpenedEngine {
 export interface EngineTrial {
   /** The length of the trial's sequence. */
   tokens: number;
-  /** `gap` is the largest difference from the plain sequence's logits. */
-  checks: { name: string; gap: number; passed: boolean }[];
+  checks: TrialCheck[];
+}
+
+export interface TrialCheck {
+  name: "batching" | "drafts" | "reuse";
+  /** The largest difference from the plain sequence's logits. */
+  gap: number;
+  passed: boolean;
 }
 
 /** The flags that size every engine. */

@@ -17,7 +17,7 @@ interface Options {
 }
 
 const methods = await serve(async ({ model, sizing, busyMs }: Options) => {
-  const { engine, device, notices, middle, ...staged } = await openEngine(model, sizing);
+  const { engine, device, notices, trial, middle, ...staged } = await openEngine(model, sizing);
   timePasses(engine, busyMs);
   const verifier: Verifier =
     staged.verifier ??
@@ -26,7 +26,7 @@ const methods = await serve(async ({ model, sizing, busyMs }: Options) => {
   // otherwise run without its prefix and give wrong text.
   const unforked = new Map<number, unknown>();
   return {
-    describe: () => ({ limits: engine.limits, device, notices }),
+    describe: () => ({ limits: engine.limits, device, notices, trial }),
     step(batch: ScheduledSequence[]) {
       for (const { cache } of batch) if (unforked.has(cache)) throw unforked.get(cache);
       return verifier.step(batch, notify);

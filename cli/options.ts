@@ -25,6 +25,7 @@ export function withEngineFlags(command: Command): Command {
       "hub id, checkpoint folder, GGUF file, or owner/repo:quant",
       DEFAULT_MODEL,
     )
+    .option("--revision <name>", "a branch, tag or commit on the hub (default: main)")
     .addOption(
       choice("--engine <name>", "what runs the model", ["auto", ...ENGINE_NAMES]).default("auto"),
     )
@@ -45,6 +46,12 @@ export function withEngineFlags(command: Command): Command {
     .option("--max-running <n>", "sequences that share a step", whole(1, 1024), DEFAULT_MAX_RUNNING)
     .option("--max-waiting <n>", "sequences that may queue before 429", whole(0), 128)
     .option("--prefill-chunk <n>", "prompt tokens per step (default: by step cost)", whole(1))
+    .option(
+      "--datastore-replica-mb <n>",
+      "memory for replicas of tenants' datastores; 0 keeps them at the edge",
+      whole(0, 65_536),
+      512,
+    )
     .addOption(choice("--device <kind>", "GGUF: where to compute (default: auto)", DEVICES))
     .option("--gpu-layers <n>", "GGUF: layers on the GPU (default: all)", whole(0, 10_000))
     .addOption(

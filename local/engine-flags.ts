@@ -7,6 +7,7 @@ export interface EngineFlags extends ModelSource, Omit<Sizing, "threads"> {
   threads?: number;
   maxWaiting: number;
   prefillChunk?: number;
+  datastoreReplicaMb?: number;
 }
 
 export interface LinkFlag {
@@ -15,6 +16,7 @@ export interface LinkFlag {
 
 const ENGINE_FLAGS = [
   "model",
+  "revision",
   "engine",
   "draftModel",
   "staged",
@@ -30,6 +32,7 @@ const ENGINE_FLAGS = [
   "splitMode",
   "tensorSplit",
   "kvType",
+  "datastoreReplicaMb",
 ] as const satisfies (keyof EngineFlags)[];
 
 /** The same flags again, for a backend in a process of its own. */

@@ -8,6 +8,8 @@ import type { EngineName } from "./engine-registry.ts";
 
 export interface ModelSource extends ModelFlags, LlamaFlags {
   engine?: "auto" | EngineName;
+  /** A branch, tag or commit of a model on the hub. */
+  revision?: string;
   draftModel?: string;
   staged?: StagedMode;
 }

@@ -1,4 +1,5 @@
 /** From the command's flags to a model that is ready to open, and from that to its engine. */
+import { existsSync } from "node:fs";
 import type { ModelTokenizer } from "../../core/text/prompt.ts";
 import type { Sizing } from "../engines/engine.ts";
 import type { OnProgress } from "../model-files/hub.ts";
@@ -25,6 +26,7 @@ export async function prepareModel(
   onProgress: OnProgress,
 ): Promise<PreparedModel> {
   const { draftModel, staged } = source;
+  const model = applyRevision(source);
   const choice = await chooseEngine(source);
   const drafter =
     draftModel === undefined
@@ -33,7 +35,21 @@ export async function prepareModel(
   const provider = staged
     ? (await stagedModes()).stagedProvider(staged, drafter)
     : await loadProvider(choice.engine);
-  return { ...(await provider.prepare(source, onProgress)), ...choice, drafter } as PreparedModel;
+  return {
+    ...(await provider.prepare({ ...source, model }, onProgress)),
+    ...choice,
+    drafter,
+  } as PreparedModel;
+}
+
+/** `--revision REV` is another way to write `--model NAME@REV`. */
+function applyRevision({ model, revision }: ModelSource): string {
+  if (revision === undefined) return model;
+  if (existsSync(model))
+    throw new Error(`--revision is for a model on the hub, and ${model} is a local path.`);
+  if (model.includes("@"))
+    throw new Error(`${model} names a revision already. Leave out --revision.`);
+  return `${model}@${revision}`;
 }
 
 export async function openEngine(model: PreparedModel, sizing: Sizing): Promise<OpenedStages> {

@@ -1,13 +1,8 @@
 /** The disk cache for results that are derived from a model's files. */
 import { createHash } from "node:crypto";
 import * as fs from "node:fs";
-import { homedir } from "node:os";
 import { dirname, join } from "node:path";
-
-export function hfHome(): string {
-  const cache = process.env.XDG_CACHE_HOME || join(homedir(), ".cache");
-  return process.env.HF_HOME || join(cache, "huggingface");
-}
+import { hfHome } from "./hub-settings.ts";
 
 /**
  * Returns a cache path keyed by `inputs` and by each file's path, size and modification time, so

@@ -3,8 +3,9 @@ import { existsSync } from "node:fs";
 import { basename, dirname, join, resolve } from "node:path";
 import { z } from "zod";
 import { type Architecture, readArchitecture } from "./architecture.ts";
-import { HubRepository, type OnProgress } from "./hub.ts";
+import { fetchFromHub, type OnProgress, splitRevision } from "./hub.ts";
 import { readJson } from "./json-file.ts";
+import { isHeadTied } from "./tied-head.ts";
 
 export interface Checkpoint {
   /** The model's name in the API: its hub id, or its folder's name. */
@@ -28,10 +29,12 @@ export async function findCheckpoint(model: string, onProgress: OnProgress): Pro
     const inFolder: FindFile = async (name) => [join(folder, name)].find(existsSync);
     return { id: basename(folder), ...(await gather(model, inFolder)) };
   }
-  if (!HUB_ID.test(model))
-    throw new Error(`${model} is neither a folder nor a hub id (owner/name).`);
-  const repository = new HubRepository(model, onProgress);
-  return { id: model, ...(await gather(model, (name) => repository.fetch(name))) };
+  const { name: id, revision } = splitRevision(model);
+  if (!HUB_ID.test(id)) throw new Error(`${model} is neither a folder nor a hub id (owner/name).`);
+  const files = await fetchFromHub({ id, revision }, onProgress, (snapshot) =>
+    gather(model, (name) => snapshot.fetch(name)),
+  );
+  return { id, ...files };
 }
 
 /**
@@ -58,5 +61,10 @@ async function gather(model: string, find: FindFile): Promise<Omit<Checkpoint, "
     : ["model.safetensors"];
   const weightFiles: string[] = [];
   for (const shard of shards) weightFiles.push(await need(shard, " Only safetensors are read."));
-  return { folder: dirname(config), architecture, weightFiles };
+  const tiedEmbeddings = isHeadTied(architecture, weightFiles);
+  return {
+    folder: dirname(config),
+    architecture: { ...architecture, tiedEmbeddings },
+    weightFiles,
+  };
 }

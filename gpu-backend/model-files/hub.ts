@@ -1,192 +1,142 @@
 /**
- * Downloads files of one Hugging Face repository into the cache that Python's tools use too.
- * A file appears under its own name only when it is whole and matches the hub's checksum.
+ * Finds a model's files in a Hugging Face repository, as Hugging Face's own client does: it asks
+ * the hub which commit a revision names, downloads what the shared cache lacks, and uses the cache
+ * alone when the hub is not available.
  */
-import * as fs from "node:fs";
-import { join } from "node:path";
-import { pipeline } from "node:stream/promises";
-import { z } from "zod";
 import { errorMessage } from "../../core/protocol/errors.ts";
-import { hashFiles, hfHome, writeWhole } from "./cache.ts";
-import { checkShape, parseJson } from "./json-file.ts";
+import { download } from "./download.ts";
+import { HubCache } from "./hub-cache.ts";
+import { COMMIT, HubClient, type RemoteFile } from "./hub-client.ts";
+import { readHubSettings } from "./hub-settings.ts";
 import { scratchPathFor } from "./scratch.ts";
 
 export type OnProgress = (task: string, done: number, total: number) => void;
 
-/** How long to wait for data from the hub, before or during a download. */
-const SILENCE_MS = 120_000;
-
-const FIRST_BYTE = { range: "bytes=0-0" };
-const COMMIT = /^[0-9a-f]{40}$/;
-const listing = z.object({
-  sha: z.string().regex(COMMIT),
-  siblings: z.array(z.object({ rfilename: z.string() })),
-});
-/** A name from the hub becomes a path here, so it must stay inside its folder. */
-const SAFE_NAME = /^\w[\w.+-]*(\/\w[\w.+-]*)*$/;
-
-interface RemoteFile {
-  commit: string;
-  size: number;
-  sha256: string | undefined;
+/** The files of one commit. */
+export interface Snapshot {
+  /** Returns a file's local path, or undefined if there is no such file. */
+  fetch(name: string): Promise<string | undefined>;
+  list(): Promise<string[]>;
 }
 
-export class HubRepository {
-  readonly #id: string;
-  readonly #root: string;
-  readonly #onProgress: OnProgress;
-  readonly #endpoint = (process.env.HF_ENDPOINT || "https://huggingface.co").replace(/\/+$/, "");
-  /** Every file comes from this one commit. Once it is cached, the hub is not asked again. */
-  #commit: string | undefined;
+/** A revision becomes a path in the cache, so no part of it may start with a dot. */
+const REVISION = /^\w[\w.+-]*(\/\w[\w.+-]*)*$/;
 
-  constructor(id: string, onProgress: OnProgress) {
-    const cache = process.env.HF_HUB_CACHE || join(hfHome(), "hub");
-    this.#id = id;
-    this.#root = join(cache, `models--${id.replaceAll("/", "--")}`);
-    this.#onProgress = onProgress;
-    const ref = join(this.#root, "refs", "main");
-    if (fs.existsSync(ref)) this.#commit = fs.readFileSync(ref, "utf8").trim() || undefined;
+/** Splits `name@revision`. The revision is `main` by default. */
+export function splitRevision(model: string): { name: string; revision: string } {
+  const [, name = model, revision = "main"] = /^([^@]*)@(.*)$/s.exec(model) ?? [];
+  return { name, revision };
+}
+
+/**
+ * Runs `gather`, which picks the files that it needs, on a revision of a repository. It is first
+ * run on the cache alone, to learn whether there is a complete copy to fall back on.
+ */
+export async function fetchFromHub<T>(
+  { id, revision }: { id: string; revision: string },
+  onProgress: OnProgress,
+  gather: (snapshot: Snapshot) => Promise<T>,
+): Promise<T> {
+  if (!REVISION.test(revision))
+    throw new Error(`${JSON.stringify(revision)} is not the name of a branch, tag or commit.`);
+  const settings = readHubSettings();
+  const cache = new HubCache(settings.cacheFolder, id);
+  const cached = gatherFromCache(cache, revision, gather);
+  if (settings.isOffline) {
+    return cached.catch((error) => {
+      const place = `HF_HUB_OFFLINE is set, and ${id} cannot be loaded from ${settings.cacheFolder}`;
+      throw new Error(`${place}: ${errorMessage(error)}`);
+    });
   }
 
-  /** The local path of a file, or undefined if the repository has none of that name. */
+  const fallback = await cached.catch(() => undefined);
+  const client = new HubClient(id, settings, fallback !== undefined);
+  const snapshot = new RemoteSnapshot({ id, revision, cache, client, onProgress });
+  try {
+    const result = await gather(snapshot);
+    // The reference moves last, so that an interrupted update leaves the previous commit usable.
+    cache.writeRef(revision, snapshot.commit!);
+    return result;
+  } catch (error) {
+    if (fallback === undefined || client.hasAnswered) throw error;
+    console.error(`Using the cached copy of ${id}. ${errorMessage(error)}`);
+    return fallback;
+  }
+}
+
+async function gatherFromCache<T>(
+  cache: HubCache,
+  revision: string,
+  gather: (snapshot: Snapshot) => Promise<T>,
+): Promise<T> {
+  const commit = cache.readRef(revision);
+  if (!commit) throw new Error(`the revision ${revision} has not been downloaded.`);
+  return gather({
+    fetch: async (name) => cache.find(commit, name),
+    list: async () => cache.readListing(commit) ?? cache.listSnapshot(commit),
+  });
+}
+
+interface Remote {
+  id: string;
+  revision: string;
+  cache: HubCache;
+  client: HubClient;
+  onProgress: OnProgress;
+}
+
+class RemoteSnapshot implements Snapshot {
+  /** The hub's first answer fixes this, so that every file comes from one commit. */
+  commit: string | undefined;
+  readonly #remote: Remote;
+
+  constructor(remote: Remote) {
+    this.#remote = remote;
+    if (COMMIT.test(remote.revision)) this.commit = remote.revision;
+  }
+
   async fetch(name: string): Promise<string | undefined> {
-    if (this.#commit) {
-      if (fs.existsSync(this.#path("snapshots", name))) return this.#path("snapshots", name);
-      if (fs.existsSync(this.#path(".no_exist", name))) return undefined;
+    const { revision, cache, client } = this.#remote;
+    if (this.commit) {
+      const path = cache.find(this.commit, name);
+      if (path || cache.isKnownMissing(this.commit, name)) return path;
     }
-    const remote = await this.#describe(name);
-    if (!remote) {
-      if (this.#commit) writeWhole(this.#path(".no_exist", name), "");
+    const file = await client.describe(this.commit ?? revision, name);
+    if (!file) {
+      if (this.commit) cache.markMissing(this.commit, name);
       return undefined;
     }
-    this.#pin(remote.commit);
-    await this.#download(name, remote);
-    return this.#path("snapshots", name);
+    this.commit ??= file.commit ?? cache.readRef(revision) ?? revision;
+    if (!cache.find(this.commit, name) && !(await cache.reuse(this.commit, name, file)))
+      await this.#download(this.commit, name, file);
+    return cache.snapshotPath(this.commit, name);
   }
 
-  /** Lists the names of the repository's files. */
   async list(): Promise<string[]> {
-    const kept = (): string => this.#path(".listing", "files");
-    if (this.#commit && fs.existsSync(kept())) return fs.readFileSync(kept(), "utf8").split("\n");
-    const path = `api/models/${this.#id}/revision/${this.#commit ?? "main"}`;
-    const reply = await this.#send(path, { signal: AbortSignal.timeout(SILENCE_MS) });
-    if (!reply.ok) throw this.#refusal("the list of files", reply.status);
-    const place = `The list of files of ${this.#id}`;
-    const { sha, siblings } = checkShape(place, listing, parseJson(place, await reply.text()));
-    const names = siblings.map((file) => file.rfilename).filter((name) => SAFE_NAME.test(name));
-    this.#pin(sha);
-    writeWhole(kept(), names.join("\n"));
+    const { revision, cache, client } = this.#remote;
+    const known = this.commit && cache.readListing(this.commit);
+    if (known) return known;
+    const { commit, names } = await client.list(this.commit ?? revision);
+    this.commit ??= commit;
+    cache.writeListing(commit, names);
     return names;
   }
 
-  #pin(commit: string): void {
-    if (this.#commit) return;
-    this.#commit = commit;
-    writeWhole(join(this.#root, "refs", "main"), commit);
-  }
-
-  #path(kind: "snapshots" | ".no_exist" | ".listing", name: string): string {
-    return join(this.#root, kind, this.#commit!, name);
-  }
-
-  async #describe(name: string): Promise<RemoteFile | undefined> {
-    // Some mirrors of the hub do not answer HEAD for every file that they hold.
-    const fetchHeaders = async (redirect: RequestInit["redirect"]): Promise<Response> => {
-      const reply = await this.#request(
-        name,
-        { redirect, signal: AbortSignal.timeout(SILENCE_MS) },
-        FIRST_BYTE,
-      );
-      await reply.body?.cancel();
-      return reply;
-    };
-    // The commit and the checksum are on the hub's own reply, not on that of the CDN it redirects to.
-    const first = await fetchHeaders("manual");
-    const redirected = first.status >= 300 && first.status < 400;
-    const linked = first.headers.has("x-linked-size");
-    const reply = redirected && !linked ? await fetchHeaders("follow") : first;
-    if (reply.status === 404) return undefined;
-    const isEmpty = reply.status === 416;
-    if (reply.status >= 400 && !isEmpty) throw this.#refusal(name, reply.status);
-
-    const header = (key: string): string | null => first.headers.get(key) ?? reply.headers.get(key);
-    const etag = header("x-linked-etag") ?? (redirected ? null : header("etag"));
-    const length =
-      reply.headers.get("content-range")?.split("/")[1] ?? reply.headers.get("content-length");
-    return {
-      commit: header("x-repo-commit")?.match(COMMIT)?.[0] ?? "main",
-      size: Number(header("x-linked-size") ?? length ?? Number.NaN),
-      sha256: etag?.match(/^"?([0-9a-f]{64})"?$/)?.[1],
-    };
-  }
-
-  async #download(name: string, { size, sha256 }: RemoteFile): Promise<void> {
-    const target = this.#path("snapshots", name);
-    const partial = scratchPathFor(target);
-    const have = fs.existsSync(partial) ? fs.statSync(partial).size : 0;
-    await this.#transfer(name, partial, have < size ? have : 0, size);
-
-    const wrongSize = !Number.isNaN(size) && fs.statSync(partial).size !== size;
-    if (wrongSize || (sha256 && (await hashFiles([partial])) !== sha256)) {
-      fs.rmSync(partial);
-      throw new Error(`${name} of ${this.#id} arrived damaged and was discarded. Try again.`);
-    }
-    fs.renameSync(partial, target);
-  }
-
-  async #transfer(name: string, partial: string, from: number, size: number): Promise<void> {
-    const silence = new AbortController();
-    const timer = setTimeout(() => silence.abort(new Error("the hub went silent")), SILENCE_MS);
-    const onProgress = this.#onProgress;
-    try {
-      const range = from > 0 ? { range: `bytes=${from}-` } : undefined;
-      const reply = await this.#request(name, { signal: silence.signal }, range);
-      if (!reply.ok || !reply.body) throw this.#refusal(name, reply.status);
-      let done = reply.status === 206 ? from : 0;
-      const file = fs.createWriteStream(partial, { flags: done > 0 ? "a" : "w", flush: true });
-      const count = async function* (body: AsyncIterable<Uint8Array>): AsyncIterable<Uint8Array> {
-        for await (const chunk of body) {
-          timer.refresh();
-          done += chunk.length;
-          onProgress(`Downloading ${name}`, done, size);
-          yield chunk;
-        }
-      };
-      await pipeline(count(reply.body), file).catch((error: unknown) => {
-        const what = `The download of ${name} from ${this.#endpoint}`;
-        throw new Error(`${what} stopped (${describeCause(error)}). Run again to resume it.`);
-      });
-    } finally {
-      clearTimeout(timer);
-    }
-  }
-
-  #request(name: string, init: RequestInit, extra?: { range: string }): Promise<Response> {
-    return this.#send(`${this.#id}/resolve/${this.#commit ?? "main"}/${name}`, init, extra);
-  }
-
-  async #send(path: string, init: RequestInit, extra?: { range: string }): Promise<Response> {
-    const headers = new Headers({ "accept-encoding": "identity", ...extra });
-    if (process.env.HF_TOKEN) headers.set("authorization", `Bearer ${process.env.HF_TOKEN}`);
-    try {
-      return await fetch(`${this.#endpoint}/${path}`, { ...init, headers });
-    } catch (error) {
-      throw new Error(
-        `Cannot reach the model hub at ${this.#endpoint} for ${this.#id} (${describeCause(error)}). ` +
-          "Check the network or HF_ENDPOINT, or pass a local path to --model.",
-      );
-    }
-  }
-
-  #refusal(name: string, status: number): Error {
-    const hint =
-      status === 401 || status === 403
-        ? " Check the model's id. If it is gated or private, set HF_TOKEN."
-        : "";
-    return new Error(`${this.#endpoint} answered ${status} for ${name} of ${this.#id}.${hint}`);
+  async #download(commit: string, name: string, file: RemoteFile): Promise<void> {
+    const { id, cache, client, onProgress } = this.#remote;
+    const task = `Downloading ${name}${file.size ? ` (${formatBytes(file.size)})` : ""}`;
+    const partial = scratchPathFor(cache.snapshotPath(commit, name));
+    await download(partial, {
+      ...file,
+      title: `${name} of ${id}`,
+      request: (headers) => client.open(commit, name, headers),
+      onProgress: (done, total) => onProgress(task, done, total),
+    });
+    cache.add(commit, name, file, partial);
   }
 }
 
-function describeCause(error: unknown): string {
-  return errorMessage((error as Error).cause ?? error) || errorMessage(error);
+function formatBytes(bytes: number): string {
+  const power = Math.min(3, Math.floor(Math.log10(bytes) / 3));
+  return `${Number((bytes / 1000 ** power).toPrecision(3))} ${["B", "kB", "MB", "GB"][power]}`;
 }

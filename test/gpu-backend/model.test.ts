@@ -8,11 +8,14 @@ import { loadModel } from "../../gpu-backend/loader/load-model.ts";
 import { prepareModel } from "../../gpu-backend/loader/prepare-model.ts";
 import { findCheckpoint } from "../../gpu-backend/model-files/checkpoint.ts";
 import { Safetensors } from "../../gpu-backend/model-files/safetensors.ts";
+import { readEmbedding } from "../../gpu-backend/model-files/source.ts";
 import { readTokenizer } from "../../gpu-backend/tokenizer/tokenizer-files.ts";
 import { damaged } from "../support/arbitraries.ts";
+import { withoutCompiler } from "../support/compiler.ts";
+import { engineOf, plainPass } from "../support/engine.ts";
 import { hub } from "../support/hub.ts";
 import { scratch } from "../support/scratch.ts";
-import { writePredictable, writeVariant } from "../support/tiny-checkpoint.ts";
+import { predictable, write, writePredictable, writeVariant } from "../support/tiny-checkpoint.ts";
 import { TURN_END, TURN_START } from "../support/tiny-tokenizer.ts";
 
 process.env.OUTRIDER_CACHE = scratch();
@@ -64,6 +67,39 @@ for (const [fault, spoil, message] of [
     await assert.rejects(prepare(folder), message);
   });
 }
+
+for (const engine of ["native", "onnx"]) {
+  const skip = engine === "native" && withoutCompiler;
+  test(`on ${engine}, tie_word_embeddings yields to a stored head that differs`, {
+    skip,
+  }, async () => {
+    const { config, tensors } = predictable();
+    const logitsOf = async (tie_word_embeddings, tensors) => {
+      const model = write(scratch(), { config: { ...config, tie_word_embeddings }, tensors });
+      const opened = await engineOf(model, { engine, kvCacheMb: 1 });
+      return plainPass(opened, [5, 6, 7]).finally(() => opened.close());
+    };
+    assert.deepEqual(await logitsOf(true, tensors), await logitsOf(false, tensors));
+  });
+}
+
+test("a tied head may be stored twice, or in place of the embedding", async () => {
+  const { config, tensors } = predictable();
+  const { "model.embed_tokens.weight": table, ...rest } = tensors;
+  for (const stored of [tensors, rest]) {
+    const folder = write(scratch(), {
+      config: { ...config, tie_word_embeddings: true },
+      tensors: { ...stored, "lm_head.weight": table },
+    });
+    const { architecture: shape, weightFiles } = await findCheckpoint(folder, () => {});
+    assert.equal(shape.tiedEmbeddings, true);
+    using opened = new Safetensors(weightFiles);
+    assert.deepEqual(
+      readEmbedding({ shape, tensors: opened }).read(0, shape.vocabSize),
+      table.values,
+    );
+  }
+});
 
 test("a damaged safetensors header is read, or refused with the file's name", async () => {
   const path = join(scratch(), "one.safetensors");

@@ -1,5 +1,6 @@
 /** The interface between one sequence's `Speculator` and each place that its drafts come from. */
 
+import type { ReplicaHandle } from "../datastore/backend-replicas.ts";
 import type { Draft, DraftSubject, Hint } from "../protocol/draft.ts";
 import type { Frame, Source, UpFrame, Wants } from "../protocol/frames.ts";
 import type { Generation } from "../protocol/generation.ts";
@@ -46,6 +47,8 @@ export interface DraftContext {
   output: readonly number[];
   /** Whether the edge has agreed to draft for this sequence. */
   edgeDrafts: boolean;
+  /** Its use of the backend's replica of its tenant's datastore, if the backend keeps replicas. */
+  replica?: ReplicaHandle;
   policies: SpeculationPolicies;
   priors: TenantPriors;
   draftingTime: DraftingTime;

@@ -1,3 +1,4 @@
+import type { GrammarCompiler } from "../grammar/grammar.ts";
 import type { Capability } from "../protocol/capabilities.ts";
 import { type DownFrame, type ModelInfo, STATUS_PERIOD_MS } from "../protocol/frames.ts";
 import type { Tokenizing } from "../protocol/tokens.ts";
@@ -14,6 +15,8 @@ export interface BackendOptions {
   capabilities?: Capability[];
   tokenizer: Tokenizing;
   vocabSize: number;
+  /** Absent if it cannot constrain answers. */
+  grammars?: GrammarCompiler;
   clock: Clock;
   /** How many sequences may be running or waiting before new ones are refused. */
   capacity: number;
@@ -31,6 +34,7 @@ export class Backend implements Host {
   readonly capabilities: Capability[];
   readonly tokenizer: Tokenizing;
   readonly vocabSize: number;
+  readonly grammars: GrammarCompiler | undefined;
   readonly clock: Clock;
   readonly capacity: number;
   readonly faults: FaultLog;
@@ -45,6 +49,7 @@ export class Backend implements Host {
     this.capabilities = options.capabilities ?? [];
     this.tokenizer = options.tokenizer;
     this.vocabSize = options.vocabSize;
+    this.grammars = options.grammars;
     this.clock = options.clock;
     this.capacity = options.capacity;
     this.faults = new FaultLog(options.clock, options.onError);

@@ -6,6 +6,7 @@ import type { Frame, Source, UpFrame, Wants } from "../protocol/frames.ts";
 import type { Generation } from "../protocol/generation.ts";
 import type { DrafterGatePolicy } from "./drafter-gate.ts";
 import type { DraftingTime } from "./drafting-time.ts";
+import type { DraftLimits, MergedDraft } from "./merge-drafts.ts";
 import type { SpeculationPlan } from "./plan.ts";
 import type { TenantPriors } from "./priors.ts";
 import type { SpeculationPolicies } from "./speculation-policies.ts";
@@ -18,6 +19,8 @@ import type { Supply } from "./wait-or-step.ts";
 export interface DraftSource {
   /** Its draft for the coming step, if it has one. `earlier` are those of the sources before it. */
   propose(earlier: readonly ProposedDraft[]): ProposedDraft | undefined;
+  /** Revises the merged tree, as a grammar does. `limits.depth` is the room left in the answer. */
+  refine?(merged: MergedDraft, limits: DraftLimits): MergedDraft;
   /** Takes in the tokens that a step committed. The context's `output` already holds them. */
   commit(tokens: readonly number[], hints: readonly Hint[][]): void;
   /** Makes the next draft, or adds a request for it to `round.wants`. */

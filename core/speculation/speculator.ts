@@ -158,10 +158,13 @@ export class Speculator {
       if (proposed) this.#proposed.push(proposed);
       if (proposed?.isExclusive) break;
     }
-    if (this.#proposed.length === 0) return NO_DRAFT;
-    const nodes = this.#settings.maxNodes;
-    const depth = Math.min(this.#depth, maxTokens - context.output.length - 1);
-    return mergeDrafts(this.#proposed, { nodes, depth, vocabSize, isChain });
+    const room = maxTokens - context.output.length - 1;
+    const limits = { nodes: this.#settings.maxNodes, depth: room, vocabSize, isChain };
+    const merged =
+      this.#proposed.length === 0
+        ? NO_DRAFT
+        : mergeDrafts(this.#proposed, { ...limits, depth: Math.min(this.#depth, room) });
+    return this.#sources.reduce((tree, source) => source.refine?.(tree, limits) ?? tree, merged);
   }
 
   /** Runs `work` unless drafting is disabled, and disables drafting if it throws. */

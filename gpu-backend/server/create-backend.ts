@@ -1,3 +1,4 @@
+import type { GrammarCompiler } from "../../core/grammar/grammar.ts";
 import { deviceSource } from "../../core/modes/device/device-source.ts";
 import { sampledSource } from "../../core/modes/rejection/sampled-source.ts";
 import { STAGED_EXTENSION, STAGED_STEP } from "../../core/modes/staged/staged-step.ts";
@@ -15,6 +16,7 @@ export interface CreateBackendOptions
   /** What the model and its tokenizer can do. */
   capabilities?: Capability[];
   tokenizer: Tokenizing;
+  grammars?: GrammarCompiler;
   /** Opens the backend's own n-gram drafter for a sequence. */
   openDrafting: OpenDrafting;
   /** How many sequences may wait, beyond those that are running. */
@@ -40,6 +42,7 @@ export function createBackend(options: CreateBackendOptions): ScheduledBackend {
     capabilities: options.capabilities,
     tokenizer: options.tokenizer,
     vocabSize: options.vocabulary.size,
+    grammars: options.grammars,
     clock: options.clock,
     capacity: options.maxRunning + options.maxWaiting,
     onError: options.onStepError,

@@ -1,10 +1,14 @@
-/** OpenAI's logit bias, and its presence and frequency penalties. */
+/**
+ * OpenAI's logit bias, and its presence and frequency penalties, which count the answer's tokens.
+ * The repetition penalty is that of vLLM and transformers, and also covers the prompt's.
+ */
 
 import { isPenalised, type Sampling } from "../core/protocol/generation.ts";
 import type { StepDraw } from "../core/scheduler/model.ts";
 import type { TokenCounts } from "../core/scheduler/token-counts.ts";
 
 const NO_COUNTS: TokenCounts = { tokens: new Int32Array(), counts: new Int32Array() };
+const MAX_FLOAT32 = 3.4e38;
 
 export function addBias(logits: Float32Array, { logitBias }: Sampling): void {
   for (const [token, bias] of logitBias) logits[token]! += bias;
@@ -34,10 +38,14 @@ class Penalties {
 
   /** A logit is rounded once, so the result does not depend on where steps began. */
   apply(logits: Float32Array): void {
-    const { presencePenalty, frequencyPenalty } = this.#sampling;
+    const { presencePenalty, frequencyPenalty, repetitionPenalty = 1 } = this.#sampling;
     const { tokens, counts } = this.#counted;
-    const penalise = (token: number, count: number): number =>
-      logits[token]! - (presencePenalty + frequencyPenalty * count);
+    const penalise = (token: number, count: number): number => {
+      const logit = logits[token]!;
+      const scaled =
+        logit > 0 ? Math.min(MAX_FLOAT32, logit / repetitionPenalty) : logit * repetitionPenalty;
+      return count > 0 ? scaled - (presencePenalty + frequencyPenalty * count) : scaled;
+    };
     const recent = Array.from(this.#recent, ([token, count]) => ({
       token,
       logit: penalise(token, count),

@@ -1,5 +1,7 @@
 /** The typed binding of the sampling kernel. */
 
+import type { TokenMask } from "../core/grammar/grammar.ts";
+
 export interface Draw {
   seed: number;
   choice: number;
@@ -22,6 +24,8 @@ export interface Residual {
 interface Kernel extends Residual {
   memory: WebAssembly.Memory;
   reserve(vocabSize: number): number;
+  maskAddress(): number;
+  applyMask(): void;
   sample(...args: number[]): number;
   logSumExp(): number;
   findTop(count: number): number;
@@ -46,6 +50,14 @@ export class Sampler {
   /** The row that every method reads. Write a row of logits here first. */
   get logits(): Float32Array {
     return new Float32Array(this.#kernel.memory.buffer, this.#address, this.#size);
+  }
+
+  /** Rules out the tokens that `mask` does not allow, before any filter sees them. */
+  applyMask(mask: TokenMask): void {
+    const kernel = this.#kernel;
+    const words = Math.ceil(this.#size / 32);
+    new Uint32Array(kernel.memory.buffer, kernel.maskAddress(), words).fill(0).set(mask);
+    kernel.applyMask();
   }
 
   /** The token at one position of an answer, or undefined if the row is not a distribution. */

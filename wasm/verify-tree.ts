@@ -42,6 +42,7 @@ export function verifyTree(
     sampler.logits.set(logits);
     addBias(sampler.logits, draw.sampling);
     penalties?.apply(sampler.logits);
+    if (draw.masks) sampler.applyMask(draw.masks[node + 1]!);
     const token = rule(sampler, draw.sampling, draw.position + result.sampled.length);
     if (token === undefined) return { path: [], sampled: [], following, hints: [] };
 
@@ -60,12 +61,12 @@ export function verifyTree(
  */
 function findHints(sampler: Sampler, count: number): Hint[] {
   const { logits } = sampler;
-  const tokens = sampler.top(count);
+  const tokens = sampler.top(count).filter((token) => logits[token]! > Number.NEGATIVE_INFINITY);
   const shares = softmax(tokens.map((token) => logits[token]!));
   return tokens.map((token, rank) => [token, shares[rank]!]);
 }
 
-/** A token's log-probability and its `top` alternatives, from the logits before bias and penalties. */
+/** A token's log-probability and its `top` alternatives, from the logits before bias, penalties and mask. */
 function score(sampler: Sampler, logits: Float32Array, token: number, top?: number): Scored {
   if (top === undefined) return { token, logprob: 0, top: [] };
   sampler.logits.set(logits);

@@ -27,9 +27,10 @@ const IPV6 = [
 /** Six labels of 40 characters are within the 253 that a host name may have. */
 const LABEL = "[a-zA-Z0-9]([a-zA-Z0-9-]{0,38}[a-zA-Z0-9])?";
 const HOSTNAME = `${LABEL}(\\.${LABEL}){0,5}`;
+const MAILBOX = "[a-zA-Z0-9!#$%&'*+/=?^_`{|}~-]";
+/** Its parts are bounded, or the library could not intersect it with a `maxLength`. */
+const EMAIL = `${MAILBOX}{1,24}(\\.${MAILBOX}{1,12}){0,3}@${LABEL}(\\.${LABEL}){1,3}`;
 const WORD = "[a-zA-Z0-9]+(-[a-zA-Z0-9]+)*";
-const ATOM = "[a-zA-Z0-9!#$%&'*+/=?^_`{|}~-]+";
-const EMAIL = `${ATOM}(\\.${ATOM})*@${WORD}(\\.${WORD})+`;
 
 const ESCAPED = "%[0-9a-fA-F]{2}";
 const PLAIN = `([a-zA-Z0-9._~!$&'()*+,;=-]|${ESCAPED})`;

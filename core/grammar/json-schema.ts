@@ -6,6 +6,7 @@
 import { MAX_SCHEMA_LENGTH } from "../protocol/chat.ts";
 import { type ErrorCode, OutriderError } from "../protocol/errors.ts";
 import { FORMATS } from "./formats.ts";
+import { DisjointnessProver } from "./one-of.ts";
 import { isJsonObject, type JsonObject, References } from "./references.ts";
 
 /** A schema in draft 2020-12, with no annotations, whose references all point into its `$defs`. */
@@ -58,7 +59,14 @@ export function normalizeSchema(schema: unknown, param: string): Schema {
     const message = `${param}: a schema can have ${MAX_SCHEMA_LENGTH} characters at most, and this one has ${length}.`;
     throw new OutriderError("request_too_large", message, param);
   }
-  return new Normalizer(schema, param).normalizeRoot();
+  const root = new Normalizer(schema, param).normalizeRoot();
+  const prover = new DisjointnessProver(root);
+  for (const part of listSubschemas(root)) {
+    if (!Array.isArray(part.oneOf) || part.anyOf || !prover.areAllDisjoint(part.oneOf)) continue;
+    part.anyOf = part.oneOf;
+    delete part.oneOf;
+  }
+  return root;
 }
 
 /**

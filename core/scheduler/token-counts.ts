@@ -1,4 +1,4 @@
-/** The distinct tokens of an answer, each with how often it has occurred. */
+/** The distinct tokens of a prompt and its answer, each with how often it occurs in the answer. */
 export interface TokenCounts {
   tokens: Int32Array;
   counts: Int32Array;
@@ -12,6 +12,10 @@ export class TokenCounter {
   readonly #indexes = new Map<number, number>();
   #tokens = new Int32Array(16);
   #counts = new Int32Array(16);
+
+  constructor(prompt: readonly number[] = []) {
+    for (const token of prompt) if (!this.#indexes.has(token)) this.#insert(token);
+  }
 
   /** Views, which hold until the next `add`. */
   get counted(): TokenCounts {

@@ -2,9 +2,9 @@ import { hash } from "node:crypto";
 import type { Grammar, GrammarCompiler, GrammarSpec } from "../../core/grammar/grammar.ts";
 import { OutriderError } from "../../core/protocol/errors.ts";
 import type { VocabularyTable } from "../../core/text/vocabulary.ts";
-import type { GrammarThread } from "../threads/grammar-thread.ts";
 import { Thread } from "../threads/rpc.ts";
 import { GrammarCache } from "./grammar-cache.ts";
+import type { GrammarThread } from "./grammar-thread.ts";
 import { MatcherPool } from "./matcher-pool.ts";
 import type { ParserState } from "./parser.ts";
 
@@ -111,7 +111,7 @@ export class GrammarService implements GrammarCompiler {
   #start(): Thread<GrammarThread> {
     if (this.#isClosed) throw new OutriderError("sequence_lost", "The backend is shutting down.");
     if (!this.#thread) {
-      this.#thread = new Thread<GrammarThread>("grammar-thread", this.#table);
+      this.#thread = new Thread<GrammarThread>("gpu-backend/grammar/grammar-thread", this.#table);
       this.#thread.crashed.catch(this.#onCrash);
     }
     return this.#thread;

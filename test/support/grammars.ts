@@ -1,7 +1,9 @@
 import { isAllowed } from "../../core/grammar/grammar.ts";
+import { buildVocabularyTable } from "../../core/text/vocabulary.ts";
 import { Compiler } from "../../gpu-backend/grammar/compiler.ts";
 import { buildImage } from "../../gpu-backend/grammar/image.ts";
 import { MatcherPool } from "../../gpu-backend/grammar/matcher-pool.ts";
+import { range } from "./random.ts";
 
 /** The real grammar library, on this thread. It also serves as a `GrammarCompiler`. */
 export function openGrammars(vocabulary) {
@@ -32,3 +34,32 @@ export function openGrammars(vocabulary) {
     },
   };
 }
+
+/** Tokens of several bytes, some of which cross the edge of a value or a marker. */
+const WORDS = [
+  ...['{"', '":', '": "', '", "', '",', '"}', "}}", ' "', "name", "city", "true", "12", "é", "😀"],
+  ...["<think>", "</think>", "</", "think", ">{", ">\n", "<tool_call>", "</tool_call>", "```"],
+];
+const SPECIALS = ["<|end|>", "<|end_of_turn|>", "<|marker|>"];
+const PIECES = [
+  ...range(256).map((byte) => Buffer.of(byte)),
+  ...[...WORDS, ...SPECIALS, ""].map((word) => Buffer.from(word)),
+];
+export const [END, END_OF_TURN, MARKER, PADDING] = range(4).map((i) => 256 + WORDS.length + i);
+
+/** Token N is byte N. Then come `WORDS`, three special tokens, and one with no bytes. */
+export const TABLE = buildVocabularyTable(PIECES, [END, END_OF_TURN, MARKER], [END, END_OF_TURN]);
+
+/** Takes the longest token at each point. */
+export function encode(text) {
+  const tokens = [];
+  for (let rest = Buffer.from(text); rest.length > 0; ) {
+    const fits = range(END).filter((token) => rest.indexOf(PIECES[token]) === 0);
+    const longest = fits.reduce((a, b) => (PIECES[b].length > PIECES[a].length ? b : a));
+    tokens.push(longest);
+    rest = rest.subarray(PIECES[longest].length);
+  }
+  return tokens;
+}
+
+export const decode = (tokens) => Buffer.concat(tokens.map((token) => PIECES[token])).toString();

@@ -14,7 +14,7 @@ export {
   residualTotal,
   startResidual,
 } from "./rejection";
-export { findTop, reserve } from "./row";
+export { applyMask, findTop, maskAddress, reserve } from "./row";
 
 /** Below this temperature the scaled logits would overflow a float, so sampling is greedy. */
 const MIN_TEMPERATURE = 1e-6;

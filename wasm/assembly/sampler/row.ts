@@ -6,6 +6,8 @@ export let size = 0;
 /** The result of `findTop`, best first. */
 export let top = changetype<Span<i32>>(0);
 export let weights = changetype<Span<f32>>(0);
+/** A bit for each token, for `applyMask`. */
+let mask = changetype<Span<i32>>(0);
 
 /** Allocates the buffers for a vocabulary, and returns the address at which to write logits. */
 export function reserve(vocabSize: i32): usize {
@@ -13,8 +15,26 @@ export function reserve(vocabSize: i32): usize {
   logits = Span.allocate<f32>(size);
   weights = Span.allocate<f32>(size);
   top = Span.allocate<i32>(size);
+  mask = Span.allocate<i32>((size + 31) >> 5);
   for (let token = vocabSize; token < size; token++) logits[token] = -Infinity;
   return logits.addressOf(0);
+}
+
+export function maskAddress(): usize {
+  return mask.addressOf(0);
+}
+
+/** Sets the logit of every token whose bit in the mask is 0 to -Infinity. */
+export function applyMask(): void {
+  const forbidden = f32x4.splat(-Infinity);
+  for (let start = 0; start < size; start += 32) {
+    let bits = mask[start >> 5];
+    if (bits === -1) continue;
+    for (let i = start, end = min(start + 32, size); i < end; i += 4, bits >>= 4) {
+      const isZero = i32x4.eq(v128.and(i32x4.splat(bits), i32x4(1, 2, 4, 8)), i32x4.splat(0));
+      logits.write4(i, v128.bitselect(forbidden, logits.read4(i), isZero));
+    }
+  }
 }
 
 /** Returns the first token with the largest logit, or -1 for a NaN or no finite maximum. */

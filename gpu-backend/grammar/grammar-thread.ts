@@ -1,9 +1,9 @@
 /** Compiles grammars away from the step loop, which a large schema would hold up for seconds. */
 import { toVocabulary, type VocabularyTable } from "../../core/text/vocabulary.ts";
-import { Compiler } from "../grammar/compiler.ts";
-import { buildImage } from "../grammar/image.ts";
-import { collectGarbage } from "./collect-garbage.ts";
-import { serve } from "./rpc.ts";
+import { collectGarbage } from "../threads/collect-garbage.ts";
+import { serve } from "../threads/rpc.ts";
+import { Compiler } from "./compiler.ts";
+import { buildImage } from "./image.ts";
 
 const methods = await serve((table: VocabularyTable) => {
   const image = buildImage(toVocabulary(table));

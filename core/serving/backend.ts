@@ -1,7 +1,7 @@
 import type { GrammarCompiler } from "../grammar/grammar.ts";
 import type { Capability } from "../protocol/capabilities.ts";
 import { type DownFrame, type ModelInfo, STATUS_PERIOD_MS } from "../protocol/frames.ts";
-import type { Tokenizing } from "../protocol/tokens.ts";
+import type { Tokenizing, Vocabulary } from "../protocol/tokens.ts";
 import type { Generator } from "../scheduler/generator.ts";
 import { FaultLog } from "../speculation/fault-log.ts";
 import { type Cancel, type Clock, every } from "../util/clock.ts";
@@ -15,6 +15,7 @@ export interface BackendOptions {
   capabilities?: Capability[];
   tokenizer: Tokenizing;
   vocabSize: number;
+  vocabulary: Vocabulary;
   /** Absent if it cannot constrain answers. */
   grammars?: GrammarCompiler;
   clock: Clock;
@@ -34,6 +35,7 @@ export class Backend implements Host {
   readonly capabilities: Capability[];
   readonly tokenizer: Tokenizing;
   readonly vocabSize: number;
+  readonly vocabulary: Vocabulary;
   readonly grammars: GrammarCompiler | undefined;
   readonly clock: Clock;
   readonly capacity: number;
@@ -49,6 +51,7 @@ export class Backend implements Host {
     this.capabilities = options.capabilities ?? [];
     this.tokenizer = options.tokenizer;
     this.vocabSize = options.vocabSize;
+    this.vocabulary = options.vocabulary;
     this.grammars = options.grammars;
     this.clock = options.clock;
     this.capacity = options.capacity;

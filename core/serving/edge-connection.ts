@@ -8,6 +8,7 @@ import {
   LINK_VERSION,
   type UpFrame,
 } from "../protocol/frames.ts";
+import type { Vocabulary } from "../protocol/tokens.ts";
 import type { GenerationHandle, GenerationListener, Generator } from "../scheduler/generator.ts";
 import { isDrafterFrame } from "../speculation/draft-source.ts";
 import type { FaultLog } from "../speculation/fault-log.ts";
@@ -21,6 +22,7 @@ export interface Host extends ServedModel {
   capabilities: Capability[];
   clock: Clock;
   faults: FaultLog;
+  vocabulary: Vocabulary;
   /** The leases on all links. */
   leases: { tenant: string }[];
   /** How many of those there are. */

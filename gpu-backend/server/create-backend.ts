@@ -42,6 +42,7 @@ export function createBackend(options: CreateBackendOptions): ScheduledBackend {
     capabilities: options.capabilities,
     tokenizer: options.tokenizer,
     vocabSize: options.vocabulary.size,
+    vocabulary: options.vocabulary,
     grammars: options.grammars,
     clock: options.clock,
     capacity: options.maxRunning + options.maxWaiting,

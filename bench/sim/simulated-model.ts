@@ -18,6 +18,7 @@ import {
 import { EMPTY_STEP, type StepShape, withPart } from "../../core/scheduler/policies/step-cost.ts";
 import { type Clock, sleep } from "../../core/util/clock.ts";
 import { hashString } from "../../core/util/hash.ts";
+import { SlotPool } from "../../gpu-backend/engines/onnx/slot-pool.ts";
 import type { LoadedModel } from "../../gpu-backend/loader/load-model.ts";
 import type { TraceRow } from "../replay/trace.ts";
 
@@ -33,6 +34,7 @@ export interface SimulatedOptions {
 }
 
 const VOCAB_SIZE = MAX_TOKEN + 1;
+const DEFAULT_KV_TOKENS = 2 ** 20;
 const SURPRISE_PERIOD = 5;
 
 const vocabulary: Vocabulary = {
@@ -74,9 +76,12 @@ const hashAll = (tokens: readonly number[]): number =>
 export class SimulatedVerifier implements Verifier {
   readonly caches = new Map<number, number[]>();
   readonly #options: SimulatedOptions;
+  /** Throws, as an engine would, if the caches hold more than the budget. */
+  readonly #slots: SlotPool;
 
   constructor(options: SimulatedOptions) {
     this.#options = options;
+    this.#slots = new SlotPool(options.kvTokens ?? DEFAULT_KV_TOKENS);
   }
 
   async step(batch: ScheduledSequence[], _?: OnInterimOutput): Promise<VerifyResult[]> {
@@ -87,14 +92,12 @@ export class SimulatedVerifier implements Verifier {
 
   /** A step's results, and the time that it should take. */
   protected pass(batch: ScheduledSequence[]): { results: VerifyResult[]; ms: number } {
-    const { stepMs, kvTokens = Number.POSITIVE_INFINITY } = this.#options;
+    const { stepMs } = this.#options;
     const shape = batch.reduce((all, { cache, tokens, tree }) => {
       const nodes = tree.tokens.length;
       return withPart(all, this.caches.get(cache)?.length ?? 0, tokens.length + nodes, 1 + nodes);
     }, EMPTY_STEP);
     const results = batch.map((sequence) => this.#verifyTree(sequence));
-    const held = [...this.caches.values()].reduce((size, cache) => size + cache.length, 0);
-    if (held > kvTokens) throw new Error(`The caches hold ${held} tokens, of ${kvTokens}.`);
     return { results, ms: stepMs(shape.rows, shape) };
   }
 
@@ -108,16 +111,21 @@ export class SimulatedVerifier implements Verifier {
 
   fork(source: number, target: number, length: number): void {
     this.caches.set(target, this.caches.get(source)!.slice(0, length));
+    this.#slots.fork(source, target, length);
   }
 
   release(cache: number): void {
     this.caches.delete(cache);
+    this.#slots.release(cache);
   }
 
   #verifyTree({ cache: id, tokens, tree, draw, hints }: ScheduledSequence): VerifyResult {
     const { words = 24, script } = this.#options;
     const cache = this.caches.get(id) ?? [];
-    const keep = (token: number): number => cache.push(hashNext(cache.at(-1), token));
+    const keep = (token: number): void => {
+      this.#slots.extend(id);
+      cache.push(hashNext(cache.at(-1), token));
+    };
     this.caches.set(id, cache);
     tokens.forEach(keep);
 
@@ -142,7 +150,7 @@ export class SimulatedVerifier implements Verifier {
 export function simulatedModel(
   options: SimulatedOptions,
 ): LoadedModel & { verifier: SimulatedVerifier } {
-  const { kvTokens = 2 ** 20 } = options;
+  const { kvTokens = DEFAULT_KV_TOKENS } = options;
   return {
     info: { id: "simulated", fingerprint: "simulated", contextLength: kvTokens },
     verifier: options.verifierOf?.(options) ?? new SimulatedVerifier(options),

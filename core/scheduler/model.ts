@@ -68,6 +68,12 @@ export type Branching = "tree" | "chain" | "none";
  */
 export type Reuse = "any" | "checkpoint" | "none";
 
+/**
+ * A fork shares at least the whole pages of this many tokens with its source, and may copy the rest.
+ * The scheduler's accounts rest on that.
+ */
+export const PAGE_TOKENS = 16;
+
 /** An engine's limits, apart from the number of tokens in its KV cache. */
 export interface CacheLimits {
   branching: Branching;

@@ -3,6 +3,7 @@
 import type { FaultLog } from "../speculation/fault-log.ts";
 import type { KvCacheManager } from "./kv-cache-manager.ts";
 import type { Policies } from "./policies/policies.ts";
+import { PrefixPlanner } from "./prefix-planner.ts";
 import type { Sequence } from "./sequence.ts";
 
 /** Room that each running sequence keeps for growth, so that a newcomer is not preempted at once. */
@@ -12,12 +13,14 @@ export class RequestQueues {
   /** Both are in order of arrival. */
   waiting: Sequence[] = [];
   running: Sequence[] = [];
+  readonly prefixes: PrefixPlanner;
   readonly #kvCaches: KvCacheManager;
   readonly #maxRunning: number;
   readonly #policies: Policies;
   readonly #faults: FaultLog;
 
   constructor(kvCaches: KvCacheManager, maxRunning: number, policies: Policies, faults: FaultLog) {
+    this.prefixes = new PrefixPlanner(kvCaches);
     this.#kvCaches = kvCaches;
     this.#maxRunning = maxRunning;
     this.#policies = policies;
@@ -26,6 +29,12 @@ export class RequestQueues {
 
   get isEmpty(): boolean {
     return this.running.length + this.waiting.length === 0;
+  }
+
+  /** `stableLength` is how much of its prompt a retry or the next turn will begin with. */
+  add(sequence: Sequence, stableLength: number): void {
+    this.prefixes.add(sequence, stableLength, this.running);
+    this.waiting.push(sequence);
   }
 
   /** Removes ended sequences, and moves their caches to the prefix cache. */
@@ -60,19 +69,38 @@ export class RequestQueues {
     return this.#nextToAdmit(prefilling, [], now);
   }
 
-  admit(sequence: Sequence): void {
-    const { cacheScope, tokenIds, reusableLength } = sequence;
-    sequence.admit(this.#kvCaches.acquire(cacheScope, tokenIds, reusableLength));
-    this.waiting.splice(this.waiting.indexOf(sequence), 1);
-    this.running.push(sequence);
+  /** The sequence with the fewest tokens to prefill, if that is at most `limit` and it has room. */
+  shortestPrefill(limit: number, taken: readonly Sequence[]): Sequence | undefined {
+    const waiting = this.running.length < this.#maxRunning ? this.waiting : [];
+    const shortest = (all: Sequence[]): Sequence | undefined => {
+      let [best, fewest]: [Sequence | undefined, number] = [undefined, Math.floor(limit) + 1];
+      for (const one of all) {
+        if (one.isDecoding || taken.includes(one) || !this.#canPrefill(one)) continue;
+        const uncached = this.prefixes.countUncached(one);
+        if (uncached < fewest) [best, fewest] = [one, uncached];
+      }
+      return best;
+    };
+    const next = shortest(waiting);
+    return shortest(next && this.#hasRoomFor(next) ? [...this.running, next] : this.running);
   }
 
-  /** Skips a sequence whose client has fallen behind with its echoed prompt. */
+  admit(sequence: Sequence): void {
+    this.waiting.splice(this.waiting.indexOf(sequence), 1);
+    this.running.push(sequence);
+    this.prefixes.admit(sequence, this.waiting);
+  }
+
+  /** It cannot while its client is behind with its echoed prompt, or another computes its prefix. */
+  #canPrefill(sequence: Sequence): boolean {
+    return !sequence.echo?.isPaused && !this.prefixes.awaitsPrefix(sequence);
+  }
+
   #nextToAdmit(all: Sequence[], running: Sequence[], now: number): Sequence | undefined {
-    const unpaused = all.filter((sequence) => !sequence.echo?.isPaused);
+    const ready = all.filter((sequence) => this.#canPrefill(sequence));
     return this.#faults.decide(
-      () => this.#policies.nextToAdmit(unpaused, running, now),
-      () => unpaused[0],
+      () => this.#policies.nextToAdmit(ready, running, now),
+      () => ready[0],
     );
   }
 
@@ -83,9 +111,10 @@ export class RequestQueues {
     );
   }
 
-  #hasRoomFor({ tokenIds }: Sequence): boolean {
-    const needed = tokenIds.length + HEADROOM_TOKENS * this.running.length;
-    return this.running.length < this.#maxRunning && this.#kvCaches.available >= needed;
+  #hasRoomFor(sequence: Sequence): boolean {
+    if (this.running.length >= this.#maxRunning) return false;
+    const room = this.#kvCaches.available - HEADROOM_TOKENS * this.running.length;
+    return sequence.tokenIds.length <= room || this.#kvCaches.lookUp(sequence).needed <= room;
   }
 
   /** Its cache stays in the prefix cache. Whatever is evicted from there is recomputed. */

@@ -22,6 +22,7 @@ import { Controller } from "./policies/controller.ts";
 import type { Batch } from "./policies/form-batch.ts";
 import { POLICIES, type Policies } from "./policies/policies.ts";
 import type { StepCost, StepShape } from "./policies/step-cost.ts";
+import { schedulePrefills } from "./prefill-batch.ts";
 import { RequestQueues } from "./request-queues.ts";
 import { Sequence } from "./sequence.ts";
 import type { StepExtension } from "./step-extension.ts";
@@ -39,6 +40,8 @@ export interface SchedulerOptions {
   maxRunning: number;
   /** The most prompt tokens in a step. By default the cost model decides. */
   prefillChunk?: number;
+  /** How many tokens at the end of a chat's prompt the next turn may lack: see `measureChatTail`. */
+  chatTail?: number;
   policies?: Policies;
   /** Called for every internal fault: in a step, a policy, a drafter or one sequence. */
   onStepError(error: unknown): void;
@@ -78,9 +81,11 @@ export class Scheduler implements Generator {
 
   constructor(options: SchedulerOptions) {
     const { verifier, kvTokens, cacheLimits, maxRunning, cost, clock } = options;
-    const { policies = POLICIES } = options;
+    const { policies = POLICIES, chatTail = 1 } = options;
     this.#options = options;
-    this.#kvCaches = new KvCacheManager(verifier, kvTokens, cacheLimits);
+    // If the template rewrites the end of a prompt, the next turn cannot continue a finished cache.
+    const prefersCheckpoints = chatTail > 1;
+    this.#kvCaches = new KvCacheManager({ verifier, kvTokens, cacheLimits, prefersCheckpoints });
     this.#faults = new FaultLog(clock, options.onStepError);
     const running = Math.min(maxRunning, cacheLimits.running ?? maxRunning);
     this.queues = new RequestQueues(this.#kvCaches, running, policies, this.#faults);
@@ -103,7 +108,8 @@ export class Scheduler implements Generator {
       onChange: () => this.#wake(),
       onDraftError: (error) => this.#faults.report("An answer went on without drafts", error),
     });
-    this.queues.waiting.push(sequence);
+    const tail = "messages" in request.generation.input ? (this.#options.chatTail ?? 1) : 1;
+    this.queues.add(sequence, request.prompt.length - tail);
     this.#wake();
     return sequence;
   }
@@ -119,7 +125,16 @@ export class Scheduler implements Generator {
     await Promise.resolve(); // Frames that came together are all seen before the first step.
     for (queues.removeEnded(); !queues.isEmpty; queues.removeEnded()) {
       try {
-        await this.#step();
+        const schedule = this.#schedule(this.#options.clock.now());
+        if (schedule.batch.length === 0) {
+          await this.#idleUntil(schedule.wakeAt);
+          continue;
+        }
+        const output = await this.#runModel(schedule);
+        if (!output) continue;
+        // Nothing is awaited from here to the next pass, so the link writes these commits during it.
+        this.#updateController(schedule, output);
+        this.#processOutputs(schedule, output);
       } catch (error) {
         this.#abort([...queues.running, ...queues.waiting], error);
       }
@@ -127,20 +142,13 @@ export class Scheduler implements Generator {
     this.#isLooping = false;
   }
 
-  async #step(): Promise<void> {
-    const schedule = this.#schedule(this.#options.clock.now());
-    if (schedule.batch.length === 0) return this.#idleUntil(schedule.wakeAt);
-    const output = await this.#runModel(schedule);
-    if (!output) return;
-    this.#updateController(schedule, output);
-    this.#processOutputs(schedule, output);
-  }
-
   #schedule(now: number): Schedule {
     this.queues.preempt(now);
     const { ready, wakeAt } = this.#findReadyDecodes(now);
     const decodeBatch = this.#scheduleDecodes(ready, now);
-    const prefills = this.#schedulePrefill(decodeBatch, now);
+    const prefills = schedulePrefills(this.queues, now, (first) =>
+      this.#choosePrefillChunk(decodeBatch, first, now),
+    );
     const decodes = this.#allocateDraftTokens(decodeBatch, prefills);
     return { decodes, batch: [...decodes, ...prefills], wakeAt };
   }
@@ -187,28 +195,21 @@ export class Scheduler implements Generator {
     };
   }
 
-  /** Chunked prefill, of one prompt after another, so that a later one can reuse a shared prefix. */
-  #schedulePrefill(decodeBatch: Batch<Candidate>, now: number): BatchEntry[] {
-    const prefills: BatchEntry[] = [];
-    for (let tokenBudget = this.#options.prefillChunk; tokenBudget !== 0; ) {
-      const taken = prefills.map((entry) => entry.sequence);
-      const sequence = this.queues.nextPrefill(now, taken);
-      if (!sequence) break;
-      if (!sequence.cache) this.queues.admit(sequence);
-      const cached = sequence.cache!.tokens.length;
-      const leftMs = sequence.deadline.prefillDueAt(now) - now;
-      const remaining = sequence.tokenIds.length - cached;
-      const maxChunk = this.#options.cacheLimits.prefillChunk;
-      const prefill = { cached, remaining, leftMs, maxChunk };
-      tokenBudget ??= this.#faults.decide(
-        () => this.controller.choosePrefillChunk(decodeBatch, prefill),
-        () => FALLBACK_PREFILL_CHUNK,
-      );
-      const scheduled = sequence.schedule(tokenBudget, NO_DRAFT);
-      prefills.push({ sequence, tree: NO_DRAFT, scheduled });
-      tokenBudget -= scheduled.tokens.length;
-    }
-    return prefills;
+  /** How many prompt tokens join the step, given the prefill that is due first. */
+  #choosePrefillChunk(decodeBatch: Batch<Candidate>, first: Sequence, now: number): number {
+    const { prefillChunk, cacheLimits } = this.#options;
+    if (prefillChunk !== undefined) return prefillChunk;
+    const cached = first.cache!.tokens.length;
+    const prefill = {
+      cached,
+      remaining: first.tokenIds.length - cached,
+      leftMs: first.deadline.prefillDueAt(now) - now,
+      maxChunk: cacheLimits.prefillChunk,
+    };
+    return this.#faults.decide(
+      () => this.controller.choosePrefillChunk(decodeBatch, prefill),
+      () => FALLBACK_PREFILL_CHUNK,
+    );
   }
 
   /** Cuts each decode's draft down to the nodes that are worth verifying. */
@@ -278,11 +279,14 @@ export class Scheduler implements Generator {
         sequence.fail(error);
       }
     }
+    this.queues.prefixes.update(batch.map((entry) => entry.sequence));
   }
 
   /** After a failed step, its caches cannot be trusted. The edge will open the sequences again. */
   #abort(sequences: readonly Sequence[], error: unknown): void {
     this.#options.onStepError(error);
+    // The cause may be a checkpoint that the engine failed to make, which a retry would fork again.
+    this.#kvCaches.dropCheckpoints();
     for (const sequence of sequences) {
       this.#discardCache(sequence);
       sequence.fail(new OutriderError("sequence_lost", "A backend failed to run the model."));

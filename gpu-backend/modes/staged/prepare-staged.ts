@@ -26,7 +26,9 @@ export async function prepareStaged(
   const { id, architecture } = checkpoint;
   if (!drafter?.fit)
     throw new Error("--staged needs --draft-model, with a folder that `outrider fit` made.");
-  if (!isDeepStrictEqual(drafter.checkpoint.architecture, architecture))
+  // A fitted folder stores no output head, so it cannot show whether the model's is tied.
+  const { tiedEmbeddings } = architecture;
+  if (!isDeepStrictEqual({ ...drafter.checkpoint.architecture, tiedEmbeddings }, architecture))
     throw new Error(
       `--staged needs adapters for ${id}, and ${drafter.info.id} was fitted to another model.`,
     );

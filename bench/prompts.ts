@@ -5,13 +5,17 @@ const line = z.object({ prompt: z.string(), prediction: z.string().optional() })
 
 export type Prompt = z.infer<typeof line>;
 
-/** Reads a JSON Lines file of prompts. An error names the line. */
+/** Reads a JSON Lines file of prompts. */
 export function readPrompts(path: string): Prompt[] {
-  const lines = readText(path).split(/\r\n?|\n/);
-  const prompts = lines.flatMap((text, index) => {
-    const place = `${path}:${index + 1}`;
-    return text.trim() ? [checkShape(place, line, parseJson(place, text))] : [];
-  });
+  const prompts = parseJsonLines(path, readText(path), line);
   if (prompts.length === 0) throw new Error(`${path} has no prompts.`);
   return prompts;
+}
+
+/** An error names the line. */
+export function parseJsonLines<T>(source: string, contents: string, schema: z.ZodType<T>): T[] {
+  return contents.split(/\r\n?|\n/).flatMap((text, index) => {
+    const place = `${source}:${index + 1}`;
+    return text.trim() ? [checkShape(place, schema, parseJson(place, text))] : [];
+  });
 }

@@ -13,6 +13,7 @@ import { withSnakeCaseKeys } from "../../core/protocol/codec.ts";
 import { MAX_DRAFT_NODES } from "../../core/protocol/draft.ts";
 import { progressBar } from "../../local/progress.ts";
 import { httpUrl, linkOption, whole, withEngineFlags } from "../options.ts";
+import { promptsCommand } from "./prompts.ts";
 import { simulateCommand } from "./simulate.ts";
 
 interface TraceFlags {
@@ -148,7 +149,7 @@ export function benchCommand(): Command {
     .option("--temperature <t>", "sampling temperature", temperature, 0)
     .option("--max-tokens <n>", "the longest answer", whole(1), 128)
     .action(runRecord);
-  return bench.addCommand(simulateCommand());
+  return bench.addCommand(simulateCommand()).addCommand(promptsCommand());
 }
 
 function withPeerFlags(command: Command): Command {

@@ -6,8 +6,18 @@ import { packagePath } from "../gpu-backend/built.ts";
 
 const COMMANDS: [name: string, description: string, load: () => Promise<Command>][] = [
   [
+    "serve",
+    "serve a chat model on this machine",
+    async () => (await import("./commands/serve.ts")).serveCommand(),
+  ],
+  [
+    "check",
+    "report what a model gets on this machine, and how fast it runs",
+    async () => (await import("./commands/check.ts")).checkCommand(),
+  ],
+  [
     "dev",
-    "run the edge and its backends on this machine",
+    "run the same stack as serve, with GPT-2 and a JSON log",
     async () => (await import("./commands/dev.ts")).devCommand(),
   ],
   [

@@ -16,14 +16,17 @@ export function whole(min: number, max = 2 ** 31): (text: string) => number {
   };
 }
 
-export function withEngineFlags(command: Command): Command {
+export function withEngineFlags(
+  command: Command,
+  defaults = { model: DEFAULT_MODEL, quant: "f32" },
+): Command {
   const choice = (flags: string, meaning: string, values: readonly string[]): Option =>
     new Option(flags, meaning).choices(values);
   return command
     .option(
       "--model <id-or-path>",
       "hub id, checkpoint folder, GGUF file, or owner/repo:quant",
-      DEFAULT_MODEL,
+      defaults.model,
     )
     .option("--revision <name>", "a branch, tag or commit on the hub (default: main)")
     .addOption(
@@ -34,7 +37,9 @@ export function withEngineFlags(command: Command): Command {
       choice("--staged <mode>", "cut the model into stages, by the fitted folder", STAGED_MODES),
     )
     .addOption(
-      choice("--quant <precision>", "a checkpoint's weight precision", QUANTS).default("f32"),
+      choice("--quant <precision>", "a checkpoint's weight precision", QUANTS).default(
+        defaults.quant,
+      ),
     )
     .option("--threads <n>", "compute threads per backend (default: by cores)", whole(1, 1024))
     .option(

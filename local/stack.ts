@@ -19,8 +19,9 @@ export interface StackOptions extends EngineFlags, EdgeOptions, LinkFlag {
 }
 
 export interface Stack extends Edge {
-  /** Known if a backend was started here. */
+  /** These two are known if a backend was started here. */
   model: string | undefined;
+  contextLength: number | undefined;
   backends: LocalBackend[];
 }
 
@@ -43,7 +44,7 @@ export async function startStack(options: StackOptions): Promise<Stack> {
   const threads = options.threads ?? defaultThreads(count);
   const backends: LocalBackend[] = [];
   while (backends.length < count)
-    backends.push(keep(await startLocalBackend({ ...options, threads })));
+    backends.push(keep(await startLocalBackend({ ...options, threads, isPrepared: true })));
 
   const own = backends.map(({ url }) => url.replace("http", options.link ?? "http"));
   const urls: string[] = [];
@@ -59,5 +60,11 @@ export async function startStack(options: StackOptions): Promise<Stack> {
   await (await fetch(`${edge.url}/healthz`)).text();
 
   const started = parts.move();
-  return { ...edge, model: backends[0]?.model, backends, stop: () => started.disposeAsync() };
+  return {
+    ...edge,
+    model: backends[0]?.model,
+    contextLength: backends[0]?.contextLength,
+    backends,
+    stop: () => started.disposeAsync(),
+  };
 }

@@ -31,7 +31,7 @@ export function backendCommand(): Command {
 }
 
 async function runBackend(flags: Flags): Promise<void> {
-  // `outrider dev` holds the other end of this channel, and no backend may outlive it.
+  // A local stack holds the other end of this channel, and no backend may outlive it.
   if (process.send) process.once("disconnect", () => process.exit(0));
   const token = readSettings(process.env).OUTRIDER_BACKEND_TOKEN;
   const tls = readTls(flags);
@@ -53,7 +53,11 @@ async function runBackend(flags: Flags): Promise<void> {
     contextLength: model.info.contextLength,
     kvTokens: model.kvTokens,
   });
-  process.send?.({ url: backend.url, model: model.info.id });
+  process.send?.({
+    url: backend.url,
+    model: model.info.id,
+    contextLength: model.info.contextLength,
+  });
 
   await Promise.race([stopped, model.crashed]);
   log("info", "backend_draining");

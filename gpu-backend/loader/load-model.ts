@@ -4,7 +4,8 @@ import { whyNotAtEdge } from "../../core/modes/draft-model/drafter-files.ts";
 import type { ModelInfo } from "../../core/protocol/frames.ts";
 import type { CacheLimits, Tokenizing, Verifier, Vocabulary } from "../../core/scheduler/model.ts";
 import { toVocabulary } from "../../core/text/vocabulary.ts";
-import type { Sizing } from "../engines/engine.ts";
+import type { EngineTrial, Sizing } from "../engines/engine.ts";
+import { GrammarService } from "../grammar/grammar-service.ts";
 import { sha256 } from "../model-files/cache.ts";
 import type { OnProgress } from "../model-files/hub.ts";
 import type { SplitModel } from "../modes/staged/split-server.ts";
@@ -21,12 +22,20 @@ export interface LoadedModel {
   cacheLimits: CacheLimits;
   weightBytes: number;
   /** For the operator: what runs the model, where, and what it cannot do. */
-  runtime: { engine: string; device: string; notices: string[] };
+  runtime: {
+    engine: string;
+    device: string;
+    notices: string[];
+    trial?: EngineTrial;
+    toolFormat?: string;
+  };
   /** The time that passes through the whole model have taken so far, without sampling. */
   engineMs?(): number;
   verifier: Verifier;
   tokenizer: Tokenizing;
   vocabulary: Vocabulary;
+  /** Absent if the engine drafts by itself, since its tokens would have no masks. */
+  grammars?: GrammarService;
   /** The folders that the edge and devices may download from, by digest. */
   files?: Map<string, string>;
   split?: SplitModel;
@@ -87,6 +96,7 @@ export async function loadModel(
   const served = [drafter && { ...drafter, ...drafter.info }, ends].filter(
     (one) => one !== undefined,
   );
+  const grammars = cacheLimits.draftsItself ? undefined : new GrammarService(table);
   // A dead thread is reported through `crashed`.
   const ignore = (): void => {};
   return {
@@ -105,6 +115,7 @@ export async function loadModel(
     runtime: { engine: model.engine, ...runtime },
     engineMs: () => busyMs[0]!,
     vocabulary,
+    grammars,
     verifier: {
       step(parts, onForecast) {
         const verdicts = engine.call("step", parts);
@@ -121,7 +132,7 @@ export async function loadModel(
         return text.call("encodePrompt", input);
       },
     },
-    crashed: Promise.race([text.crashed, engine.crashed]),
-    close,
+    crashed: Promise.race([text.crashed, engine.crashed, ...(grammars ? [grammars.crashed] : [])]),
+    close: async () => void (await Promise.all([close(), grammars?.close()])),
   };
 }

@@ -110,7 +110,15 @@ test("a mistake gets one line that names it", async () => {
 });
 
 test("every command has help", async () => {
-  for (const words of ["dev", "backend", "datastore add", "bench", "bench replay"]) {
+  for (const words of [
+    "serve",
+    "check",
+    "dev",
+    "backend",
+    "datastore add",
+    "bench",
+    "bench replay",
+  ]) {
     const { stdout } = await run([...OUTRIDER, ...words.split(" "), "--help"]);
     assert.ok(stdout.startsWith(`Usage: outrider ${words} `), stdout);
   }

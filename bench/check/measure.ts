@@ -1,0 +1,134 @@
+/** Runs a few answers with and without speculation on a backend in this process, and compares them. */
+import { isDeepStrictEqual } from "node:util";
+import type { Commit } from "../../core/protocol/frames.ts";
+import { type Generation, NO_SPECULATION } from "../../core/protocol/generation.ts";
+import type { StepCost } from "../../core/scheduler/policies/step-cost.ts";
+import { sum } from "../../core/util/statistics.ts";
+import type { LoadedModel } from "../../gpu-backend/loader/load-model.ts";
+import type { OnProgress } from "../../gpu-backend/model-files/hub.ts";
+import { runInProcess } from "../in-process.ts";
+import { isLooping } from "../live/workloads.ts";
+import { plainGeneration } from "../plain-generation.ts";
+import { WORKLOADS } from "./workloads.ts";
+
+export interface Speed {
+  workload: string;
+  /** Answers that repeat themselves, or are too short to time, are left out. */
+  answers: number;
+  plainTokensPerS: number;
+  tokensPerS: number;
+  tokensPerStep: number;
+  speedup: number;
+}
+
+/** How the answers with speculation compare with those of plain decoding. */
+export interface Exactness {
+  answers: number;
+  identical: number;
+  draftedTokens: number;
+}
+
+interface Answer {
+  tokens: number[];
+  drafted: number;
+  /** These leave out the first step, which is the prefill. */
+  decode: { tokens: number; steps: number; ms: number };
+}
+
+const MODES = {
+  plain: NO_SPECULATION,
+  served: { minNodes: 0, maxNodes: 32, edgeOnly: false },
+  // The controller may choose to draft little, so large drafts are forced once too.
+  forced: { minNodes: 8, maxNodes: 8, edgeOnly: false },
+} satisfies Record<string, Generation["speculation"]>;
+
+type Mode = keyof typeof MODES;
+type Comparison = Record<Mode, Answer>;
+
+export const ANSWER_COUNT =
+  Object.keys(MODES).length * sum(WORKLOADS.map((one) => one.prompts.length));
+const MIN_TIMED_TOKENS = 8;
+
+export async function measureAnswers(
+  model: LoadedModel,
+  { cost, maxTokens }: { cost: StepCost; maxTokens: number },
+  onProgress: OnProgress,
+): Promise<{ speeds: Speed[]; exactness: Exactness }> {
+  const modes = Object.keys(MODES) as Mode[];
+  const all: Comparison[] = [];
+  const speeds: Speed[] = [];
+  let done = 0;
+  for (const { name, temperature, prompts } of WORKLOADS) {
+    for (const content of prompts) {
+      const request: Generation = {
+        ...plainGeneration({ temperature }),
+        input: { messages: [{ role: "user", content }] },
+        maxTokens,
+      };
+      const comparison = {} as Comparison;
+      // The order alternates, so that a drift in the machine's speed favours no mode.
+      for (const mode of modes.reverse()) {
+        comparison[mode] = await generate(model, { ...request, speculation: MODES[mode] }, cost);
+        onProgress("Timing answers", ++done, ANSWER_COUNT);
+      }
+      all.push(comparison);
+    }
+    const speed = summarizeSpeed(name, all.slice(-prompts.length));
+    if (speed) speeds.push(speed);
+  }
+  return { speeds, exactness: compareTokens(all) };
+}
+
+async function generate(model: LoadedModel, request: Generation, cost: StepCost): Promise<Answer> {
+  const commits: (Commit & { time: number })[] = [];
+  await runInProcess(model, [request], {
+    cost,
+    maxRunning: 1,
+    onFrame(frame) {
+      if (frame.type === "commit" && frame.commit.tokens.length > 0)
+        commits.push({ ...frame.commit, time: performance.now() });
+    },
+  });
+  const later = commits.slice(1);
+  return {
+    tokens: commits.flatMap((commit) => commit.tokens),
+    drafted: sum(commits.flatMap((commit) => Object.values(commit.drafted).flat())),
+    decode: {
+      tokens: sum(later.map((commit) => commit.tokens.length)),
+      steps: later.length,
+      ms: later.length > 0 ? later.at(-1)!.time - commits[0]!.time : 0,
+    },
+  };
+}
+
+function summarizeSpeed(workload: string, comparisons: Comparison[]): Speed | undefined {
+  const fair = comparisons.filter(({ plain, served }) =>
+    [plain, served].every(
+      ({ tokens, decode }) => decode.tokens >= MIN_TIMED_TOKENS && !isLooping(tokens),
+    ),
+  );
+  if (fair.length === 0) return undefined;
+  const total = (mode: Mode, field: keyof Answer["decode"]): number =>
+    sum(fair.map((comparison) => comparison[mode].decode[field]));
+  const rate = (mode: Mode): number => (1000 * total(mode, "tokens")) / total(mode, "ms");
+  return {
+    workload,
+    answers: fair.length,
+    plainTokensPerS: rate("plain"),
+    tokensPerS: rate("served"),
+    tokensPerStep: total("served", "tokens") / total("served", "steps"),
+    speedup: rate("served") / rate("plain"),
+  };
+}
+
+function compareTokens(comparisons: Comparison[]): Exactness {
+  const pairs = comparisons.flatMap(({ plain, served, forced }) =>
+    [served, forced].map((answer) => ({ plain, answer })),
+  );
+  return {
+    answers: pairs.length,
+    identical: pairs.filter(({ plain, answer }) => isDeepStrictEqual(plain.tokens, answer.tokens))
+      .length,
+    draftedTokens: sum(pairs.map(({ answer }) => answer.drafted)),
+  };
+}

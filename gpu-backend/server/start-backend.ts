@@ -2,6 +2,7 @@
 
 import { RUNTIME_FOLDER } from "../../core/modes/draft-model/drafter-files.ts";
 import { errorMessage } from "../../core/protocol/errors.ts";
+import { measureChatTail } from "../../core/scheduler/kv-cache/chat-tail.ts";
 import { profile } from "../../core/scheduler/profile.ts";
 import { sleep, systemClock } from "../../core/util/clock.ts";
 import type { Log } from "../../core/util/log.ts";
@@ -51,6 +52,7 @@ export async function startBackend(
     model: model.info,
     clock: systemClock,
     cost,
+    chatTail: await measureChatTail(model),
     openDrafting: (subject) => drafter.open(subject),
     onStepError: (error) => log("error", "step_failed", { problem: errorMessage(error) }),
   });

@@ -66,7 +66,7 @@ export function constrainsCalls({
   return toolChoice !== "auto" || tools.some((tool) => tool.strict);
 }
 
-function listPromptRequirements(request: PromptRequest): Requirement[] {
+export function listPromptRequirements(request: PromptRequest): Requirement[] {
   const messages = "messages" in request.input ? request.input.messages : [];
   const hasCalls = messages.some((one) => one.role === "tool" || one.toolCalls?.length);
   return select([

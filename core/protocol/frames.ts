@@ -3,7 +3,8 @@ import { z } from "zod";
 import { delta } from "./chat.ts";
 import { type Draft, MAX_DRAFT_NODES, ROOT } from "./draft.ts";
 import { type ErrorCode, STATUS_BY_CODE } from "./errors.ts";
-import { generation, token, tokenList } from "./generation.ts";
+import { generation, promptRequest, token, tokenList } from "./generation.ts";
+import { replicaDownFrames, replicaUpFrames } from "./replica-frames.ts";
 
 export const LINK_VERSION = 1;
 
@@ -78,6 +79,11 @@ export const upFrame = z.discriminatedUnion("type", [
   z.object({ type: z.literal("cancel"), tag }),
   z.object({ type: z.literal("renew"), read: positions, echoRead: positions.optional() }),
   z.object({ type: z.literal("tokenize"), tag, texts: z.array(z.string()) }),
+  /** Asks for a prompt's tokens, which come back as the one document of a `tokens` frame. */
+  z.object({ type: z.literal("encode"), tag, request: promptRequest }),
+  /** Asks for the text of tokens, special ones included, which comes back in a `text` frame. */
+  z.object({ type: z.literal("decode"), tag, tokens: tokenList }),
+  ...replicaUpFrames,
 ]);
 
 const modelInfo = z.object({
@@ -128,7 +134,8 @@ const commit = z.object({
   echo: z.object({ text: z.string(), logprobs: z.array(tokenLogprob).optional() }).optional(),
   finish: z
     .object({
-      reason: z.enum(["stop", "length"]),
+      /** "tool_calls" is a normal end after at least one call. A cut-off call gives "length". */
+      reason: z.enum(["stop", "length", "tool_calls"]),
       /** The stop string that ended the answer, if one did. */
       stopSequence: z.string().optional(),
       /** How many of the answer's tokens were reasoning, its markers included. */
@@ -218,6 +225,7 @@ export const downFrame = z.discriminatedUnion("type", [
   z.object({ type: z.literal("tokens"), tag, documents: z.array(tokenList) }),
   z.object({ type: z.literal("text"), tag, text: z.string() }),
   status,
+  ...replicaDownFrames,
 ]);
 
 export type UpFrame = z.infer<typeof upFrame>;

@@ -115,6 +115,7 @@ export const generation = promptRequest.extend({
 
 export type Input = z.infer<typeof input>;
 export type PromptRequest = z.infer<typeof promptRequest>;
+export type PromptOptions = Omit<PromptRequest, "input">;
 export type Sampling = z.infer<typeof sampling>;
 export type Slo = z.infer<typeof slo>;
 export type Generation = z.infer<typeof generation>;
@@ -138,8 +139,9 @@ export const NO_SPECULATION: Generation["speculation"] = {
   edgeOnly: false,
 };
 
-export function isPenalised({ presencePenalty, frequencyPenalty }: Sampling): boolean {
-  return presencePenalty !== 0 || frequencyPenalty !== 0;
+export function isPenalised(sampling: Sampling): boolean {
+  const { presencePenalty, frequencyPenalty, repetitionPenalty = 1 } = sampling;
+  return presencePenalty !== 0 || frequencyPenalty !== 0 || repetitionPenalty !== 1;
 }
 
 /** A draft model that was asked for by name is always waited for. */

@@ -1,5 +1,5 @@
 /** What the rest of the code needs of a model's tokenizer and tokens. */
-import type { Input } from "./generation.ts";
+import type { Input, PromptOptions } from "./generation.ts";
 
 export interface Vocabulary {
   size: number;
@@ -8,11 +8,13 @@ export interface Vocabulary {
   /** Special tokens add nothing to an answer's text. */
   isSpecial(token: number): boolean;
   endsText(token: number): boolean;
+  /** The names of the model's formats for tool calls and reasoning, in text/tools/formats.ts. */
+  formats?: { tools?: string; reasoning?: string };
 }
 
 export interface Tokenizing {
-  /** Returns at least one token. Throws an `OutriderError` for input that the model cannot take. */
-  encodePrompt(input: Input): Promise<number[]>;
+  /** Throws an `OutriderError` for input that the model cannot take. */
+  encodePrompt(input: Input, options?: PromptOptions): Promise<number[]>;
   /** Encodes plain text: no special token is added or recognised. */
   encodeTexts(texts: string[]): Promise<number[][]>;
 }

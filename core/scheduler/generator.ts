@@ -3,8 +3,11 @@
  * links, leases and admission over this alone, and `Scheduler` implements it.
  */
 
+import type { ReplicaHandle } from "../datastore/backend-replicas.ts";
+import type { Grammar } from "../grammar/grammar.ts";
 import type { Frame } from "../protocol/frames.ts";
 import type { DrafterFrame } from "../speculation/draft-source.ts";
+import type { ParseRules } from "../text/tools/answer-parser.ts";
 
 export interface Generator {
   /** How many answers are being generated, as opposed to waiting for room. */
@@ -23,6 +26,12 @@ export interface GenerationRequest extends Omit<Frame<"open">, "type" | "tag"> {
   prompt: number[];
   prediction: number[];
   maxTokens: number;
+  /** How the `OutputProcessor` separates reasoning and calls. Absent: the answer is all content. */
+  parse?: ParseRules;
+  /** It has already been advanced over the `committed` tokens. */
+  grammar?: Grammar;
+  /** Its use of the backend's replica of its tenant's datastore, if the backend keeps replicas. */
+  replica?: ReplicaHandle;
   /** When the request arrived. Its deadlines count from then. */
   openedAt: number;
 }

@@ -1,3 +1,4 @@
+import { Constraint } from "../grammar/constraint.ts";
 import { OutriderError } from "../protocol/errors.ts";
 import { type Commit, type EchoPiece, type Wants, WINDOW_TOKENS } from "../protocol/frames.ts";
 import { type Generation, isPenalised, NO_SPECULATION } from "../protocol/generation.ts";
@@ -70,13 +71,15 @@ export class Sequence implements GenerationHandle {
   readonly #predictionUsage: PredictionUsage;
   /** Only for an answer with penalties. */
   readonly #counter: TokenCounter | undefined;
+  /** Only for an answer with a grammar. */
+  readonly #constraint: Constraint | undefined;
   /** How many tokens of the output the client has read. */
   #ackedLength: number;
   /** How many of the prompt's tokens the prefix cache held at its first admission. */
   #cachedTokens: number | undefined;
 
   constructor(request: GenerationRequest, listener: GenerationListener, options: SequenceOptions) {
-    const { generation, prompt, prediction, committed, maxTokens } = request;
+    const { generation, prompt, prediction, committed, maxTokens, parse, grammar } = request;
     const { vocabulary, cacheLimits } = options;
     const takesDrafts = cacheLimits.branching !== "none" && !cacheLimits.draftsItself;
     this.tenant = request.tenant;
@@ -88,7 +91,7 @@ export class Sequence implements GenerationHandle {
     this.#listener = listener;
     this.#options = options;
     this.#ackedLength = committed.length;
-    this.#outputProcessor = new OutputProcessor(vocabulary, { ...generation, maxTokens });
+    this.#outputProcessor = new OutputProcessor(vocabulary, { ...generation, maxTokens }, parse);
     this.#outputProcessor.replay(committed);
     if (committed.length > 0 && this.#outputProcessor.finishReason) {
       throw new OutriderError("invalid_request", "The answer to continue has already ended.");
@@ -99,8 +102,9 @@ export class Sequence implements GenerationHandle {
       this.echo = new PromptEcho({ generation, prompt, vocabulary, send });
     }
     this.#predictionUsage = new PredictionUsage(prediction);
-    if (isPenalised(generation.sampling)) this.#counter = new TokenCounter();
+    if (isPenalised(generation.sampling)) this.#counter = new TokenCounter(prompt);
     this.#counter?.add(committed);
+    this.#constraint = grammar && new Constraint(grammar, vocabulary, (error) => this.fail(error));
     this.speculator = this.#createSpeculator();
   }
 
@@ -139,7 +143,7 @@ export class Sequence implements GenerationHandle {
   }
 
   cancel(): void {
-    this.isEnded = true;
+    this.#end();
     this.#options.onChange();
   }
 
@@ -165,7 +169,10 @@ export class Sequence implements GenerationHandle {
       tokens: tokenIds.slice(start, end),
       tree: { tokens: tree.tokens, parents: tree.parents },
       following: this.#scoresPrompt ? tokenIds.slice(start + 1, end + 1) : [],
-      draw: end >= tokenIds.length ? draw : undefined,
+      draw:
+        end >= tokenIds.length
+          ? { ...draw, masks: this.#constraint?.computeMasks(tree) }
+          : undefined,
       acceptance: isDecoding ? this.speculator.acceptance : undefined,
       top: topLogprobs,
       hints: this.speculator.needsHints ? HINTS : 0,
@@ -198,6 +205,7 @@ export class Sequence implements GenerationHandle {
     const hints = result.hints.slice(0, commit.tokens.length);
     this.tokenIds.push(...commit.tokens);
     this.#counter?.add(commit.tokens);
+    this.#constraint?.commit(commit.tokens);
     this.#predictionUsage.read(this.#outputProcessor.output, MAX_MATCHED_TOKENS);
     this.echo = undefined;
     this.deadline.recordCommit(commit.tokens.length, now);
@@ -207,7 +215,7 @@ export class Sequence implements GenerationHandle {
       wants = this.speculator.prepare(plan, this.deadline.tokensPerStep, now);
     }
     this.emit({ type: "commit", commit, hints, ...wants });
-    if (commit.finish) this.isEnded = true;
+    if (commit.finish) this.#end();
   }
 
   /** Passes output to the listener, unless the sequence has ended. */
@@ -217,8 +225,13 @@ export class Sequence implements GenerationHandle {
 
   fail(error: unknown): void {
     if (this.isEnded) return;
-    this.isEnded = true;
+    this.#end();
     this.#listener.onError(error);
+  }
+
+  #end(): void {
+    if (!this.isEnded) this.#constraint?.close();
+    this.isEnded = true;
   }
 
   get #scoresPrompt(): boolean {
@@ -226,16 +239,19 @@ export class Sequence implements GenerationHandle {
   }
 
   #createSpeculator(): Speculator {
-    const { generation, prompt, prediction, maxTokens, edgeDrafts } = this.#request;
+    const { generation, prompt, prediction, maxTokens, edgeDrafts, replica } = this.#request;
     const { draftSources, drafting, vocabulary, cacheLimits, onDraftError } = this.#options;
     return new Speculator({
-      sources: draftSources,
+      sources: this.#constraint
+        ? [...draftSources, this.#constraint.openDraftSource]
+        : draftSources,
       context: {
         ...drafting,
         settings: this.settings,
         subject: { prompt, prediction, ...generation.sampling },
         output: this.#outputProcessor.output,
         edgeDrafts: edgeDrafts && this.settings.maxNodes > 0,
+        replica,
       },
       maxTokens,
       vocabSize: vocabulary.size,
@@ -259,11 +275,11 @@ export class Sequence implements GenerationHandle {
   }
 
   #finish(): Commit["finish"] {
-    const { finishReason, output } = this.#outputProcessor;
-    if (!finishReason) return undefined;
+    const { ending, output } = this.#outputProcessor;
+    if (!ending) return undefined;
     const accepted = this.#predictionUsage.read(output);
     return {
-      reason: finishReason,
+      ...ending,
       cachedTokens: this.#cachedTokens ?? 0,
       acceptedPredictionTokens: accepted,
       rejectedPredictionTokens: this.#request.prediction.length - accepted,

@@ -1,46 +1,53 @@
 /** Tokenizes a request, and checks it against the model. */
+import { compileGrammar } from "../grammar/constraint.ts";
+import type { GrammarCompiler } from "../grammar/grammar.ts";
 import { OutriderError } from "../protocol/errors.ts";
 import type { Frame, ModelInfo } from "../protocol/frames.ts";
-import type { Generation, Input } from "../protocol/generation.ts";
-import type { Tokenizing } from "../protocol/tokens.ts";
+import { type Generation, type Input, promptRequest } from "../protocol/generation.ts";
+import type { Tokenizing, Vocabulary } from "../protocol/tokens.ts";
+import type { GenerationRequest } from "../scheduler/generator.ts";
+import { buildGrammar } from "../text/tools/answer-grammar.ts";
+import { findParseRules } from "../text/tools/answer-rules.ts";
 
 export interface ServedModel {
   model: ModelInfo;
   tokenizer: Tokenizing;
-  vocabSize: number;
+  vocabulary: Vocabulary;
+  /** Absent: requests that need a grammar are refused. */
+  grammars?: GrammarCompiler;
 }
 
-export interface Prepared {
-  prompt: number[];
-  prediction: number[];
-  maxTokens: number;
-}
+export type Prepared = Pick<
+  GenerationRequest,
+  "prompt" | "prediction" | "maxTokens" | "parse" | "grammar"
+>;
 
-export async function prepareRequest(
-  { generation, committed }: Frame<"open">,
-  { model, tokenizer, vocabSize }: ServedModel,
-): Promise<Prepared> {
-  const { contextLength } = model;
-  const { input, sampling } = generation;
-  const checkIds = (tokens: readonly number[], field: string): void => {
-    const unknown = tokens.find((token) => token >= vocabSize);
-    if (unknown === undefined) return;
-    const message = `${field}: the token ${unknown} is not among the model's ${vocabSize}.`;
-    throw new OutriderError("invalid_request", message, field);
-  };
+export async function prepareRequest(open: Frame<"open">, served: ServedModel): Promise<Prepared> {
+  const { model, tokenizer, vocabulary, grammars } = served;
+  const { generation, committed } = open;
+  const { input, ...options } = promptRequest.parse(generation);
+  const biased = generation.sampling.logitBias.map(([token]) => token);
+  checkTokens(biased, vocabulary, "logit_bias");
+  checkTokens(generation.stopTokenIds ?? [], vocabulary, "stop_token_ids");
+  const prompt = await tokenizer.encodePrompt(input, options);
+  if (prompt.length === 0) throw new OutriderError("invalid_request", "prompt is empty.", "prompt");
+  checkTokens(prompt.concat(committed), vocabulary, inputParam(input));
 
-  checkIds(
-    sampling.logitBias.map(([token]) => token),
-    "logit_bias",
-  );
-  const prompt = await tokenizer.encodePrompt(input);
-  checkIds(prompt.concat(committed), inputParam(input));
-
-  const maxTokens = answerRoom(generation, prompt, contextLength);
+  const maxTokens = answerRoom(generation, prompt, model.contextLength);
+  const parse = findParseRules(generation, prompt, vocabulary);
   const [prediction = []] = generation.prediction
     ? await tokenizer.encodeTexts([generation.prediction])
     : [];
-  return { prompt, prediction, maxTokens };
+  const spec = buildGrammar(generation, parse);
+  const grammar = spec && (await compileGrammar(grammars, spec, open));
+  return { prompt, prediction, maxTokens, parse, grammar };
+}
+
+export function checkTokens(tokens: readonly number[], { size }: Vocabulary, field: string): void {
+  const unknown = tokens.find((token) => token >= size);
+  if (unknown === undefined) return;
+  const message = `${field}: the token ${unknown} is not among the model's ${size}.`;
+  throw new OutriderError("invalid_request", message, field);
 }
 
 /** The most tokens that the answer may have. */
@@ -53,7 +60,10 @@ export function answerRoom(
   const room = contextLength - prompt.length;
   const limit = `The model's context holds ${contextLength} tokens`;
   if (room < (generation.maxTokens === 0 ? 0 : 1)) {
-    const message = `${limit}, and ${param} takes ${prompt.length}, leaving none for an answer.`;
+    const message =
+      // Agents and client libraries look for the first sentence's words, and shorten the chat.
+      `The prompt is too long: ${prompt.length} tokens > ${contextLength - 1} maximum. ` +
+      `${limit}, and an answer needs at least one.`;
     throw new OutriderError("context_length_exceeded", message, param);
   }
   const maxTokens = generation.maxTokens ?? room;

@@ -1,54 +1,79 @@
 /**
- * Finds special tokens in text. Those that a chat template writes become token ids, while the same
- * characters in a user's message stay text.
+ * Finds special tokens and other markers in text. Those that a chat template writes become token
+ * ids, while the same characters in a user's message stay text.
  */
-import type { Message } from "../protocol/generation.ts";
-import type { ChatTemplate } from "./chat-template.ts";
+import type { Escape } from "./chat/conversation.ts";
 
-/** A run of plain text, or a special token's id. */
+/** A run of plain text, or a token's id. */
 export type Piece = string | number;
+
+/** A token that was added to the vocabulary, and is matched by its name. */
+export interface AddedToken {
+  id: number;
+  name: string;
+  isSpecial: boolean;
+}
+
+/** Most markers start so, and ordinary text never does. */
+const MARKER_START = "<[|｜]";
+
+/**
+ * Whether a token may mark a role or a call. Many that do, such as `<tool_call>` and `<｜User｜>`,
+ * are not flagged as special. Other added tokens, such as runs of spaces, are ordinary text.
+ */
+export function isMarkup({ name, isSpecial }: AddedToken): boolean {
+  return name !== "" && (isSpecial || /^[<[\]｜]\S.*\S$/.test(name));
+}
 
 export class SpecialTokens {
   readonly #ids: ReadonlyMap<string, number>;
-  readonly #namesById: ReadonlyMap<number, string>;
   readonly #names: RegExp;
-  /** A random marker that replaces special-token names in users' text while a template runs. */
+  /** Put after the first character of a marker in a user's text, while a template runs. */
   readonly #secret = newSecret();
-  readonly #hidden = new RegExp(`${this.#secret}x([0-9]+)_`, "g");
+  /** Matches the first character of each marker that a user, or an assistant, may not write. */
+  readonly #forbidden: { user: RegExp; assistant: RegExp };
 
-  constructor(ids: ReadonlyMap<string, number>) {
-    this.#ids = ids;
-    this.#namesById = new Map([...ids].map(([name, id]) => [id, name]));
-    const longestFirst = [...ids.keys()].sort((a, b) => b.length - a.length);
-    this.#names = new RegExp(`(${longestFirst.map(escapeRegExp).join("|") || "(?!)"})`, "g");
+  /**
+   * A token that is not special is a marker only if `templateText` or `answerText` has it: Gemma has
+   * tokens for HTML's tags too. `answerText` has the markers that the model itself writes.
+   */
+  constructor(tokens: readonly AddedToken[], templateText: string, answerText: string) {
+    this.#ids = new Map(tokens.map(({ name, id }) => [name, id]));
+    this.#names = new RegExp(`(${matchAny(tokens)})(?!${this.#secret})`);
+    const isAnswers = ({ name }: AddedToken): boolean => answerText.includes(name);
+    const markers = tokens.filter(
+      (one) => one.isSpecial || templateText.includes(one.name) || isAnswers(one),
+    );
+    const forbidden = `(?=${MARKER_START}|${matchAny(markers)})[^]`;
+    this.#forbidden = {
+      user: new RegExp(forbidden, "gu"),
+      assistant: new RegExp(`(?!${matchAny(markers.filter(isAnswers))})${forbidden}`, "gu"),
+    };
   }
 
-  /** Splits text at special tokens, treating every occurrence of a token's name as that token. */
+  readonly protect: Escape = (text, isAssistantText) =>
+    text.replace(this.#forbidden[isAssistantText ? "assistant" : "user"], `$&${this.#secret}`);
+
+  /** Splits text at the tokens' names, except where `protect` has been applied to them. */
   split(text: string): Piece[] {
-    return text.split(this.#names).map((part, i) => (i % 2 === 1 ? this.#ids.get(part)! : part));
+    const parts = text.split(this.#names);
+    return parts.map((part, i) => (i % 2 === 1 ? this.#ids.get(part)! : this.unprotect(part)));
   }
 
-  /** Renders a chat, and splits it only at the special tokens that the template itself wrote. */
-  splitChat(template: ChatTemplate, messages: readonly Message[]): Piece[] {
-    const hide = (text: string): string =>
-      text.replace(this.#names, (name) => `${this.#secret}x${this.#ids.get(name)}_`);
-    const reveal = (text: string): string =>
-      text.replace(this.#hidden, (_, id: string) => this.#namesById.get(Number(id))!);
-    const guarded = messages.map(({ role, content, name }) => ({
-      role,
-      content: hide(content),
-      ...(name === undefined ? {} : { name: hide(name) }),
-    }));
-    const pieces = this.split(template.render(guarded));
-    return pieces.map((piece) => (typeof piece === "string" ? reveal(piece) : piece));
+  unprotect(text: string): string {
+    return text.replaceAll(this.#secret, "");
   }
 }
 
+/** A pattern that matches the longest of the tokens' names. */
+export function matchAny(tokens: readonly AddedToken[]): string {
+  const longestFirst = tokens.map(({ name }) => name).sort((a, b) => b.length - a.length);
+  return (
+    longestFirst.map((name) => name.replace(/[\\^$.*+?()[\]{}|/]/g, "\\$&")).join("|") || "(?!)"
+  );
+}
+
+/** It has digits only, so that a template cannot change it by escaping or by changing case. */
 export function newSecret(): string {
-  const bytes = crypto.getRandomValues(new Uint8Array(12));
-  return Array.from(bytes, (byte) => byte.toString(16).padStart(2, "0")).join("");
-}
-
-function escapeRegExp(text: string): string {
-  return text.replace(/[\\^$.*+?()[\]{}|]/g, "\\$&");
+  return crypto.getRandomValues(new Uint32Array(3)).join("");
 }

@@ -1,5 +1,5 @@
 import { concat } from "../protocol/codec.ts";
-import type { Vocabulary } from "../scheduler/model.ts";
+import type { Vocabulary } from "../protocol/tokens.ts";
 
 /** A vocabulary in a form that is cheap to pass between threads. */
 export interface VocabularyTable {
@@ -8,6 +8,7 @@ export interface VocabularyTable {
   offsets: Uint32Array;
   specialTokens: number[];
   endTokens: number[];
+  formats?: Vocabulary["formats"];
 }
 
 export function buildVocabularyTable(
@@ -26,6 +27,7 @@ export function toVocabulary({
   offsets,
   specialTokens,
   endTokens,
+  formats,
 }: VocabularyTable): Vocabulary {
   const [special, end] = [new Set(specialTokens), new Set(endTokens)];
   return {
@@ -33,5 +35,6 @@ export function toVocabulary({
     bytesOf: (token) => bytes.subarray(offsets[token], offsets[token + 1]),
     isSpecial: (token) => special.has(token),
     endsText: (token) => end.has(token),
+    formats,
   };
 }

@@ -11,6 +11,7 @@ const addedToken = z.looseObject({
   id: z.int(),
   content: z.string(),
   special: z.boolean().default(false),
+  normalized: z.boolean().optional(),
 });
 const tokenizerJson = z.looseObject({
   added_tokens: z.array(addedToken),
@@ -21,9 +22,7 @@ const tokenName = z.union([
   z.string(),
   z.object({ content: z.string() }).transform((t) => t.content),
 ]);
-const namedTemplates = z
-  .array(z.object({ name: z.string(), template: z.string() }))
-  .transform((templates) => templates.find(({ name }) => name === "default")?.template);
+const namedTemplates = z.array(z.object({ name: z.string(), template: z.string() }));
 const tokenizerConfig = z.object({
   bos_token: tokenName.nullish(),
   eos_token: tokenName.nullish(),
@@ -44,18 +43,23 @@ export function readTokenizerFiles(folder: string): TokenizerFiles {
   const configs = ["config.json", "generation_config.json"].map((name) =>
     readOptionalJson(path(name), tokenIds),
   );
-  const templateFile = path("chat_template.jinja");
+  const inConfig = config?.chat_template ?? [];
+  const templates =
+    typeof inConfig === "string" ? [{ name: "default", template: inConfig }] : inConfig;
+  const readTemplate = (name: string, file: string): string | undefined =>
+    existsSync(path(file))
+      ? readText(path(file))
+      : templates.find((one) => one.name === name)?.template;
   const facts = {
-    // Jinja reads every line ending as a line feed.
-    chatTemplate: (existsSync(templateFile)
-      ? readText(templateFile)
-      : config?.chat_template
-    )?.replace(/\r\n?/g, "\n"),
+    // The digest must not depend on how a checkout ends its lines.
+    chatTemplate: readTemplate("default", "chat_template.jinja")?.replace(/\r\n?/g, "\n"),
     bosToken: config?.bos_token ?? undefined,
     eosToken: config?.eos_token ?? undefined,
     startIds: configs.flatMap((one) => one?.bos_token_id ?? []),
     endIds: configs.flatMap((one) => one?.eos_token_id ?? []),
   };
   const hash = createHash("sha256").update(readFileSync(path("tokenizer.json")));
-  return { json, ...facts, digest: hash.update(JSON.stringify(facts)).digest("hex") };
+  // It is left out of the digest, so that a model keeps the fingerprint that release 0.1 gave it.
+  const toolTemplate = readTemplate("tool_use", "additional_chat_templates/tool_use.jinja");
+  return { json, ...facts, toolTemplate, digest: hash.update(JSON.stringify(facts)).digest("hex") };
 }

@@ -1,0 +1,30 @@
+/** Answers the frames that ask for the model's tokenizer alone. */
+import { concat } from "../protocol/codec.ts";
+import { OutriderError } from "../protocol/errors.ts";
+import type { DownFrame, Frame } from "../protocol/frames.ts";
+import { checkTokens, type ServedModel } from "./prepare-request.ts";
+
+/** Decoding runs on the thread that runs the steps, and its reply must fit in a frame. */
+const MAX_DECODED_TOKENS = 2 ** 18;
+
+export async function answerTokenizerCall(
+  frame: Frame<"tokenize" | "encode" | "decode">,
+  { tokenizer, vocabulary }: Pick<ServedModel, "tokenizer" | "vocabulary">,
+): Promise<DownFrame> {
+  const { tag } = frame;
+  if (frame.type === "tokenize")
+    return { type: "tokens", tag, documents: await tokenizer.encodeTexts(frame.texts) };
+  if (frame.type === "encode") {
+    const { input, ...options } = frame.request;
+    // Counting a prompt is how a client learns that it is too long, so no context limit applies.
+    const unlimited = { truncatePromptTokens: Number.MAX_SAFE_INTEGER, ...options };
+    return { type: "tokens", tag, documents: [await tokenizer.encodePrompt(input, unlimited)] };
+  }
+  if (frame.tokens.length > MAX_DECODED_TOKENS) {
+    const message = `tokens: at most ${MAX_DECODED_TOKENS} can be decoded at once.`;
+    throw new OutriderError("request_too_large", message, "tokens");
+  }
+  checkTokens(frame.tokens, vocabulary, "tokens");
+  const bytes = concat(frame.tokens.map((token) => vocabulary.bytesOf(token)));
+  return { type: "text", tag, text: new TextDecoder("utf-8", { ignoreBOM: true }).decode(bytes) };
+}

@@ -1,0 +1,144 @@
+/**
+ * Writes the grammar of a whole answer, from the same tables that the parser reads. It covers the
+ * reasoning too, so no constraint has to be switched on in the middle of a step.
+ */
+import type { GrammarSpec } from "../../grammar/grammar.ts";
+import {
+  larkAnyText,
+  larkArguments,
+  larkJson,
+  larkNested,
+  larkRegex,
+  larkString,
+} from "../../grammar/lark.ts";
+import { constrainsCalls } from "../../protocol/capabilities.ts";
+import { MAX_SCHEMA_LENGTH, type ResponseFormat, type Tool } from "../../protocol/chat.ts";
+import { OutriderError } from "../../protocol/errors.ts";
+import type { ParseRules } from "./answer-parser.ts";
+import type { AnswerOptions } from "./answer-rules.ts";
+import { AnswerSyntax } from "./answer-syntax.ts";
+import { LarkRules } from "./lark-rules.ts";
+import { writePairGrammar } from "./pair-grammar.ts";
+import { asSchema } from "./parameter-types.ts";
+import type { CallRules } from "./read-calls.ts";
+
+/** The grammar is written on the thread that runs the steps, so its size is bounded first. */
+const MAX_TOOL_SCHEMAS_LENGTH = 4 * MAX_SCHEMA_LENGTH;
+/** Bounded, or a small model writes white space until the token cap. */
+const SPACE = "/[ \\n]{1,4}/?";
+
+/** Returns undefined if nothing constrains the answer. Throws if a schema cannot be enforced. */
+export function buildGrammar(
+  options: AnswerOptions,
+  parse: ParseRules | undefined,
+): GrammarSpec | undefined {
+  const { responseFormat, toolChoice = "auto" } = options;
+  if (!responseFormat && !constrainsCalls(options)) return undefined;
+  const rules = new LarkRules(parse?.syntax ?? new AnswerSyntax({}));
+  const { reasoning } = rules.syntax;
+  const isAtHeader = parse?.start !== "after-reasoning";
+  const contentStart = rules.literal(isAtHeader ? reasoning?.channels?.contentStart : "");
+  const content = responseFormat && `${contentStart} ${rules.add(writeContent(responseFormat))}`;
+
+  let body = content!;
+  if (parse?.calls) {
+    const calls = new CallGrammar(rules, parse.calls, toolChoice);
+    if (toolChoice !== "auto") body = calls.writeRun();
+    else if (content) body = `${content} | ${calls.writeRun()}`;
+    else body = calls.writeAmongText(contentStart);
+  }
+  const lark = rules.finish(`${writeReasoning(rules, parse)} ${rules.add(body)}`);
+  return {
+    lark,
+    param: content && (!parse?.calls || toolChoice === "auto") ? "response_format" : "tools",
+  };
+}
+
+function writeReasoning(rules: LarkRules, parse: ParseRules | undefined): string {
+  const { reasoning } = rules.syntax;
+  if (!reasoning || !parse || parse.start === "after-reasoning") return "";
+  const rest = `${rules.through(reasoning.close)} ${reasoning.channels ? "" : SPACE}`;
+  return parse.start === "in-reasoning" ? rest : `(${rules.literal(reasoning.open)} ${rest})?`;
+}
+
+function writeContent(format: ResponseFormat): string {
+  const param = "response_format";
+  if (format.type === "regex") return larkRegex(format.pattern);
+  if (format.type === "lark") return larkNested(format.grammar, param);
+  return larkJson(
+    format.type === "json_object" ? { type: "object" } : JSON.parse(format.schema),
+    param,
+  );
+}
+
+class CallGrammar {
+  readonly #rules: LarkRules;
+  readonly #format: NonNullable<AnswerSyntax["tools"]>;
+  readonly #isSingle: boolean;
+  /** Any one call, from just after `callStart`. */
+  readonly #call: string;
+
+  constructor(rules: LarkRules, calls: CallRules, choice: AnswerOptions["toolChoice"]) {
+    this.#rules = rules;
+    this.#format = rules.syntax.tools!;
+    this.#isSingle = calls.maxCalls === 1 || this.#format.isSingle === true;
+    const tools = calls.tools.filter(
+      ({ name }) => typeof choice !== "object" || name === choice.name,
+    );
+    if (tools.length === 0)
+      throw new OutriderError(
+        "invalid_request",
+        "tool_choice names none of the tools.",
+        "tool_choice",
+      );
+    const length = tools
+      .filter(calls.isConstrained)
+      .reduce((sum, tool) => sum + (tool.parameters?.length ?? 0), 0);
+    if (length > MAX_TOOL_SCHEMAS_LENGTH) {
+      const message = `tools: the schemas of strict or forced tools can have ${MAX_TOOL_SCHEMAS_LENGTH} characters in all, and these have ${length}.`;
+      throw new OutriderError("request_too_large", message, "tools");
+    }
+    this.#call = rules.add(
+      tools.map((tool) => this.#writeCall(tool, calls.isConstrained(tool))).join(" | "),
+    );
+  }
+
+  /** One call or more, leaving out the first `skipped` characters. */
+  writeRun(skipped = 0): string {
+    const { before = "", between = "", after, callStart } = this.#format;
+    const rules = this.#rules;
+    const more = this.#isSingle ? "" : `(${rules.literal(between + callStart)} ${this.#call})*`;
+    return `${rules.literal((before + callStart).slice(skipped))} ${this.#call} ${more} ${rules.literal(after)}`;
+  }
+
+  /** Free text, in which the format's marker always starts a valid call. */
+  writeAmongText(contentStart: string): string {
+    const rules = this.#rules;
+    const { trigger, optionalStart } = this.#format;
+    if (contentStart) return `${contentStart} ${larkAnyText()} | ${this.writeRun()}`;
+    if (trigger === "") {
+      const start = optionalStart && `(${rules.literal(optionalStart)})?`;
+      return `/\\s{0,4}[^{<\\s](?s:.*)/? | ${start ?? ""} ${this.writeRun()}`;
+    }
+    // Calls end the answer, so that `between` cannot be taken for the start of more text.
+    return `${rules.before(trigger)} | ${rules.through(trigger)} ${this.writeRun(trigger.length)} ${SPACE}`;
+  }
+
+  #writeCall({ name, parameters = "{}" }: Tool, isConstrained: boolean): string {
+    const rules = this.#rules;
+    const { nameEnd, keys, id, pairs, callEnd } = this.#format;
+    // A tool with no schema takes no arguments.
+    const declared = parameters === "{}" ? { properties: {} } : asSchema(JSON.parse(parameters));
+    const schema = { ...(isConstrained ? declared : {}), type: "object" };
+    const json = (): string => rules.add(larkArguments(schema, "tools"));
+    if (nameEnd === undefined) {
+      const head = `{"${keys?.name ?? "name"}": ${JSON.stringify(name)}, "${keys?.arguments ?? "arguments"}": `;
+      return `${larkString(head)} ${json()} ${rules.literal(`}${callEnd}`)}`;
+    }
+    const head = id
+      ? `${rules.literal(name.toWellFormed() + id.start)} ${larkRegex(id.pattern)} ${rules.literal(nameEnd)}`
+      : rules.literal(name.toWellFormed() + nameEnd);
+    if (!pairs) return `${head} ${json()} ${rules.literal(callEnd)}`;
+    return `${head} ${writePairGrammar(rules, pairs, callEnd, isConstrained ? schema : undefined)}`;
+  }
+}

@@ -14,7 +14,6 @@ export interface BackendOptions {
   /** What it offers in `hello`, beyond what every backend can do. */
   capabilities?: Capability[];
   tokenizer: Tokenizing;
-  vocabSize: number;
   vocabulary: Vocabulary;
   /** Absent if it cannot constrain answers. */
   grammars?: GrammarCompiler;
@@ -34,7 +33,6 @@ export class Backend implements Host {
   readonly model: ModelInfo;
   readonly capabilities: Capability[];
   readonly tokenizer: Tokenizing;
-  readonly vocabSize: number;
   readonly vocabulary: Vocabulary;
   readonly grammars: GrammarCompiler | undefined;
   readonly clock: Clock;
@@ -50,7 +48,6 @@ export class Backend implements Host {
     this.model = options.model;
     this.capabilities = options.capabilities ?? [];
     this.tokenizer = options.tokenizer;
-    this.vocabSize = options.vocabSize;
     this.vocabulary = options.vocabulary;
     this.grammars = options.grammars;
     this.clock = options.clock;

@@ -8,13 +8,13 @@ import {
   LINK_VERSION,
   type UpFrame,
 } from "../protocol/frames.ts";
-import type { Vocabulary } from "../protocol/tokens.ts";
 import type { GenerationHandle, GenerationListener, Generator } from "../scheduler/generator.ts";
 import { isDrafterFrame } from "../speculation/draft-source.ts";
 import type { FaultLog } from "../speculation/fault-log.ts";
 import type { Clock } from "../util/clock.ts";
 import { isUnderShare } from "../util/tenant-shares.ts";
 import { prepareRequest, type ServedModel } from "./prepare-request.ts";
+import { answerTokenizerCall } from "./tokenizer-calls.ts";
 
 /** What a connection needs of its backend. */
 export interface Host extends ServedModel {
@@ -22,7 +22,6 @@ export interface Host extends ServedModel {
   capabilities: Capability[];
   clock: Clock;
   faults: FaultLog;
-  vocabulary: Vocabulary;
   /** The leases on all links. */
   leases: { tenant: string }[];
   /** How many of those there are. */
@@ -73,7 +72,7 @@ export class EdgeConnection {
       if (frame.type === "open") void this.#open(frame);
       else if (frame.type === "cancel") this.#cancel(frame.tag);
       else if (frame.type === "renew") this.#renew(frame);
-      else if (frame.type === "tokenize") void this.#tokenize(frame);
+      else if (isTokenizerCall(frame)) void this.#tokenize(frame);
       else if (isDrafterFrame(frame)) this.#leases.get(frame.tag)?.handle?.draft(frame);
     }
   }
@@ -169,11 +168,11 @@ export class EdgeConnection {
     for (const [tag, length] of echoRead) this.#leases.get(tag)?.handle?.acknowledgeEcho(length);
   }
 
-  async #tokenize({ tag, texts }: Frame<"tokenize">): Promise<void> {
+  async #tokenize(frame: TokenizerCall): Promise<void> {
     try {
-      this.#send({ type: "tokens", tag, documents: await this.#host.tokenizer.encodeTexts(texts) });
+      this.#send(await answerTokenizerCall(frame, this.#host));
     } catch (error) {
-      this.fail(tag, error);
+      this.fail(frame.tag, error);
     }
   }
 
@@ -181,4 +180,10 @@ export class EdgeConnection {
     this.#leases.get(tag)?.handle?.cancel();
     this.#leases.delete(tag);
   }
+}
+
+type TokenizerCall = Frame<"tokenize" | "encode" | "decode">;
+
+function isTokenizerCall(frame: UpFrame): frame is TokenizerCall {
+  return frame.type === "tokenize" || frame.type === "encode" || frame.type === "decode";
 }

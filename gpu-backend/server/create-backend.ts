@@ -41,7 +41,6 @@ export function createBackend(options: CreateBackendOptions): ScheduledBackend {
     model: options.model,
     capabilities: options.capabilities,
     tokenizer: options.tokenizer,
-    vocabSize: options.vocabulary.size,
     vocabulary: options.vocabulary,
     grammars: options.grammars,
     clock: options.clock,

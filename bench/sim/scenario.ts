@@ -117,7 +117,7 @@ export async function simulate(
   const results: PhaseResult[] = [];
   for (const phase of phases) {
     [roundTripMs, dispatcherMs, pool.messages] = [phase.roundTripMs, 0, 0];
-    await clock.run(pool.dispatcher.pool.connect());
+    await clock.run(pool.dispatcher.pool.link());
     const startedAt = clock.now();
     const served = await clock.run(
       servePhase(pool, phase, scenario.speculation),

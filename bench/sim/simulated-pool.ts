@@ -5,7 +5,7 @@ import { DispatcherCore } from "../../core/dispatch/dispatcher-core.ts";
 import type { Datastores, DraftRefiners } from "../../core/dispatch/extensions.ts";
 import { streamWithFailover } from "../../core/dispatch/failover.ts";
 import { Outbox } from "../../core/link/outbox.ts";
-import type { Link, LinkListener } from "../../core/link/transport.ts";
+import type { Connect, Link, LinkListener } from "../../core/link/transport.ts";
 import { concat, encodeFrame, FrameDecoder } from "../../core/protocol/codec.ts";
 import { type Commit, downFrame, upFrame } from "../../core/protocol/frames.ts";
 import type { Generation } from "../../core/protocol/generation.ts";
@@ -34,6 +34,8 @@ export interface PoolOptions extends Omit<SimulatedOptions, "clock"> {
   refiners?: DraftRefiners;
   /** Whether frames gather into writes, as on a real link. Otherwise each has its own fate. */
   isPaced?: boolean;
+  /** Stands between each new Dispatcher and its links. */
+  wrapConnect?(connect: Connect, clock: Clock): Connect;
   onWork?(workMs: number): void;
 }
 
@@ -95,12 +97,13 @@ export class SimulatedPool {
 
   newDispatcher(): DispatcherCore {
     const { clock } = this;
-    const { random, library, refiners, onWork } = this.#options;
+    const { random, library, refiners, wrapConnect, onWork } = this.#options;
+    const connect: Connect = (url, listener) => this.#connect(url, listener);
     const dispatcher = new DispatcherCore({
       clock,
       random,
       refiners,
-      connect: (url, listener) => this.#connect(url, listener),
+      connect: wrapConnect?.(connect, clock) ?? connect,
       datastores: library ?? { open: (_, subject) => this.drafter.open(subject), learn() {} },
       spend(workMs) {
         onWork?.(workMs);

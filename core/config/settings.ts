@@ -40,7 +40,7 @@ const variables = z.object({
   OUTRIDER_CORS_ORIGINS: list
     .pipe(z.array(z.string().regex(/^(\*|\w[\w+.-]*:\/\/[^/]+)$/, "expected origins with no path")))
     .default([]),
-  OUTRIDER_DISPATCHERS: whole(1, 256).default(1),
+  OUTRIDER_DISPATCHERS: whole(1, 4096).default(1),
   OUTRIDER_DATASTORE_TOKENS: whole(64, 2 ** 26).default(2 ** 22),
   OUTRIDER_SESSION_TTL_SECONDS: whole(1, 365 * 86_400).default(86_400),
   OUTRIDER_REQUESTS_PER_MINUTE: whole(1, 1e6).optional(),

@@ -11,6 +11,16 @@ export interface Progress {
   output: number[];
 }
 
+/** How a job is routed, besides its `affinity`. See `job-router.ts`. */
+export interface JobRoute {
+  /** The Dispatcher, among those of the job's model and region. */
+  shard: number;
+  /** The same for every turn of one conversation. */
+  conversation: string;
+  /** Whether the prefix is worth waiting for a somewhat busier backend. */
+  isSticky: boolean;
+}
+
 /** One choice of one request. */
 export interface Job {
   requestId: string;
@@ -21,8 +31,10 @@ export interface Job {
   generation: Generation;
   /** Whether the finished answer joins the datastore. */
   learn: boolean;
-  /** Jobs with one key probably share a prefix, and so are sent to one backend. */
+  /** Jobs with one key probably share a prefix, and so have one home backend. */
   affinity: string;
+  /** Absent in a job from release 0.1. */
+  route?: JobRoute;
   progress?: Progress;
   /**
    * Whether its readers take `echo` events, and keep to the window that `opened` names. Those of

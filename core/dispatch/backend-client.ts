@@ -1,4 +1,4 @@
-/** One backend as a Dispatcher sees it: a link that is kept alive, and what the backend last said. */
+/** One backend as a Dispatcher sees it: a link that is kept alive while in use, and what the backend last said. */
 
 import type { Connect, Link } from "../link/transport.ts";
 import { checkFrame } from "../protocol/codec.ts";
@@ -13,6 +13,10 @@ import type { Clock } from "../util/clock.ts";
 
 /** A backend that sends no status and no result for this many milliseconds is treated as dead. */
 export const SILENCE_MS = 4000;
+/** An open link costs both ends a status every second, so it closes after this long unused. */
+export const IDLE_MS = 30_000;
+/** A backend may restart with another model, so what it said is trusted only this long. */
+const FRESH_MS = 300_000;
 const FIRST_RETRY_MS = 250;
 const MAX_RETRY_MS = 4000;
 
@@ -40,6 +44,8 @@ export class BackendClient {
   #link: Link | undefined;
   #isGreeted = false;
   #heardAt = 0;
+  #greetedAt = 0;
+  #usedAt = Number.NEGATIVE_INFINITY;
   #failures = 0;
   #retryAt = Number.NEGATIVE_INFINITY;
 
@@ -50,6 +56,12 @@ export class BackendClient {
 
   get isConnecting(): boolean {
     return this.#link !== undefined && !this.status;
+  }
+
+  /** The backend's model, if it is linked or was lately. */
+  get freshModel(): ModelInfo | undefined {
+    const isFresh = this.#isGreeted || this.#options.clock.now() - this.#greetedAt < FRESH_MS;
+    return isFresh ? this.model : undefined;
   }
 
   get isReady(): boolean {
@@ -68,9 +80,20 @@ export class BackendClient {
     this.#link?.send(frame);
   }
 
-  /** Connects when the back-off allows, and gives up on a silent link. */
+  /** Opens the link if it is closed, and keeps it open for a while. */
+  use(): void {
+    this.#usedAt = this.#options.clock.now();
+    this.maintain();
+  }
+
+  /** Connects when the back-off allows, gives up on a silent link, and closes an unused one. */
   maintain(): void {
     const now = this.#options.clock.now();
+    if (this.sequences > 0) this.#usedAt = now;
+    if (now - this.#usedAt > IDLE_MS) {
+      this.close();
+      return;
+    }
     if (this.#link && now - this.#heardAt > SILENCE_MS) this.#drop("the backend fell silent");
     if (this.#link || now < this.#retryAt) return;
     this.#heardAt = now;
@@ -80,7 +103,16 @@ export class BackendClient {
     });
   }
 
+  /** Closes the link until the next `use`, and forgets its failures. */
   close(): void {
+    this.#disconnect();
+    this.problem = undefined;
+    this.#failures = 0;
+    this.#usedAt = this.#retryAt = Number.NEGATIVE_INFINITY;
+  }
+
+  #disconnect(): void {
+    if (this.#isGreeted) this.#greetedAt = this.#options.clock.now();
     this.#link?.close();
     this.#link = this.status = undefined;
     this.#isGreeted = false;
@@ -107,7 +139,7 @@ export class BackendClient {
 
   #drop(reason: string): void {
     const { clock, random, onDown } = this.#options;
-    this.close();
+    this.#disconnect();
     this.problem = reason;
     // The jitter keeps many Dispatchers from returning to a restarted backend all at once.
     const backoffMs = Math.min(MAX_RETRY_MS, FIRST_RETRY_MS * (2 ** this.#failures++ - 1));

@@ -9,11 +9,11 @@ import { listRequirements } from "../protocol/capabilities.ts";
 import { FrameTooLargeError } from "../protocol/codec.ts";
 import { type Failure, OutriderError, toFailure } from "../protocol/errors.ts";
 import { type DownFrame, type Frame, LEASE_MS, type UpFrame } from "../protocol/frames.ts";
-import { isUnderShare } from "../scheduler/policies/fair-share.ts";
 import type { Cancel } from "../util/clock.ts";
+import { isUnderShare } from "../util/tenant-shares.ts";
 import type { Job, TokenStream } from "./answer.ts";
 import { BackendCalls } from "./backend-calls.ts";
-import { type BackendClient, SILENCE_MS } from "./backend-client.ts";
+import { type BackendClient, IDLE_MS, SILENCE_MS } from "./backend-client.ts";
 import { EdgeDrafting, type EdgeDraftingOptions } from "./edge-drafting.ts";
 import { EdgeSequence } from "./edge-sequence.ts";
 import type { SequenceHandle, SequenceObserver, TaggedFrame, Untagged } from "./extensions.ts";
@@ -32,8 +32,6 @@ export interface DispatcherOptions extends EdgeDraftingOptions {
 
 const TICK_MS = 500;
 const RENEW_MS = LEASE_MS / 4;
-/** An open link keeps the object awake and billed, so links close after this long unused. */
-const IDLE_MS = 30_000;
 
 const lost = (message: string): Failure => ({ code: "sequence_lost", message });
 
@@ -67,7 +65,7 @@ export class DispatcherCore {
     return this.#sequences.size;
   }
 
-  /** Keeps the links open for a while longer. */
+  /** Keeps the Dispatcher ticking for a while. A timer keeps its object awake and billed. */
   wake(): void {
     this.#usedAt = this.#clock.now();
     this.#stopTicking ??= this.#clock.tickEvery(TICK_MS, () => this.#tick());
@@ -99,7 +97,9 @@ export class DispatcherCore {
     this.wake();
     await this.pool.connect(need);
     const tagged = { ...frame, tag: this.#nextTag++ };
-    return this.#calls.send(this.pool.choose(need), tagged, this.#clock.now());
+    const backend = this.pool.choose(need);
+    backend.use();
+    return this.#calls.send(backend, tagged, this.#clock.now());
   }
 
   close(): void {
@@ -158,11 +158,12 @@ export class DispatcherCore {
     sequence.drafter?.receive(frame);
   }
 
-  #describeNeed({ model, tenant, affinity, generation, progress }: Job): Need {
+  #describeNeed({ model, tenant, affinity, route, generation, progress }: Job): Need {
     const jobs = (): Job[] => [...this.#sequences.values()].map((sequence) => sequence.job);
     return {
       model,
       affinity,
+      route,
       fingerprint: progress?.fingerprint,
       requirements: listRequirements(generation),
       mayOverfill: () => isUnderShare(jobs(), tenant),

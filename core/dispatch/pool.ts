@@ -1,38 +1,48 @@
-/** The backends that a Dispatcher knows, and the choice of one for each sequence. */
+/** The backends that a Dispatcher knows, the links that it needs, and the choice of one backend. */
 import { findUnmet, type Requirement } from "../protocol/capabilities.ts";
 import { OutriderError } from "../protocol/errors.ts";
+import { LruMap } from "../util/lru-map.ts";
 import { Notifier } from "../util/notifier.ts";
+import type { JobRoute } from "./answer.ts";
 import { BackendClient, type BackendClientOptions, SILENCE_MS } from "./backend-client.ts";
+import { BackendRing } from "./backend-ring.ts";
 
 export interface Need {
   model: string;
   /** Set for an answer that has begun. */
-  fingerprint?: string;
-  requirements?: readonly Requirement[];
+  fingerprint?: string | undefined;
+  requirements?: readonly Requirement[] | undefined;
+  /** Chooses the home backend. Without it, the least loaded of the linked backends is used. */
   affinity?: string;
+  route?: JobRoute | undefined;
   /** Asked only when every queue is full. */
   mayOverfill?(): boolean;
 }
 
-/** A cached prefix is worth this many sequences of extra load. */
-const AFFINITY_SLACK = 4;
-const REMEMBERED_AFFINITIES = 4096;
-/** Once one backend has answered, those still connecting get this long to be counted. */
+/** A request may go to its home or to one of the backends after it: this many in all. */
+const CANDIDATES = 8;
+/** If those are full or silent, the search widens by this factor. For full ones it widens once. */
+const WIDENING = 4;
+/** A cached prefix is worth this many sequences of extra load, plus a share of the lowest load. */
+const AFFINITY_SLACK = { sequences: 4, share: 0.25 };
+const REMEMBERED_CONVERSATIONS = 16_384;
+/** How long candidates may take to answer before the request goes on without them. */
 const STRAGGLER_MS = 300;
 
 export class Pool {
   readonly #options: BackendClientOptions;
   readonly #backends = new Map<string, BackendClient>();
-  /** Least recently used first. */
-  readonly #homes = new Map<string, BackendClient>();
+  /** Where each conversation last went, which after a spill-over is not its home. */
+  readonly #recent = new LruMap<{ backend?: BackendClient }>(REMEMBERED_CONVERSATIONS, () => ({}));
   readonly #changed = new Notifier();
+  #ring = new BackendRing<BackendClient>([]);
 
   constructor(options: BackendClientOptions) {
     this.#options = {
       ...options,
       onFrames: (backend, frames) => {
         options.onFrames(backend, frames);
-        this.#changed.notify();
+        if (frames.some(({ type }) => type === "status")) this.#changed.notify();
       },
       onDown: (backend) => {
         options.onDown(backend);
@@ -46,12 +56,15 @@ export class Pool {
   }
 
   setUrls(urls: readonly string[]): void {
-    for (const backend of this.#backends.values()) backend.isRetiring = !urls.includes(backend.url);
-    for (const url of urls) {
+    const listed = new Set(urls);
+    for (const url of listed) {
       if (!this.#backends.has(url)) this.#backends.set(url, new BackendClient(url, this.#options));
     }
+    for (const backend of this.#backends.values()) backend.isRetiring = !listed.has(backend.url);
+    this.#ring = new BackendRing(this.backends.filter((backend) => !backend.isRetiring));
   }
 
+  /** Retries the links that are in use, and closes the others. */
   maintain(): void {
     for (const backend of this.#backends.values()) {
       if (backend.isRetiring && backend.sequences === 0) {
@@ -63,42 +76,98 @@ export class Pool {
     }
   }
 
-  /** Waits for links that are being made: until one serves `need`, or with none given, any model. */
-  async connect(need?: Need): Promise<void> {
+  /** Links to `backends`, and waits until they have answered, or one is ready and the rest are late. */
+  async link(backends = this.backends, isFit = (one: BackendClient) => one.isReady): Promise<void> {
     const { clock } = this.#options;
-    const isServed = (): boolean =>
-      this.backends.some((one) => (need ? serves(one, need) : one.isReady));
-    // A backend that has failed before delays nobody who has another.
-    const isComplete = (): boolean =>
-      !this.backends.some((one) => one.isConnecting && !one.problem);
-    const isHopeless = (): boolean => !this.backends.some((one) => one.isConnecting);
-    this.maintain();
+    for (const backend of backends) backend.use();
+    const isServed = (): boolean => backends.some(isFit);
     if (isServed()) return;
-    await this.#changed.until(() => isServed() || isHopeless(), clock, SILENCE_MS);
+    await this.#changed.until(() => isServed() || !backends.some(isConnecting), clock, SILENCE_MS);
+    // A backend that has failed before delays nobody who has another.
+    const isComplete = (): boolean => !backends.some((one) => one.isConnecting && !one.problem);
     if (isServed()) await this.#changed.until(isComplete, clock, STRAGGLER_MS);
   }
 
-  /** The backend that last served this prefix, unless it is much busier than the idlest. */
+  /** Links to the backends that `choose` should consider, and waits only if it must. */
+  async connect(need: Need): Promise<void> {
+    const { clock } = this.#options;
+    const deadline = clock.now() + SILENCE_MS;
+    const hasRoom = (one: BackendClient): boolean => serves(one, need) && !isFull(one);
+    for (let width = CANDIDATES; clock.now() < deadline; ) {
+      const candidates = this.#useCandidates(need, width);
+      const [first] = candidates;
+      if (!first) break;
+      if (hasRoom(first)) return;
+      const isSettled = (): boolean => !candidates.some(isConnecting);
+      const hasAnswered = await this.#changed.until(isSettled, clock, STRAGGLER_MS);
+      for (const one of candidates) if (!mayServe(one, need) && one.sequences === 0) one.close();
+      // Those that turned out to be unfit make way for others, one of which may be the true home.
+      if (hasAnswered && !candidates.every((one) => serves(one, need))) continue;
+      const able = candidates.filter((one) => serves(one, need));
+      const isExhausted = candidates.length < width || width > CANDIDATES;
+      if (able.some(hasRoom) || (able.length > 0 && isExhausted)) return;
+      width *= WIDENING;
+    }
+    if (clock.now() >= deadline) return;
+    // Every backend has failed or is unfit, as far as is known. Any of them may have restarted since.
+    const retried = this.#ring
+      .rank(need.affinity ?? "", () => true)
+      .slice(0, CANDIDATES * WIDENING);
+    await this.link(retried, (one) => serves(one, need));
+  }
+
+  /** Returns the backend that most likely holds the prefix, unless it is much busier than another. */
   choose(need: Need): BackendClient {
-    const able = this.backends.filter((backend) => serves(backend, need));
+    const able = this.#rank(need).filter((backend) => serves(backend, need));
     if (able.length === 0) throw this.#explainNoBackend(need);
-    const unfilled = able.filter((one) => one.load < one.status!.capacity);
+    const unfilled = able.filter((backend) => !isFull(backend));
     const mayOverfill = need.fingerprint || (unfilled.length === 0 && need.mayOverfill?.());
     const roomy = mayOverfill ? able : unfilled;
     if (roomy.length === 0) {
       throw new OutriderError("overloaded", "Every backend's queue is full. Try again shortly.");
     }
-    const lowest = Math.min(...roomy.map((backend) => backend.load));
-    const idlest = roomy.filter((backend) => backend.load === lowest);
-    const home = this.#homes.get(need.affinity ?? "");
-    const staysHome = home && roomy.includes(home) && home.load <= lowest + AFFINITY_SLACK;
-    const chosen = staysHome ? home : idlest[Math.floor(this.#options.random() * idlest.length)]!;
-    if (need.affinity) this.#remember(need.affinity, chosen);
-    return chosen;
+    const recent = this.#findRecent(need);
+    if (!recent) {
+      const idlest = findLeastLoaded(roomy);
+      return idlest[Math.floor(this.#options.random() * idlest.length)]!;
+    }
+    const idlest = findLeastLoaded(roomy.slice(0, CANDIDATES))[0]!;
+    const preferred = roomy[0]!;
+    const isSticky = need.route?.isSticky || preferred === recent.backend;
+    const slack = (isSticky ? AFFINITY_SLACK.sequences : 0) + AFFINITY_SLACK.share * idlest.load;
+    recent.backend = preferred.load <= idlest.load + slack ? preferred : idlest;
+    return recent.backend;
   }
 
   close(): void {
     for (const backend of this.#backends.values()) backend.close();
+  }
+
+  #findRecent({ affinity, route }: Need): { backend?: BackendClient } | undefined {
+    return affinity ? this.#recent.of(route?.conversation ?? affinity) : undefined;
+  }
+
+  /** The backends that may serve the model, the most preferred first. */
+  #rank(need: Need): BackendClient[] {
+    if (!need.affinity) {
+      const all = this.backends.filter((backend) => !backend.isRetiring && mayServe(backend, need));
+      return all.sort((a, b) => Number(b.isReady) - Number(a.isReady));
+    }
+    const ranked = this.#ring.rank(need.affinity, (backend) => mayServe(backend, need));
+    const last = this.#findRecent(need)?.backend;
+    return last && ranked.includes(last) ? [last, ...ranked.filter((one) => one !== last)] : ranked;
+  }
+
+  /** Links to the first `width` backends that may be fit, and retries the failed ones among them. */
+  #useCandidates(need: Need, width: number): BackendClient[] {
+    const candidates: BackendClient[] = [];
+    for (const backend of this.#rank(need)) {
+      if (candidates.length === width) break;
+      if (backend.freshModel && !fits(backend, need)) continue;
+      backend.use();
+      if (!backend.problem && !backend.status?.draining) candidates.push(backend);
+    }
+    return candidates;
   }
 
   /** A request is at fault only if every known backend of its model lacks something that it needs. */
@@ -113,17 +182,30 @@ export class Pool {
     const message = `${param}: no backend of ${model} supports this. It needs one with the capability "${capability}".`;
     return new OutriderError("unsupported_parameter", message, param);
   }
-
-  #remember(affinity: string, backend: BackendClient): void {
-    this.#homes.delete(affinity);
-    this.#homes.set(affinity, backend);
-    if (this.#homes.size > REMEMBERED_AFFINITIES)
-      this.#homes.delete(this.#homes.keys().next().value!);
-  }
 }
 
-function serves({ isReady, model, capabilities }: BackendClient, need: Need): boolean {
+function mayServe({ freshModel }: BackendClient, need: Need): boolean {
+  return freshModel === undefined || freshModel.id === need.model;
+}
+
+function fits({ model, capabilities }: BackendClient, need: Need): boolean {
   const isSame = need.fingerprint === undefined || model?.fingerprint === need.fingerprint;
-  const isCapable = !findUnmet(need.requirements ?? [], capabilities);
-  return isReady && model?.id === need.model && isSame && isCapable;
+  return model?.id === need.model && isSame && !findUnmet(need.requirements ?? [], capabilities);
+}
+
+function serves(backend: BackendClient, need: Need): boolean {
+  return backend.isReady && fits(backend, need);
+}
+
+function isConnecting(backend: BackendClient): boolean {
+  return backend.isConnecting;
+}
+
+function isFull({ load, status }: BackendClient): boolean {
+  return load >= status!.capacity;
+}
+
+function findLeastLoaded(backends: readonly BackendClient[]): BackendClient[] {
+  const lowest = Math.min(...backends.map(({ load }) => load));
+  return backends.filter(({ load }) => load === lowest);
 }

@@ -1,4 +1,4 @@
-/** Counts what one answer did, for /metrics. */
+/** Counts what one answer did, for /metrics and the log. */
 
 import type { Commit } from "../protocol/frames.ts";
 import type { Clock } from "../util/clock.ts";
@@ -15,6 +15,7 @@ export class RequestMetrics {
   readonly #startedAt: number;
   #firstAt: number | undefined;
   #laterTokens = 0;
+  readonly #totals = { prompt_tokens: 0, cached_tokens: 0, completion_tokens: 0, steps: 0 };
 
   constructor(model: string, clock: Clock) {
     this.#model = model;
@@ -26,6 +27,7 @@ export class RequestMetrics {
     const [samples, model] = [this.#samples, { model: this.#model }];
     if (event.type === "opened") {
       add(samples, "prompt_tokens_total", model, event.prompt.length);
+      this.#totals.prompt_tokens = event.prompt.length;
       return;
     }
     if (event.type === "echo") return;
@@ -38,7 +40,19 @@ export class RequestMetrics {
     add(samples, "steps_total", model, Math.min(1, event.tokens.length));
     add(samples, "completion_tokens_total", model, event.tokens.length);
     if (event.finish) add(samples, "cached_tokens_total", model, event.finish.cachedTokens);
+    this.#totals.steps += Math.min(1, event.tokens.length);
+    this.#totals.completion_tokens += event.tokens.length;
+    this.#totals.cached_tokens += event.finish?.cachedTokens ?? 0;
     this.#countNodes(event);
+  }
+
+  /** The answer's figures, as fields for its log line. */
+  summarize(): Record<string, number> {
+    if (this.#firstAt === undefined) return { ...this.#totals };
+    const summary = { ...this.#totals, ttft_ms: Math.round(this.#firstAt - this.#startedAt) };
+    const seconds = (this.#clock.now() - this.#firstAt) / 1000;
+    if (this.#laterTokens === 0 || seconds === 0) return summary;
+    return { ...summary, tokens_per_s: Math.round((10 * this.#laterTokens) / seconds) / 10 };
   }
 
   end(outcome: string): Samples {

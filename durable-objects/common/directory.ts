@@ -28,22 +28,23 @@ export function getDispatcher(
   return env.DISPATCHER.getByName(encodeName(model, region, shard), near(region));
 }
 
-/** Jobs that may share a prefix meet at one Dispatcher, which knows where that prefix is cached. */
+/** The Dispatcher that a job was routed to. Work with no route is spread by its `affinity`. */
 export function chooseDispatcher(
   env: Env,
-  { model, region, affinity }: Pick<Job, "model" | "region" | "affinity">,
+  { model, region, affinity, route }: Pick<Job, "model" | "region" | "affinity" | "route">,
 ): DurableObjectStub<Dispatcher> {
-  return getDispatcher(
-    env,
-    model,
-    region,
-    hashString(affinity) % readSettings(env).OUTRIDER_DISPATCHERS,
-  );
+  const shard = (route?.shard ?? hashString(affinity)) % readSettings(env).OUTRIDER_DISPATCHERS;
+  return getDispatcher(env, model, region, shard);
 }
 
 /** A Dispatcher that drafts for nobody, and says which models the pool serves. */
-export function getCatalogDispatcher(env: Env, region: Region): DurableObjectStub<Dispatcher> {
-  return env.DISPATCHER.getByName(encodeName(region), near(region));
+export function getCatalogDispatcher(
+  env: Env,
+  region: Region,
+  shard = 0,
+): DurableObjectStub<Dispatcher> {
+  const name = shard === 0 ? encodeName(region) : encodeName(region, shard);
+  return env.DISPATCHER.getByName(name, near(region));
 }
 
 export function getDatastore(

@@ -2,7 +2,7 @@
 import type { AnswerEvent, Job, TokenStream } from "../../core/dispatch/answer.ts";
 import type { Untagged } from "../../core/dispatch/extensions.ts";
 import { streamWithFailover } from "../../core/dispatch/failover.ts";
-import type { Requirement } from "../../core/protocol/capabilities.ts";
+import { listRequirements, type Requirement } from "../../core/protocol/capabilities.ts";
 import { type Outcome, toFailure, unwrap } from "../../core/protocol/errors.ts";
 import type { DownFrame, UpFrame } from "../../core/protocol/frames.ts";
 import { chooseDispatcher } from "../common/directory.ts";
@@ -20,13 +20,12 @@ export async function* generate(
   signal: AbortSignal,
   receive: (remote: Received) => TokenStream = receiveTokenStream,
 ): AsyncGenerator<AnswerEvent> {
-  const usage = await AnswerUsage.open(env, job);
+  const usage = new AnswerUsage(env, job);
   // A reader that leaves may never resume this generator, so `finally` is not enough.
-  signal.addEventListener("abort", () => void usage.close("cancelled"));
+  signal.addEventListener("abort", () => usage.close("cancelled"));
   const events = streamWithFailover({
     ...failoverOptions("Dispatcher", job.requestId),
-    open: async (progress) =>
-      receive(await chooseDispatcher(env, job).open({ ...job, progress }, job.streamsScores)),
+    open: async (progress) => receive(await openAttempt(env, { ...job, progress })),
     progress: job.progress,
     signal,
     retriesReported: true,
@@ -34,16 +33,23 @@ export async function* generate(
   try {
     for await (const event of events) {
       usage.metrics.record(event);
-      // The slot is free before the client can ask for it again.
-      if (event.type === "commit" && event.finish) await usage.close(event.finish.reason);
+      if (event.type === "commit" && event.finish) usage.close(event.finish.reason);
       yield event;
     }
   } catch (error) {
-    await usage.close(toFailure(error).code);
+    usage.close(toFailure(error).code);
     throw error;
   } finally {
-    await usage.close("cancelled");
+    usage.close("cancelled");
   }
+}
+
+async function openAttempt(env: Env, job: Job): Promise<Received> {
+  const remote = await chooseDispatcher(env, job).open(job, job.streamsScores, true);
+  if (remote.checksCapabilities || listRequirements(job.generation).length === 0) return remote;
+  // A Dispatcher of release 0.1 would drop what it does not know. A deploy is about to replace it.
+  receiveTokenStream(remote).cancel();
+  throw Object.assign(new Error("The Dispatcher is of an earlier release."), { retryable: true });
 }
 
 export interface CallTarget extends Pick<Job, "model" | "region" | "requestId"> {

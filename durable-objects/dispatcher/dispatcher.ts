@@ -2,30 +2,25 @@
 import { DurableObject } from "cloudflare:workers";
 import { readSettings } from "../../core/config/settings.ts";
 import type { Job } from "../../core/dispatch/answer.ts";
-import { DispatcherCore } from "../../core/dispatch/dispatcher-core.ts";
+import { DispatcherCore, refusal } from "../../core/dispatch/dispatcher-core.ts";
 import type { Untagged } from "../../core/dispatch/extensions.ts";
 import type { Need } from "../../core/dispatch/pool.ts";
-import { openForDevice } from "../../core/modes/device/device-relay.ts";
+import { type BackendReport, PoolSurvey } from "../../core/dispatch/pool-survey.ts";
+import { type DeviceStream, openForDevice } from "../../core/modes/device/device-relay.ts";
 import { captureOutcome, errorMessage, type Outcome } from "../../core/protocol/errors.ts";
-import type { DownFrame, Frame, ModelInfo, UpFrame } from "../../core/protocol/frames.ts";
+import type { DownFrame, Frame, UpFrame } from "../../core/protocol/frames.ts";
+import { admitAnswer } from "../../core/tenant/admit-answer.ts";
+import type { RateVerdict } from "../../core/tenant/tenant-lease.ts";
 import { sleep, systemClock } from "../../core/util/clock.ts";
+import type { Samples } from "../../core/util/metrics.ts";
 import { type Env, log } from "../common/env.ts";
 import { kernelBytes } from "../common/isolate-heap.ts";
 import { type RemoteTokenStream, sendTokenStream } from "../common/remote-stream.ts";
+import { describeConcurrencyRefusal, TenantLeases } from "../tenant/leases.ts";
 import { connector } from "./connect.ts";
 import { EdgeDraftModel, modelRuntimeBytes } from "./edge-model.ts";
 import { PoolList } from "./pool-list.ts";
 import { Replicas } from "./replicas.ts";
-
-export interface BackendReport {
-  url: string;
-  host: string;
-  /** Known once the backend has been reached. */
-  model: ModelInfo | undefined;
-  isReady: boolean;
-  running: number;
-  waiting: number;
-}
 
 /** An `edge_only` answer has no other drafts, so it waits this long for its datastore. */
 const LOAD_MS = 2000;
@@ -42,29 +37,49 @@ export class Dispatcher extends DurableObject<Env> {
     onDraftError: (error) => log("warn", "drafter_failed", { problem: errorMessage(error) }),
     clock: systemClock,
     random: Math.random,
-    spend: (workMs) => this.#spend(workMs),
+    spend: (workMs) => this.#yieldAfterBurst(workMs),
     onLinkDown: (url, problem) => log("warn", "link_down", { backend: new URL(url).host, problem }),
     onSequenceError: ({ requestId }, error) =>
       log("error", "request_failed", { request_id: requestId, problem: errorMessage(error) }),
     onTick: () => {
       this.#replicas.maintain();
+      this.#survey.advance();
       void this.#poolList.refresh();
     },
   });
   readonly #poolList = new PoolList(readSettings(this.env), (urls) =>
     this.#core.pool.setUrls(urls),
   );
+  readonly #survey: PoolSurvey = new PoolSurvey(this.#core.pool);
+  readonly #leases = new TenantLeases(this.env, this.ctx.id.toString());
   #burstMs = 0;
 
-  /** `streamsScores` is not read from the job, which a Session of release 0.1 passes on unchanged. */
-  async open(job: Job, streamsScores?: boolean): Promise<RemoteTokenStream> {
-    const { speculation } = job.generation;
-    await this.#poolList.refresh();
-    await this.#draftModel.prepare(job);
-    // After the model, since making room for that unloads every datastore.
-    const loaded = speculation.maxNodes > 0 ? this.#replicas.load(job) : undefined;
-    if (speculation.edgeOnly) await Promise.race([loaded, sleep(systemClock, LOAD_MS)]);
-    return sendTokenStream(await openForDevice(this.#core, { ...job, streamsScores }));
+  /**
+   * Starts one attempt at an answer. The flags are not read from the job, which a Session of release
+   * 0.1 passes on unchanged. Such a Session also holds the concurrency slot itself.
+   */
+  async open(
+    job: Job,
+    streamsScores?: boolean,
+    needsSlot?: boolean,
+  ): Promise<RemoteTokenStream & { checksCapabilities?: true }> {
+    const start = (): Promise<DeviceStream> => this.#start({ ...job, streamsScores });
+    const isLimited = needsSlot && readSettings(this.env).OUTRIDER_CONCURRENT_REQUESTS;
+    const stream = await (isLimited
+      ? admitAnswer(this.#leases.get(job.tenant), job, start)
+      : start());
+    const remote = sendTokenStream(stream ?? refusal(describeConcurrencyRefusal(this.env)));
+    return { ...remote, checksCapabilities: true };
+  }
+
+  /** Counts a request against its tenant's limit for a minute. */
+  spend(tenant: string): Promise<RateVerdict> {
+    return this.#leases.get(tenant).spend();
+  }
+
+  /** Takes one answer's counters, which reach the Tenant with the next sync. */
+  report(tenant: string, samples: Samples): void {
+    this.#leases.get(tenant).record(samples);
   }
 
   async tokenize(model: string, texts: string[]): Promise<Outcome<Uint32Array[]>> {
@@ -86,27 +101,31 @@ export class Dispatcher extends DurableObject<Env> {
   async backends(): Promise<BackendReport[]> {
     await this.#poolList.refresh();
     this.#core.wake();
-    await this.#core.pool.connect();
-    return this.#core.pool.backends.map(({ url, model, isReady, status }) => ({
-      url,
-      host: new URL(url).host,
-      model,
-      isReady,
-      running: status?.running ?? 0,
-      waiting: status?.waiting ?? 0,
-    }));
+    return this.#survey.report();
   }
 
-  load(): { sequences: number; queued: number; wasmBytes: number } {
+  /** For /metrics. It first sends the Tenant any of that tenant's counters that it still holds. */
+  async load(tenant = ""): Promise<{ sequences: number; queued: number; wasmBytes: number }> {
+    await this.#leases.flushUsage(tenant);
     const wasmBytes = kernelBytes() + modelRuntimeBytes();
     return { sequences: this.#core.size, queued: this.#core.drafting.queue.length, wasmBytes };
   }
 
-  storeChanged(tenant: string, epoch: string): boolean {
+  async storeChanged(tenant: string, epoch: string): Promise<boolean> {
     return this.#replicas.changed(tenant, epoch);
   }
 
-  async #spend(workMs: number): Promise<void> {
+  async #start(job: Job): Promise<DeviceStream> {
+    const { speculation } = job.generation;
+    await this.#poolList.refresh();
+    await this.#draftModel.prepare(job);
+    // After the model, since making room for that unloads every datastore.
+    const loaded = speculation.maxNodes > 0 ? this.#replicas.load(job) : undefined;
+    if (speculation.edgeOnly) await Promise.race([loaded, sleep(systemClock, LOAD_MS)]);
+    return openForDevice(this.#core, job);
+  }
+
+  async #yieldAfterBurst(workMs: number): Promise<void> {
     this.#burstMs = this.#core.drafting.queue.length === 0 ? 0 : this.#burstMs + workMs;
     if (this.#burstMs < BURST_MS) return;
     this.#burstMs = 0;

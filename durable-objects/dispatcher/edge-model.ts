@@ -3,6 +3,7 @@
 import type { Job } from "../../core/dispatch/answer.ts";
 import type { BackendClient } from "../../core/dispatch/backend-client.ts";
 import type { DispatcherCore } from "../../core/dispatch/dispatcher-core.ts";
+import type { Need } from "../../core/dispatch/pool.ts";
 import { readRefusal } from "../../core/link/http-link.ts";
 import { FILES_PATH } from "../../core/link/transport.ts";
 import type { DraftModel } from "../../core/modes/draft-model/draft-model.ts";
@@ -55,16 +56,16 @@ export class EdgeDraftModel {
   }
 
   /** Starts to load the model if the job could use it. Only a job that asks for it by name waits. */
-  async prepare({ model, generation: { speculation } }: Job): Promise<void> {
+  async prepare({ model, affinity, route, generation: { speculation } }: Job): Promise<void> {
     if (speculation.maxNodes === 0 || speculation.drafter === "ngram") return;
-    const loaded = this.#load(model);
+    const loaded = this.#load({ model, affinity, route });
     if (namesModel(speculation)) await loaded;
   }
 
-  async #load(target: string): Promise<void> {
+  async #load(need: Need): Promise<void> {
     this.#core().wake();
-    await this.#core().pool.connect({ model: target });
-    const source = this.#findSource(target);
+    await this.#core().pool.connect(need);
+    const source = this.#findSource(need.model);
     if (source) await loadEdgeModel(this.#env, source);
   }
 

@@ -21,7 +21,7 @@ function linked() {
   });
   dispatcher.pool.setUrls(["http://backend"]);
   dispatcher.wake();
-  dispatcher.pool.maintain();
+  dispatcher.pool.backends[0].use();
   listener.onFrames([
     { type: "hello", model: { id: "m" } },
     { type: "status", lengths: [] },

@@ -1,8 +1,11 @@
 /** Which models the pool serves, and which of them a request means. */
+
+import { readSettings } from "../../core/config/settings.ts";
+import { BackendRing } from "../../core/dispatch/backend-ring.ts";
+import type { BackendReport } from "../../core/dispatch/pool-survey.ts";
 import { OutriderError } from "../../core/protocol/errors.ts";
 import type { ModelInfo } from "../../core/protocol/frames.ts";
 import { getCatalogDispatcher } from "../../durable-objects/common/directory.ts";
-import type { BackendReport } from "../../durable-objects/dispatcher/dispatcher.ts";
 import type { AppContext } from "../context.ts";
 import { IsolateCache, type ReadOptions } from "../util/isolate-cache.ts";
 import { nearestRegion } from "../util/region.ts";
@@ -13,6 +16,9 @@ const FRESH_MS = 1000;
 const MODEL_FRESH_MS = 5000;
 /** If the catalog's object fails, its last list is used this long: completions do not need the object. */
 const STALE_MS = 300_000;
+/** Every isolate asks a catalog, so a large deployment has one for this many Dispatchers. */
+const DISPATCHERS_PER_CATALOG = 32;
+const rings = new WeakMap<BackendReport[], Map<string, BackendRing<BackendReport>>>();
 const byRegion = new Map<string | undefined, IsolateCache<BackendReport[]>>();
 
 /** Returns the pool's backends, from a cache that the isolate's requests share. */
@@ -24,11 +30,29 @@ export function listBackends(
   const cache = byRegion.get(region) ?? new IsolateCache<BackendReport[]>("catalog", STALE_MS);
   byRegion.set(region, cache);
   const load = async (): Promise<BackendReport[]> => {
-    const backends = await getCatalogDispatcher(c.env, region).backends();
+    const catalogs = Math.ceil(readSettings(c.env).OUTRIDER_DISPATCHERS / DISPATCHERS_PER_CATALOG);
+    const shard = Math.floor(Math.random() * catalogs);
+    const backends = await getCatalogDispatcher(c.env, region, shard).backends();
     for (const { url } of backends) reportUrlProblem(c.env, url);
     return backends;
   };
   return cache.read(c.executionCtx, load, options);
+}
+
+/** Returns the backends that a Dispatcher would consider for a model: those not known to have another. */
+export async function findRing(c: AppContext, id: string): Promise<BackendRing<BackendReport>> {
+  const backends = await listBackends(c, { freshMs: MODEL_FRESH_MS });
+  const byModel = rings.get(backends) ?? new Map<string, BackendRing<BackendReport>>();
+  const ring =
+    byModel.get(id) ?? new BackendRing(backends.filter(({ model }) => !model || model.id === id));
+  rings.set(backends, byModel.set(id, ring));
+  return ring;
+}
+
+/** Returns the id of one of the pool's models, if the catalog knows of any. */
+export async function findAnyModel(c: AppContext): Promise<string | undefined> {
+  const backends = await listBackends(c, { freshMs: MODEL_FRESH_MS }).catch(() => []);
+  return backends.find(({ model }) => model)?.model?.id;
 }
 
 export function distinctModels(backends: BackendReport[]): ModelInfo[] {

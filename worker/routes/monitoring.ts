@@ -2,7 +2,7 @@
 
 import { Hono } from "hono";
 import { readSettings } from "../../core/config/settings.ts";
-import { add, type Samples, toPrometheus } from "../../core/util/metrics.ts";
+import { add, addAll, type Samples, toPrometheus } from "../../core/util/metrics.ts";
 import {
   getDatastore,
   getDispatcher,
@@ -45,11 +45,8 @@ async function health(c: AppContext): Promise<Response> {
 
 /** The caller's own counters and datastores, and the load of the pool that all tenants share. */
 async function metrics(c: AppContext): Promise<Response> {
-  const [samples, backends, isAlone] = await Promise.all([
-    getTenant(c.env, c.var.caller.tenant).samples(),
-    listBackends(c, { freshMs: 0 }),
-    isOnlyTenant(c),
-  ]);
+  const samples: Samples = {};
+  const [backends, isAlone] = await Promise.all([listBackends(c, { freshMs: 0 }), isOnlyTenant(c)]);
   for (const { host, isReady, running, waiting } of backends) {
     add(samples, "backend_up", { backend: host }, Number(isReady));
     add(samples, "backend_running", { backend: host }, running);
@@ -58,6 +55,8 @@ async function metrics(c: AppContext): Promise<Response> {
   await Promise.all(
     distinctModels(backends).map(({ id }) => addModelSamples(c, samples, id, isAlone)),
   );
+  // Last, because asking the Dispatchers has made them send the counters that they held.
+  addAll(samples, await getTenant(c.env, c.var.caller.tenant).samples());
   const type = "text/plain; version=0.0.4; charset=utf-8";
   return c.body(toPrometheus(samples), 200, { "content-type": type });
 }
@@ -87,7 +86,7 @@ async function addModelSamples(
   add(samples, "datastore_bytes", { model }, bytes);
 
   const addShard = async (_: unknown, shard: number): Promise<void> => {
-    const load = await getDispatcher(c.env, model, nearestRegion(c.req.raw), shard).load();
+    const load = await getDispatcher(c.env, model, nearestRegion(c.req.raw), shard).load(tenant);
     add(samples, "dispatcher_sequences", { model, shard }, load.sequences);
     add(samples, "dispatcher_draft_queue", { model, shard }, load.queued);
     if (isAlone) add(samples, "dispatcher_wasm_bytes", { model, shard }, load.wasmBytes);

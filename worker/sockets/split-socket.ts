@@ -1,10 +1,11 @@
 /** A socket to a split model's middle layers. While it is open, it is one concurrent request. */
 
+import { readSettings } from "../../core/config/settings.ts";
 import { SPLIT_PROTOCOL } from "../../core/modes/staged/split-frames.ts";
 import { encodeFrame } from "../../core/protocol/codec.ts";
-import { captureOutcome, type Failure } from "../../core/protocol/errors.ts";
+import type { Failure } from "../../core/protocol/errors.ts";
 import { sleep, systemClock } from "../../core/util/clock.ts";
-import { ConcurrencySlot } from "../../durable-objects/tenant/concurrency-slot.ts";
+import { createLease, describeConcurrencyRefusal } from "../../durable-objects/tenant/leases.ts";
 import type { AppContext } from "../context.ts";
 import { proxySocket, refuseSocket } from "./proxy.ts";
 
@@ -15,21 +16,27 @@ export async function openSplitSocket(
   c: AppContext,
   connect: () => Promise<WebSocket>,
 ): Promise<Response> {
-  const slot = new ConcurrencySlot(c.env, c.var.caller.tenant, c.var.requestId);
-  const acquired = await captureOutcome(() =>
-    slot.acquire(false).catch(async () => {
-      await sleep(systemClock, RETRY_MS);
-      await slot.acquire(false);
-    }),
-  );
-  if ("failure" in acquired) return refuseSocket(SPLIT_PROTOCOL, encodeFailure(acquired.failure));
-  const onEnd = (): Promise<void> => slot.release();
+  const onEnd =
+    (await acquireSlot(c)) ?? (await sleep(systemClock, RETRY_MS).then(() => acquireSlot(c)));
+  if (!onEnd) return refuseSocket(SPLIT_PROTOCOL, encodeFailure(describeConcurrencyRefusal(c.env)));
   try {
     return proxySocket(c, await connect(), { protocol: SPLIT_PROTOCOL, encodeFailure, onEnd });
   } catch (error) {
     await onEnd();
     throw error;
   }
+}
+
+/** Returns a function that frees the slot, or nothing if the tenant is at its limit. */
+async function acquireSlot(c: AppContext): Promise<(() => Promise<void>) | undefined> {
+  if (!readSettings(c.env).OUTRIDER_CONCURRENT_REQUESTS) return () => Promise.resolve();
+  const { requestId, caller } = c.var;
+  const lease = createLease(c.env, caller.tenant, requestId);
+  if (!(await lease.acquire(requestId, false))) return undefined;
+  return async () => {
+    await lease.release(requestId);
+    await lease.flush();
+  };
 }
 
 function encodeFailure(failure: Failure): Uint8Array {

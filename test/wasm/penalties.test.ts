@@ -33,3 +33,25 @@ test("penalties equal those of a recount, bit for bit, wherever a step begins", 
   });
   await fc.assert(property, { seed: 1, numRuns: 300 });
 });
+
+test("the repetition penalty scales the prompt's tokens and the answer's once, before the others", () => {
+  const counter = new TokenCounter([0, 1, 1, 2]);
+  counter.add([2, 3, 3]);
+  const apply = (options) => {
+    const sampling = { ...GREEDY, ...options };
+    const penalties = createPenalties({
+      sampling,
+      position: 0,
+      counted: counter.counted,
+      penalised: [],
+    });
+    penalties.add(4);
+    const logits = Float32Array.of(8, -8, 8, -8, 8, 8);
+    penalties.apply(logits);
+    return [...logits];
+  };
+  assert.deepEqual(apply({ repetitionPenalty: 2 }), [4, -16, 4, -16, 4, 8]);
+  assert.deepEqual(apply({ repetitionPenalty: 2, frequencyPenalty: 1 }), [4, -16, 3, -18, 3, 8]);
+  assert.deepEqual(apply({ presencePenalty: 1 }), [8, -8, 7, -9, 7, 8]);
+  assert.ok(apply({ repetitionPenalty: 1e-300 }).every(Number.isFinite));
+});

@@ -1,5 +1,6 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
+import { isAllowed } from "../../core/grammar/grammar.ts";
 import { sum } from "../../core/util/statistics.ts";
 import { distribution, fits, PLAIN, samplerOf } from "../support/distributions.ts";
 import { engineOf, plainPass } from "../support/engine.ts";
@@ -36,6 +37,18 @@ for (const options of [
   });
 }
 
+test("a mask comes before the filters, so draws are from what they leave of the allowed tokens", () => {
+  const row = Float32Array.from(range(71), (token) => Math.sin(token));
+  const mask = Uint32Array.of(0x8000_0a51, 0xffff_ffff, 0x45);
+  const allowed = row.map((logit, token) => (isAllowed(mask, token) ? logit : -Infinity));
+  const [sampler, draw] = [samplerOf(row), { ...PLAIN, topK: 30, topP: 0.9 }];
+  sampler.applyMask(mask);
+  assert.deepEqual(sampler.logits, allowed);
+  assert.ok(fits((position) => sampler.sample(draw, position), distribution(allowed, draw)));
+  sampler.applyMask(new Uint32Array());
+  assert.equal(sampler.sample(draw, 0), undefined);
+});
+
 test("the chi-square test fails a sampler that takes a draft on trust once in a hundred", () => {
   const sampler = samplerOf(logits);
   const biased = (position) => (position % 100 === 0 ? 3 : sampler.sample(PLAIN, position));
@@ -58,8 +71,12 @@ test("the token is the argmax of scaled logit plus noise, among those that the f
   for (const seed of range(300)) {
     const row = Float32Array.from(range(1 + random.below(200)), () => 4 * random.bell());
     const draw = {
-      ...{ ...PLAIN, seed, temperature: 0.2 + 1.8 * random(), topK: random.pick([0, 1, 7, 500]) },
-      ...{ topP: random.pick([1, 0, 0.5, 0.95]), minP: random.pick([0, 0.1]) },
+      ...PLAIN,
+      seed,
+      temperature: 0.2 + 1.8 * random(),
+      topK: random.pick([0, 1, 7, 500]),
+      topP: random.pick([1, 0, 0.5, 0.95]),
+      minP: random.pick([0, 0.1]),
     };
     const sampler = samplerOf(row);
     const scores = distribution(row, draw).map((p, i) => Math.log(p) + sampler.noise(draw, 5, i));

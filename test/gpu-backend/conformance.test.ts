@@ -14,7 +14,9 @@ import {
   rowsOf,
   sampledLogits,
 } from "../support/engine.ts";
+import { openGguf, openPlain } from "../support/gguf/engines.ts";
 import { range, seeded } from "../support/random.ts";
+import { runRandomSchedule } from "../support/random-schedule.ts";
 import { scratch } from "../support/scratch.ts";
 import { writeVariant } from "../support/tiny-checkpoint.ts";
 import { writeGguf } from "../support/tiny-gguf.ts";
@@ -126,3 +128,36 @@ for (const [name, open] of Object.entries(ENGINES)) {
     });
   });
 }
+
+describe("the llama engine gives the logits of one plain sequence", () => {
+  // Gemma's GELU is read from a table of f16 values, which magnifies differences in rounding.
+  const [EXACT, GELU] = [1e-4, 5e-3];
+  for (const [memory, model, branching, reuse, tolerance, steps = 60] of [
+    ["full attention", "qwen3", "tree", "any", EXACT],
+    ["a sliding window", "gemma4", "chain", "checkpoint", GELU],
+    ["a sliding window with sinks", "gpt-oss", "chain", "checkpoint", EXACT],
+    ["a recurrent state", "recurrent", "none", "checkpoint", EXACT],
+    ["convolutions and attention", "hybrid", "chain", "checkpoint", EXACT],
+    ["a delta net and attention", "qwen35", "chain", "checkpoint", EXACT],
+    ["a delta net and an MTP head", "qwen35-mtp", "chain", "checkpoint", EXACT],
+    ["sparse attention", "deepseek32", "tree", "any", EXACT, 20],
+    ["sparse attention and an MTP head", "glm-dsa-mtp", "tree", "any", EXACT, 20],
+    ["sparse blocks", "minimax-m3", "chain", "any", EXACT],
+    ["compressed attention", "deepseek4", "chain", "checkpoint", EXACT, 20],
+  ]) {
+    test(`with ${memory}, in batches, after rollbacks and from reused prefixes`, async (t) => {
+      const path = writeGguf(scratch(), model);
+      const { engine, trial } = await openGguf(t, path);
+      const { cacheLimits } = engine.limits;
+      assert.deepEqual([cacheLimits.branching, cacheLimits.reuse], [branching, reuse]);
+      assert.equal(cacheLimits.headDepth, model.endsWith("-mtp") ? 4 : undefined);
+      assert.ok(trial.checks.every((check) => check.passed));
+
+      const seen = await runRandomSchedule(engine, openPlain(t, path), seeded(1), { steps });
+      assert.ok(Math.max(...seen.gaps) < tolerance, `the largest gap is ${Math.max(...seen.gaps)}`);
+      // Every window and sparse budget is 16 tokens at most.
+      assert.ok(seen.longest > 48 && seen.forks > 3, JSON.stringify([seen.longest, seen.forks]));
+      assert.equal(seen.rollbacks > 10, branching !== "none");
+    });
+  }
+});

@@ -3,7 +3,6 @@ import { rmSync } from "node:fs";
 import { basename, dirname } from "node:path";
 import { describe, test } from "node:test";
 import { toVocabulary } from "../../core/text/vocabulary.ts";
-import { confirm } from "../../gpu-backend/engines/llama-cpp/branching.ts";
 import { chooseBuild } from "../../gpu-backend/engines/llama-cpp/choose-build.ts";
 import { checkVersion, library } from "../../gpu-backend/engines/llama-cpp/ffi/library.ts";
 import { Model } from "../../gpu-backend/engines/llama-cpp/ffi/model.ts";
@@ -61,18 +60,6 @@ describe("memory that cannot branch", () => {
       await assert.rejects(engine.forward([tree]), /cannot branch/);
     });
   }
-
-  test("an engine that remembers a rejected node fails the trial at start-up", async () => {
-    const engine = await engineOf(gguf("smollm2"), CPU);
-    const leaky = {
-      limits: engine.limits,
-      forward: ([part]) => engine.forward([chain(0, part.tokens, part.firstLogitRow)]),
-      keep: () => engine.keep(0, range(4)),
-      release: (cache) => engine.release(cache),
-    };
-    assert.deepEqual(await confirm(engine, { branching: "tree" }), { branching: "tree" });
-    assert.equal((await confirm(leaky, { branching: "tree" })).branching, "none");
-  });
 });
 
 describe("the tokenizer of a GGUF file", () => {

@@ -39,7 +39,7 @@ for (const [kind, notice, speculates] of [
   ["qwen3", undefined, true],
   ["sliding", /sliding-window attention, so drafts are chains/, true],
   ["recurrent", /recurrent memory cannot roll back/, false],
-  ["hybrid", /hybrid memory cannot roll back/, false],
+  ["hybrid", /hybrid memory rolls back \d tokens at most/, true],
 ]) {
   test(`a ${kind} model gives one text alone, and crowded with speculation on`, async (t) => {
     // More prompts than the engine has caches, and more tokens than it has room for.

@@ -1,166 +1,121 @@
-/** Loads a GGUF model onto its device, and sizes its KV cache. */
+/** Opens the engine with the boldest strategy that passes the trial, and tells the operator its limits. */
+import { readFileSync } from "node:fs";
+import { cachePath, writeWhole } from "../../model-files/cache.ts";
+import type { OpenedEngine, TrialCheck } from "../engine.ts";
+import { LLAMA_VERSION } from "./builds.ts";
+import type { Layout } from "./layout.ts";
+import { type LlamaOptions, LoadedModel } from "./loaded-model.ts";
+import { fallBack, hasState, inferStrategy, type Strategy } from "./strategy.ts";
+import { choosePromptLength, runTrial, STEPS } from "./trial.ts";
 
-import type { Branching, CacheLimits } from "../../../core/scheduler/model.ts";
-import { sum } from "../../../core/util/statistics.ts";
-import { chooseContextLength, kvTokensIn, type OpenedEngine, type Sizing } from "../engine.ts";
-import { confirm, inferDraftSupport } from "./branching.ts";
-import type { BuildChoice } from "./choose-build.ts";
-import type { Context } from "./ffi/context.ts";
-import { findGpus, type Gpu } from "./ffi/gpus.ts";
-import { Model } from "./ffi/model.ts";
-import { gpuRequest, KV_TYPES, type LlamaFlags, SPLIT_MODES } from "./flags.ts";
-import { LlamaEngine } from "./llama-engine.ts";
+/** Warnings that follow from the engine's own choices, and that an operator can do nothing about. */
+const EXPECTED_WARNINGS = [
+  // The pool holds many sequences, and each is kept within the trained context.
+  /possible training context overflow/,
+  /using full-size SWA cache/,
+  // The padding is counted in the budget.
+  /padding V cache/,
+];
+const MAX_WARNINGS = 12;
+const SHORT_TRIAL = 256;
 
-export interface LlamaOptions extends LlamaFlags, Sizing, BuildChoice {
-  path: string;
-}
-
-/** llama.cpp has this many sequence ids, for caches and for the leaves of trees. */
-const MAX_IDS = 256;
-/**
- * Sequence ids reserved for the prefix cache. A recurrent model gets fewer: each is a full state.
- */
-const IDLE_CACHES = { tree: 32, chain: 32, none: 8 };
-export const MAX_RUNNING = (MAX_IDS - IDLE_CACHES.chain) / 2;
-/** llama.cpp rounds the cache up to a multiple of this. */
-const CELL_BLOCK = 256;
-const MAX_GPUS = 16;
-const FLASH_ATTENTION = { auto: -1, off: 0 };
-
-export async function openLlama(options: LlamaOptions): Promise<OpenedEngine> {
-  const gpus = gpusFor(options);
+/** `firstStrategy` replaces the one that the architecture suggests. */
+export async function openLlama(
+  options: LlamaOptions,
+  firstStrategy?: Strategy,
+): Promise<OpenedEngine & { cacheBytes: number }> {
   using resources = new DisposableStack();
-  const model = resources.use(new Model(options.path, placement(options, gpus)));
-  const facts = model.facts();
-  const { support, bytesPerToken } = await examine(model, options);
+  const model = resources.use(new LoadedModel(options));
+  const { architecture } = model.facts;
+  const notices = [...options.notices];
+  const checks: TrialCheck[] = [];
+  let strategy = firstStrategy ?? inferStrategy(model.facts);
+  if (!model.rollsBack) strategy = { ...strategy, branching: "none" };
 
-  const { layers, trainedContext } = facts;
-  const gpuLayers = Math.min(layers, options.gpuLayers ?? layers);
-  // The KV cache gets half of the free GPU memory. The rest is for compute buffers.
-  const halfFreeMb = sum(gpus.map((gpu) => gpu.freeBytes())) / 2 ** 21;
-  const isOnGpu = gpus.length > 0 && gpuLayers === layers;
-  const kvCacheMb = options.kvCacheMb ?? (isOnGpu ? Math.floor(halfFreeMb) : undefined);
-  const wanted = options.maxRunning * (options.contextSize ?? trainedContext);
-  const kvTokens = Math.min(2 ** 30, wanted, kvTokensIn(kvCacheMb, bytesPerToken));
-  const contextLength = chooseContextLength(options, trainedContext, kvTokens);
+  for (;;) {
+    const plan = model.plan(strategy);
+    const promptLength = choosePromptLength(model.facts, plan.contextLength);
+    const record = locateRecord(model, plan.layout, promptLength, options);
+    const earlier = record === undefined ? undefined : readRecord(record);
+    // The reference runs first, so that its context and the engine's never take memory together.
+    const reference = earlier ? undefined : model.runReference(promptLength);
+    const { engine, warnings, cacheBytes } = model.openEngine(plan);
+    const latest = earlier ?? (await runTrial(engine, reference!));
+    checks.push(...latest);
+    const { name, passed } = checks.at(-1)!;
+    if (passed) {
+      if (record && !earlier) writeWhole(record, JSON.stringify(latest));
+      const owned = resources.move();
+      owned.defer(engine.close.bind(engine));
+      engine.close = async () => owned.dispose();
+      notices.push(...describeLayout(model, plan.layout, options), ...wordWarnings(warnings));
+      const trial = { tokens: promptLength + STEPS, checks };
+      return { engine, device: model.device, notices, trial, cacheBytes };
+    }
 
-  const cacheLimits = chooseCacheLimits(support.branching, options.maxRunning);
-  const context = resources.use(openContext(model, options, cacheLimits, kvTokens));
-  const owned = resources.move();
-  return {
-    engine: createEngine(model, context, { cacheLimits, kvTokens, contextLength }, () =>
-      owned.dispose(),
-    ),
-    device: gpus.length
-      ? `${gpus.map((gpu) => gpu.name).join(", ")}, with ${gpuLayers} of ${layers} layers`
-      : "CPU",
-    notices: options.notices.concat(support.notice ?? []),
-  };
-}
-
-function gpusFor(options: LlamaOptions): Gpu[] {
-  const { build, device, gpuLayers, splitMode, tensorSplit } = options;
-  const found = findGpus(build);
-  const request = gpuRequest(options);
-  if (request && found.length === 0)
-    throw new Error(`${request} needs a GPU, but llama.cpp found none that it can use.`);
-  if (tensorSplit && tensorSplit.length !== found.length) {
-    const names = found.map((gpu) => gpu.name).join(", ");
-    throw new Error(`--tensor-split needs one share for each GPU: ${names}.`);
+    await engine.close();
+    const failure = `This ${architecture} model failed the trial of ${name} at start-up`;
+    const next = fallBack(strategy, name);
+    if (!next) throw new Error(`${failure}, even alone: llama.cpp does not run it reliably.`);
+    notices.push(`${failure}, so ${next.consequence}.`);
+    strategy = next.strategy;
   }
-  if (device === "cpu" || gpuLayers === 0) return [];
-  return splitMode === "none" ? found.slice(0, 1) : found;
 }
 
-function placement(
-  flags: LlamaFlags,
-  gpus: readonly Gpu[],
-): ConstructorParameters<typeof Model>[1] {
-  if (gpus.length === 0) return { n_gpu_layers: 0, devices: new BigUint64Array(1) };
-  const { gpuLayers = -1, splitMode = "layer", tensorSplit } = flags;
-  return {
-    n_gpu_layers: gpuLayers,
-    split_mode: SPLIT_MODES[splitMode],
-    // If every share is zero, llama.cpp splits by free memory.
-    tensor_split: Float32Array.from({ length: MAX_GPUS }, (_, gpu) => tensorSplit?.[gpu] ?? 0),
-  };
+/** A long trial can take a minute on a CPU, so once it has passed it is not repeated for the same set-up. */
+function locateRecord(
+  { device }: LoadedModel,
+  { strategy, depth, hasHead }: Layout,
+  promptLength: number,
+  { paths, build, kvType, splitMode }: LlamaOptions,
+): string | undefined {
+  if (promptLength <= SHORT_TRIAL) return undefined;
+  const setUp = [LLAMA_VERSION, build, device, kvType, splitMode, strategy, depth, hasHead];
+  return cachePath("trial", [...setUp, promptLength], paths);
 }
 
-/**
- * Opens a small context to measure the KV bytes of a token, which works for any architecture, and
- * to test which drafts the model supports.
- */
-async function examine(
-  model: Model,
-  options: LlamaOptions,
-): Promise<{ support: ReturnType<typeof inferDraftSupport>; bytesPerToken: number }> {
-  const facts = model.facts();
-  const refusal = new Error(
-    `${options.path} is a ${facts.architecture} model, which cannot chat or complete text.`,
+/** A record that is missing or damaged only means that the trial runs again. */
+function readRecord(path: string): TrialCheck[] | undefined {
+  try {
+    const checks: TrialCheck[] = JSON.parse(readFileSync(path, "utf8"));
+    return checks.at(-1)!.passed ? checks : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+/** Says where a model gets less than trees, or fewer sequences than were asked for. */
+function describeLayout(model: LoadedModel, layout: Layout, options: LlamaOptions): string[] {
+  const { facts, strategy, depth, running } = layout;
+  const subject = `This ${facts.architecture} model`;
+  const memory = `${subject}'s ${facts.isHybrid ? "hybrid" : "recurrent"} memory`;
+  const plain = "so it is decoded without speculation";
+  const notices: string[] = [];
+  if (!model.rollsBack) notices.push(`${memory} cannot roll back, ${plain}.`);
+  else if (strategy.branching === "chain") {
+    if (depth === 0) notices.push(`${memory} is given no room to roll back, ${plain}.`);
+    else if (hasState(facts))
+      notices.push(`${memory} rolls back ${depth} tokens at most, so drafts are short chains.`);
+    else if (facts.window > 0)
+      notices.push(`${subject} has sliding-window attention, so drafts are chains, not trees.`);
+    else if (inferStrategy(facts).branching === "chain")
+      notices.push(`${subject} needs a cache for each sequence, so drafts are chains, not trees.`);
+  }
+  if (model.head === "unusable") notices.push(`${subject} has an MTP head that cannot be used.`);
+  if (running < options.maxRunning && strategy.pools !== "single") {
+    const remedy = hasState(facts) && depth > 0 ? ", or lower --rollback-depth" : "";
+    notices.push(
+      `Only ${running} of --max-running ${options.maxRunning} sequences fit in memory at once. For more, raise --kv-cache-mb${remedy}.`,
+    );
+  }
+  return notices;
+}
+
+function wordWarnings(warnings: readonly string[]): string[] {
+  const news = [...new Set(warnings)].filter(
+    (text) => !EXPECTED_WARNINGS.some((one) => one.test(text)),
   );
-  if (!facts.isCausal) throw refusal;
-  const claimed = inferDraftSupport(facts);
-  const cacheLimits = { branching: claimed.branching, caches: 1, nodes: 1 };
-  using context = openContext(model, options, cacheLimits, CELL_BLOCK);
-  if (!context.hasMemory) throw refusal;
-
-  const [one, two] = [0, 1].map((position) => {
-    context.decode([{ token: 0, position, ids: [0], wantsLogits: true }]);
-    return context.stateBytes(0);
-  });
-  context.truncate(0, 0);
-  const limits = { cacheLimits, kvTokens: CELL_BLOCK, contextLength: CELL_BLOCK };
-  const engine = createEngine(model, context, limits, () => {});
-  return { support: await confirm(engine, claimed), bytesPerToken: two! - one! };
-}
-
-function chooseCacheLimits(branching: Branching, maxRunning: number): CacheLimits {
-  if (maxRunning > MAX_RUNNING)
-    throw new Error(`With a GGUF model, --max-running can be ${MAX_RUNNING} at most.`);
-  const caches = maxRunning + IDLE_CACHES[branching];
-  // Any node of a tree may be a leaf, which needs an id. A chain of any length needs just one.
-  const nodes = { tree: MAX_IDS - caches, chain: Number.POSITIVE_INFINITY, none: 0 }[branching];
-  return { branching, caches, nodes };
-}
-
-function idsFor({ branching, caches, nodes }: CacheLimits): number {
-  // During a fork, the source and the target both hold an id.
-  return Math.min(MAX_IDS, caches + { tree: nodes, chain: caches, none: 1 }[branching]);
-}
-
-function openContext(
-  model: Model,
-  options: LlamaOptions,
-  cacheLimits: CacheLimits,
-  tokens: number,
-): Context {
-  const { threads, kvType = "f16" } = options;
-  const cells = CELL_BLOCK * Math.ceil(tokens / CELL_BLOCK);
-  const params = {
-    n_ctx: cells,
-    n_batch: cells,
-    n_seq_max: idsFor(cacheLimits),
-    n_threads: threads,
-    n_threads_batch: threads,
-    type_k: KV_TYPES[kvType],
-    type_v: KV_TYPES[kvType],
-    // Flash attention rounds keys and values to f16.
-    flash_attn_type: kvType === "f32" ? FLASH_ATTENTION.off : FLASH_ATTENTION.auto,
-  };
-  const advice = tokens > CELL_BLOCK ? " Try a lower --kv-cache-mb, or fewer --gpu-layers." : "";
-  return model.openContext(
-    params,
-    `A ${kvType} KV cache of ${cells} tokens cannot be made.${advice}`,
-  );
-}
-
-function createEngine(
-  model: Model,
-  context: Context,
-  limits: { cacheLimits: CacheLimits; kvTokens: number; contextLength: number },
-  close: () => void,
-): LlamaEngine {
-  const { size: vocabSize, suppressed } = model.vocabulary();
-  const ids = idsFor(limits.cacheLimits);
-  return new LlamaEngine(context, { limits: { ...limits, vocabSize }, ids, suppressed, close });
+  const notices = news.slice(0, MAX_WARNINGS).map((text) => `llama.cpp warns: ${text}`);
+  const left = news.length - MAX_WARNINGS;
+  return left > 0 ? [...notices, `llama.cpp has ${left} more warnings.`] : notices;
 }

@@ -9,7 +9,8 @@ import { installBuild } from "./builds.ts";
 import { chooseBuild, thisMachine } from "./choose-build.ts";
 import { hasSystemLibrary } from "./ffi/library.ts";
 import type { LlamaFlags } from "./flags.ts";
-import { type LlamaOptions, openLlama } from "./open-engine.ts";
+import type { LlamaOptions } from "./loaded-model.ts";
+import { openLlama } from "./open-engine.ts";
 import { GgufTokenizer } from "./tokenizer.ts";
 
 export interface PreparedLlama extends PreparedFiles, Omit<LlamaOptions, keyof Sizing> {}
@@ -30,6 +31,7 @@ export const provider: EngineProvider<PreparedLlama, LlamaFlags> = {
       ...choice,
       id,
       path: paths[0]!,
+      paths,
       digest: `${digest} ${kvType}`,
       weightBytes: sum(paths.map((path) => statSync(path).size)),
       device,
@@ -37,6 +39,8 @@ export const provider: EngineProvider<PreparedLlama, LlamaFlags> = {
       splitMode,
       tensorSplit,
       kvType,
+      rollbackDepth: flags.rollbackDepth,
+      draftHead: flags.draftHead,
     };
   },
   open: async (prepared, sizing) => openLlama({ ...prepared, ...sizing }),

@@ -10,7 +10,6 @@ export type Pointer = bigint;
 type TypeSpec = string | TypeObject;
 
 const P = "void *";
-const ERROR_LEVEL = 4;
 
 const SIGNATURES = {
   base: {
@@ -18,6 +17,11 @@ const SIGNATURES = {
     ggml_backend_dev_name: ["str", P],
     ggml_backend_dev_description: ["str", P],
     ggml_backend_dev_memory: ["void", P, P, P],
+
+    gguf_init_from_file: [P, "str", structs.ggufParams],
+    gguf_free: ["void", P],
+    gguf_get_n_tensors: ["int64", P],
+    gguf_get_tensor_name: ["str", P, "int64"],
   },
   ggml: {
     ggml_backend_reg_by_name: [P, "str"],
@@ -39,6 +43,8 @@ const SIGNATURES = {
     llama_model_chat_template: ["str", P, "str"],
     llama_model_n_ctx_train: ["int32", P],
     llama_model_n_layer: ["int32", P],
+    llama_model_n_layer_nextn: ["int32", P],
+    llama_model_n_embd_out: ["int32", P],
     llama_model_n_swa: ["int32", P],
     llama_model_is_recurrent: ["bool", P],
     llama_model_is_hybrid: ["bool", P],
@@ -65,16 +71,36 @@ const SIGNATURES = {
     llama_decode: ["int32", P, structs.batch],
     llama_synchronize: ["void", P],
     llama_get_logits: [P, P],
-    llama_state_seq_get_size: ["size_t", P, "int32"],
+    llama_n_batch: ["uint32", P],
+    llama_n_rs_seq: ["uint32", P],
+    llama_state_seq_get_size_ext: ["size_t", P, "int32", "uint32"],
+    llama_state_seq_get_data_ext: ["size_t", P, P, "size_t", "int32", "uint32"],
+    llama_state_seq_set_data_ext: ["size_t", P, P, "size_t", "int32", "uint32"],
     llama_get_memory: [P, P],
     llama_memory_seq_cp: ["void", P, "int32", "int32", "int32", "int32"],
     llama_memory_seq_rm: ["bool", P, "int32", "int32", "int32"],
   },
 } satisfies Record<string, Record<string, [result: TypeSpec, ...parameters: TypeSpec[]]>>;
 
-type Name = {
-  [L in keyof typeof SIGNATURES]: keyof (typeof SIGNATURES)[L];
-}[keyof typeof SIGNATURES];
+/** The calls of src/llama-ext.h, which are exported under C++ names: MSVC's, or the Itanium ABI's. */
+const CPP_SIGNATURES = {
+  llama_set_embeddings_nextn: {
+    itanium: "_Z26llama_set_embeddings_nextnP13llama_contextbb",
+    msvc: "?llama_set_embeddings_nextn@@YAXPEAUllama_context@@_N1@Z",
+    result: "void",
+    parameters: [P, "bool", "bool"],
+  },
+  llama_get_embeddings_nextn: {
+    itanium: "_Z26llama_get_embeddings_nextnP13llama_context",
+    msvc: "?llama_get_embeddings_nextn@@YAPEAMPEAUllama_context@@@Z",
+    result: P,
+    parameters: [P],
+  },
+};
+
+type Name =
+  | { [L in keyof typeof SIGNATURES]: keyof (typeof SIGNATURES)[L] }[keyof typeof SIGNATURES]
+  | keyof typeof CPP_SIGNATURES;
 // biome-ignore lint/suspicious/noExplicitAny: the signatures above say what each returns
 export type Library = Record<Name, (...args: unknown[]) => any>;
 
@@ -87,20 +113,15 @@ export function library(): Library {
 }
 
 /**
- * Runs a call that returns null on failure, and throws with the reason from llama.cpp's log. The
- * log is global to the process, so two threads must not call this at once.
+ * Runs `call`, and passes llama.cpp's log to `listen` meanwhile. The log is global to the process,
+ * so two threads must not do this at once. Never use it around a pass: a GPU backend may log from a
+ * thread that ours is waiting for.
  */
-export function orExplain(failure: string, call: () => Pointer | null): Pointer {
-  const errors: string[] = [];
-  const listen = (level: number, line: string): void => {
-    if (level === ERROR_LEVEL) errors.push(line.replace(/^\w+: /, "").trim());
-  };
+export function withLog<T>(listen: (level: number, text: string) => void, call: () => T): T {
   const callback = koffi.register(listen, logCallback);
   try {
     library().llama_log_set(callback, null);
-    const result = call();
-    if (result) return result;
-    throw new Error(`${failure} llama.cpp says: ${errors.slice(0, 2).join("; ") || "nothing"}`);
+    return call();
   } finally {
     loaded!.silence();
     koffi.unregister(callback);
@@ -136,7 +157,16 @@ function load(): NonNullable<typeof loaded> {
       const handle = koffi.load(paths[file as keyof typeof SIGNATURES]);
       for (const [name, [result, ...parameters]] of Object.entries(signatures))
         library[name as Name] = handle.func(name, result!, parameters);
-      if (file === "llama") doNothing = handle.symbol("llama_max_devices");
+      if (file !== "llama") continue;
+      doNothing = handle.symbol("llama_max_devices");
+      // Bound at the first call, so that a build without them can still run models with no head.
+      for (const [name, { itanium, msvc, result, parameters }] of Object.entries(CPP_SIGNATURES)) {
+        library[name as Name] = (...args) => {
+          const symbol = process.platform === "win32" ? msvc : itanium;
+          library[name as Name] = handle.func(symbol, result, parameters);
+          return library[name as Name](...args);
+        };
+      }
     }
   } catch (error) {
     throw new Error(`llama.cpp cannot be loaded from ${paths.folder}: ${errorMessage(error)}`);

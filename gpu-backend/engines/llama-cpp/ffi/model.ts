@@ -1,6 +1,7 @@
 /** A GGUF model as llama.cpp has loaded it, and its vocabulary. */
 import { Context } from "./context.ts";
-import { library, orExplain, type Pointer, viewMemory } from "./library.ts";
+import { library, type Pointer, viewMemory } from "./library.ts";
+import { create } from "./log.ts";
 import type { CONTEXT_PARAMS, Fields, MODEL_PARAMS } from "./structs.ts";
 
 export interface ModelFacts {
@@ -9,7 +10,12 @@ export interface ModelFacts {
   trainedContext: number;
   isRecurrent: boolean;
   isHybrid: boolean;
-  hasSlidingWindow: boolean;
+  /** The sliding window or attention chunk, in tokens. 0 if there is none. */
+  window: number;
+  /** About how many tokens sparse attention selects. 0 if attention is dense. */
+  sparseTokens: number;
+  /** How many multi-token prediction (MTP) layers the metadata declares. */
+  headLayers: number;
   /** False for encoders and diffusion models. */
   isCausal: boolean;
 }
@@ -44,6 +50,8 @@ const ATTRIBUTE = { unknown: 1, control: 8, userDefined: 16, stripsLeft: 128, st
 const VOCABULARY = { none: 0, byteLevel: 2 };
 
 export class Model implements Disposable {
+  /** What llama.cpp warned of while loading it. */
+  readonly warnings: string[];
   readonly #llama = library();
   readonly #pointer: Pointer;
   readonly #vocab: Pointer;
@@ -53,9 +61,11 @@ export class Model implements Disposable {
   constructor(path: string, params: Fields<typeof MODEL_PARAMS>) {
     const llama = this.#llama;
     const all = { ...llama.llama_model_default_params(), ...params };
-    this.#pointer = orExplain(`${path} cannot be loaded.`, () =>
+    const { pointer, warnings } = create(`${path} cannot be loaded.`, () =>
       llama.llama_model_load_from_file(path, all),
     );
+    this.#pointer = pointer;
+    this.warnings = warnings;
     this.#vocab = llama.llama_model_get_vocab(this.#pointer);
     if (llama.llama_vocab_type(this.#vocab) !== VOCABULARY.none) return;
     this[Symbol.dispose]();
@@ -63,15 +73,19 @@ export class Model implements Disposable {
   }
 
   facts(): ModelFacts {
-    const [llama, model, text] = [this.#llama, this.#pointer, this.#text];
-    const length = llama.llama_model_meta_val_str(model, "general.architecture", text, text.length);
+    const [llama, model] = [this.#llama, this.#pointer];
+    const architecture = this.#readMetadata("general.architecture");
+    const indexer = (key: string): number =>
+      Number(this.#readMetadata(`${architecture}.attention.indexer.${key}`));
     return {
-      architecture: text.toString("utf8", 0, length),
+      architecture,
       layers: llama.llama_model_n_layer(model),
       trainedContext: llama.llama_model_n_ctx_train(model),
       isRecurrent: llama.llama_model_is_recurrent(model),
       isHybrid: llama.llama_model_is_hybrid(model),
-      hasSlidingWindow: llama.llama_model_n_swa(model) > 0,
+      window: llama.llama_model_n_swa(model),
+      sparseTokens: indexer("top_k") * (indexer("block_size") || 1),
+      headLayers: llama.llama_model_n_layer_nextn(model),
       isCausal: !llama.llama_model_has_encoder(model) && !llama.llama_model_is_diffusion(model),
     };
   }
@@ -133,4 +147,24 @@ export class Model implements Disposable {
   [Symbol.dispose](): void {
     this.#llama.llama_model_free(this.#pointer);
   }
+
+  /** Returns "" if the key is absent. */
+  #readMetadata(key: string): string {
+    const text = this.#text;
+    const length = this.#llama.llama_model_meta_val_str(this.#pointer, key, text, text.length);
+    return text.toString("utf8", 0, Math.max(0, length));
+  }
+}
+
+/** Lists the tensors in one GGUF file. Returns none if it cannot be read: loading it will say why. */
+export function listTensors(path: string): string[] {
+  const ggml = library();
+  const file = ggml.gguf_init_from_file(path, { no_alloc: true, ctx: null });
+  if (!file) return [];
+  const length = Number(ggml.gguf_get_n_tensors(file));
+  const names = Array.from({ length }, (_, index): string =>
+    ggml.gguf_get_tensor_name(file, index),
+  );
+  ggml.gguf_free(file);
+  return names;
 }

@@ -73,6 +73,7 @@ export const CONTEXT_PARAMS = {
 
 export const modelParams = defineStruct(MODEL_PARAMS);
 export const contextParams = defineStruct(CONTEXT_PARAMS);
+export const ggufParams = koffi.struct({ no_alloc: "bool", ctx: "void *" });
 export const batch = koffi.struct({
   n_tokens: "int32",
   token: "void *",

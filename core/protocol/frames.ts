@@ -94,6 +94,8 @@ const modelInfo = z.object({
   /** The names of these special tokens, for clients that tokenize remotely. */
   bosToken: z.string().optional(),
   eosToken: z.string().optional(),
+  /** False if chats are written as plain turns. Absent in release 0.1. */
+  hasChatTemplate: z.boolean().optional(),
   /** The digests name folders of files that the backend serves. */
   drafter: z
     .object({ id: z.string(), digest: z.string(), downloadBytes: count, edgeBytes: count })
@@ -122,6 +124,8 @@ const commit = z.object({
   lengths: z.array(count),
   /** All that the tokens released, `text` included. Absent if that is only content. */
   deltas: z.array(delta).optional(),
+  /** With `deltas`: how much of their joined texts each token released. */
+  deltaLengths: z.array(count).optional(),
   logprobs: z.array(tokenLogprob).optional(),
   /** Who drafted each token but the last, which is always the target's own. */
   acceptedFrom: z.array(source),

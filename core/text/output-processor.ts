@@ -23,6 +23,7 @@ export interface Committed {
   lengths: number[];
   /** Absent if the tokens released only content. */
   deltas?: Delta[];
+  deltaLengths?: number[];
   logprobs: TokenLogprob[];
 }
 
@@ -76,26 +77,29 @@ export class OutputProcessor {
   /** Commits as much of the run as belongs to the answer. A token that ends it is included. */
   commit(run: readonly Scored[]): Committed {
     const result: Committed = { tokens: [], text: "", lengths: [], logprobs: [] };
-    const deltas: Delta[] = [];
+    const [deltas, deltaLengths]: [Delta[], number[]] = [[], []];
     for (const scored of run) {
       if (this.#finishReason) break;
       result.logprobs.push(this.#describe(scored));
-      const text = this.#append(scored.token, deltas);
+      const released = this.#append(scored.token);
+      const text = joinTexts(released.filter(isContent));
+      deltaLengths.push(joinTexts(released).length);
+      for (const delta of released) appendDelta(deltas, delta);
       result.tokens.push(scored.token);
       result.text += text;
       result.lengths.push(text.length);
     }
-    if (deltas.some(({ type }) => type !== "content")) result.deltas = deltas;
-    return result;
+    return deltas.every(isContent) ? result : { ...result, deltas, deltaLengths };
   }
 
   /** Commits tokens whose scores are not wanted, and returns their content. */
   replay(tokens: readonly number[]): string {
-    return tokens.map((token) => (this.#finishReason ? "" : this.#append(token, []))).join("");
+    const released = tokens.flatMap((token) => (this.#finishReason ? [] : this.#append(token)));
+    return joinTexts(released.filter(isContent));
   }
 
-  /** Adds what the token releases to `deltas`, and returns the part of that which is content. */
-  #append(token: number, deltas: Delta[]): string {
+  /** Returns what the token releases. */
+  #append(token: number): Delta[] {
     const { maxTokens, ignoreEos, stopTokenIds } = this.#rules;
     const parser = this.#parser;
     this.output.push(token);
@@ -106,11 +110,8 @@ export class OutputProcessor {
     const parsed: Delta[] = parser?.push(text) ?? [{ type: "content", text }];
     if (parser && isLast) parsed.push(...parser.end(isEnd ? "complete" : "cut-off"));
 
-    let content = "";
-    const release = (text: string): void => {
-      content += text;
-      appendDelta(deltas, { type: "content", text });
-    };
+    const deltas: Delta[] = [];
+    const release = (text: string): void => appendDelta(deltas, { type: "content", text });
     // Stop strings apply to content alone, so that they cannot end a call half way.
     for (const delta of parsed) {
       if (this.#stops.found !== undefined) break;
@@ -120,7 +121,7 @@ export class OutputProcessor {
     if (isEnd || parser?.isDone || this.#stops.found !== undefined) this.#finishReason = "stop";
     else if (isLast) this.#finishReason = "length";
     if (this.#finishReason) release(this.#stops.flush());
-    return content;
+    return deltas;
   }
 
   /** A special token has no text, unless it was asked for or the parser has a code for it. */
@@ -145,6 +146,14 @@ export class OutputProcessor {
 
 export function unscored(token: number): Scored {
   return { token, logprob: 0, top: [] };
+}
+
+function isContent({ type }: Delta): boolean {
+  return type === "content";
+}
+
+function joinTexts(deltas: readonly Delta[]): string {
+  return deltas.reduce((text, delta) => (delta.type === "call" ? text : text + delta.text), "");
 }
 
 /** Joins text to the last delta if that is of its kind. Arguments always follow their own call. */

@@ -25,6 +25,7 @@ export interface TextFacts {
   toolFormat?: string;
   bosToken?: string;
   eosToken?: string;
+  hasChatTemplate: boolean;
   /** For the operator, at start-up. */
   warnings: string[];
 }
@@ -102,7 +103,13 @@ export class PromptEncoder {
     if (failure)
       warnings.push(`The chat template cannot render a chat: ${failure} Pass --chat-template.`);
     if (!tools) warnings.push(UNKNOWN_TOOL_FORMAT);
-    this.facts = { toolFormat: tools, bosToken, eosToken, warnings };
+    this.facts = {
+      toolFormat: tools,
+      bosToken,
+      eosToken,
+      hasChatTemplate: !this.#template.isPlain,
+      warnings,
+    };
   }
 
   encode(input: Input, options: PromptOptions = {}): number[] {

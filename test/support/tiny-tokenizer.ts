@@ -1,4 +1,5 @@
 /** A byte-level tokenizer: token N is byte N, then " a" to " z", then three special tokens. */
+import { CheckpointTokenizer } from "../../core/text/tokenizer.ts";
 import { range } from "./random.ts";
 
 export const VOCAB_SIZE = 288;
@@ -19,8 +20,13 @@ const byteLevel = {
 export const tokenizerJson = {
   version: "1.0",
   added_tokens: ["<|endoftext|>", "<|im_start|>", "<|im_end|>"].map((content, i) => ({
-    ...{ id: END + i, content, special: true },
-    ...{ single_word: false, lstrip: false, rstrip: false, normalized: false },
+    id: END + i,
+    content,
+    special: true,
+    single_word: false,
+    lstrip: false,
+    rstrip: false,
+    normalized: false,
   })),
   normalizer: null,
   pre_tokenizer: byteLevel,
@@ -41,3 +47,24 @@ export const tokenizerConfig = {
     "{% for m in messages %}<|im_start|>{{ m.role }}\n{{ m.content }}<|im_end|>{% endfor %}" +
     "{% if add_generation_prompt %}<|im_start|>assistant\n{% endif %}",
 };
+
+/** This tokenizer with another template, and more added tokens: `markers` are not special. */
+export function openTinyTokenizer({ chatTemplate, markers = [], specials = [], json = {} }) {
+  const added = [...markers, ...specials].map((content, i) => ({
+    id: TURN_END + 1 + i,
+    content,
+    special: i >= markers.length,
+    normalized: false,
+  }));
+  const files = {
+    json: { ...tokenizerJson, added_tokens: [...tokenizerJson.added_tokens, ...added], ...json },
+    chatTemplate,
+    bosToken: "<|endoftext|>",
+    eosToken: "<|im_end|>",
+    startIds: [END],
+    endIds: [TURN_END, END],
+    digest: "",
+  };
+  const tokenizer = new CheckpointTokenizer(files, "tiny");
+  return { tokenizer, table: tokenizer.vocabulary(TURN_END + 1 + added.length) };
+}

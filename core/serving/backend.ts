@@ -1,3 +1,4 @@
+import type { BackendReplicas } from "../datastore/backend-replicas.ts";
 import type { GrammarCompiler } from "../grammar/grammar.ts";
 import type { Capability } from "../protocol/capabilities.ts";
 import { type DownFrame, type ModelInfo, STATUS_PERIOD_MS } from "../protocol/frames.ts";
@@ -13,6 +14,8 @@ export interface BackendOptions {
   model: ModelInfo;
   /** What it offers in `hello`, beyond what every backend can do. */
   capabilities?: Capability[];
+  /** Absent if it keeps no replicas of datastores. */
+  replicas?: BackendReplicas;
   tokenizer: Tokenizing;
   vocabulary: Vocabulary;
   /** Absent if it cannot constrain answers. */
@@ -32,6 +35,7 @@ export class Backend implements Host {
   readonly generator: Generator;
   readonly model: ModelInfo;
   readonly capabilities: Capability[];
+  readonly replicas: BackendReplicas | undefined;
   readonly tokenizer: Tokenizing;
   readonly vocabulary: Vocabulary;
   readonly grammars: GrammarCompiler | undefined;
@@ -46,7 +50,9 @@ export class Backend implements Host {
   constructor(options: BackendOptions) {
     this.generator = options.generator;
     this.model = options.model;
-    this.capabilities = options.capabilities ?? [];
+    this.capabilities = [...(options.capabilities ?? [])];
+    this.replicas = options.replicas;
+    if (this.replicas) this.capabilities.push("replicas");
     this.tokenizer = options.tokenizer;
     this.vocabulary = options.vocabulary;
     this.grammars = options.grammars;
@@ -87,6 +93,7 @@ export class Backend implements Host {
   close(): void {
     this.#stopTicking();
     for (const connection of this.#connections) this.detach(connection);
+    this.replicas?.close();
   }
 
   /** No status is sent while the model hangs, so that the edge fails over to another backend. */
@@ -95,6 +102,7 @@ export class Backend implements Host {
       connection.expireLeases();
       if (!this.generator.isStalled) connection.sendStatus();
     }
+    this.replicas?.sweep();
     this.#ticked.notify();
   }
 }

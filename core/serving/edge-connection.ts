@@ -1,3 +1,4 @@
+import { type BackendReplicas, ReplicaConnection } from "../datastore/backend-replicas.ts";
 import type { Capability } from "../protocol/capabilities.ts";
 import { MAX_INPUT_TOKENS } from "../protocol/draft.ts";
 import { OutriderError, toFailure } from "../protocol/errors.ts";
@@ -8,6 +9,7 @@ import {
   LINK_VERSION,
   type UpFrame,
 } from "../protocol/frames.ts";
+import { isReplicaFrame } from "../protocol/replica-frames.ts";
 import type { GenerationHandle, GenerationListener, Generator } from "../scheduler/generator.ts";
 import { isDrafterFrame } from "../speculation/draft-source.ts";
 import type { FaultLog } from "../speculation/fault-log.ts";
@@ -20,6 +22,7 @@ import { answerTokenizerCall } from "./tokenizer-calls.ts";
 export interface Host extends ServedModel {
   generator: Generator;
   capabilities: Capability[];
+  replicas: BackendReplicas | undefined;
   clock: Clock;
   faults: FaultLog;
   /** The leases on all links. */
@@ -52,11 +55,13 @@ export class EdgeConnection {
   readonly #send: (frame: DownFrame) => void;
   /** By tag. */
   readonly #leases = new Map<number, Lease>();
+  readonly #replicas: ReplicaConnection | undefined;
   #hasSentHello = false;
 
   constructor(host: Host, send: (frame: DownFrame) => void) {
     this.#host = host;
     this.#send = send;
+    this.#replicas = host.replicas && new ReplicaConnection(host.replicas, send);
   }
 
   get size(): number {
@@ -73,6 +78,7 @@ export class EdgeConnection {
       else if (frame.type === "cancel") this.#cancel(frame.tag);
       else if (frame.type === "renew") this.#renew(frame);
       else if (isTokenizerCall(frame)) void this.#tokenize(frame);
+      else if (isReplicaFrame(frame)) this.#replicas?.receive(frame);
       else if (isDrafterFrame(frame)) this.#leases.get(frame.tag)?.handle?.draft(frame);
     }
   }
@@ -110,6 +116,7 @@ export class EdgeConnection {
 
   close(): void {
     for (const tag of this.#leases.keys()) this.#cancel(tag);
+    this.#replicas?.close();
   }
 
   async #open(open: Frame<"open">): Promise<void> {
@@ -121,9 +128,13 @@ export class EdgeConnection {
     try {
       this.#leases.set(tag, lease);
       this.#checkAdmission(open);
+      const replica = this.#replicas?.acquire(tag, tenant);
       const prepared = await prepareRequest(open, this.#host);
       if (this.#leases.get(tag) !== lease) return; // It was cancelled while being tokenized.
-      lease.handle = generator.open({ ...open, ...prepared, openedAt }, this.#createListener(tag));
+      lease.handle = generator.open(
+        { ...open, ...prepared, openedAt, replica },
+        this.#createListener(tag),
+      );
       // The edge needs the prediction only to draft from.
       const prediction = prepared.prediction.slice(0, MAX_INPUT_TOKENS);
       this.#send({ type: "opened", tag, prompt: prepared.prompt, prediction, echoFrames });
@@ -136,7 +147,7 @@ export class EdgeConnection {
     return {
       onOutput: (output) => {
         this.#send({ ...output, tag });
-        if (output.type === "commit" && output.commit.finish) this.#leases.delete(tag);
+        if (output.type === "commit" && output.commit.finish) this.#release(tag);
       },
       onError: (error) => this.fail(tag, error),
     };
@@ -178,7 +189,12 @@ export class EdgeConnection {
 
   #cancel(tag: number): void {
     this.#leases.get(tag)?.handle?.cancel();
+    this.#release(tag);
+  }
+
+  #release(tag: number): void {
     this.#leases.delete(tag);
+    this.#replicas?.release(tag);
   }
 }
 

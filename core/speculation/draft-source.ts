@@ -25,6 +25,8 @@ export interface DraftSource {
   commit(tokens: readonly number[], hints: readonly Hint[][]): void;
   /** Makes the next draft, or adds a request for it to `round.wants`. */
   prepare(round: DraftRound): void;
+  /** Whether, under this plan, it is asked for the draft that the backend would otherwise make. */
+  replacesLocal?(plan: SpeculationPlan): boolean;
   /** Is offered every frame from a remote drafter, and takes those that are its own. */
   receive?(frame: DrafterFrame, now: number): void;
   /** `isFault` means that drafting has failed, so nothing should be learnt from this sequence. */
@@ -87,6 +89,10 @@ export interface DraftRound {
   readonly now: number;
   /** Whether a drafter that costs this many tokens' time may run in this round. */
   mayRun(gate: DrafterGatePolicy, costTokens: number): boolean;
+  /** Another source stands in for the backend's own drafter. */
+  readonly skipsLocal: boolean;
+  /** Whether the backend has made a draft of its own. */
+  hasLocalDraft: boolean;
   /** The expected gain of the backend's own draft, which a remote one has to beat. */
   localGain: number;
   /** Requests for remote drafts. They are sent with the commit. */

@@ -7,19 +7,24 @@ import type {
   OpenDraftSource,
   ProposedDraft,
 } from "./draft-source.ts";
-import { overrulesController } from "./plan.ts";
-import { RemoteDrafts } from "./remote-drafts.ts";
+import { overrulesController, type SpeculationPlan } from "./plan.ts";
+import { REQUEST_COST_TOKENS, RemoteDrafts } from "./remote-drafts.ts";
 import { blockedUntil, type Supply } from "./wait-or-step.ts";
 
 export const edgeSource: OpenDraftSource = (context) =>
   context.edgeDrafts ? new EdgeSource(context) : undefined;
 
-/** The drafts that the edge's Dispatcher sends, from the tenant's datastore or a draft model. */
+/**
+ * The drafts that the edge's Dispatcher sends, from the tenant's datastore or a draft model. Beside a
+ * complete replica they are no better than the backend's own, and are requested only to save its time.
+ */
 export class EdgeSource implements DraftSource {
   protected readonly drafts: RemoteDrafts;
   readonly #context: DraftContext;
   /** The request itself asked to wait for every draft, so the controller has no say. */
   readonly #mustWait: boolean;
+  /** Present while the edge can offer only the drafts that the backend is making itself. */
+  #offload: Offload | undefined;
 
   constructor(context: DraftContext) {
     this.drafts = new RemoteDrafts(context, context.priors.edge);
@@ -32,7 +37,7 @@ export class EdgeSource implements DraftSource {
   }
 
   get supply(): Supply | undefined {
-    return this.#mustWait ? undefined : this.drafts;
+    return this.#mustWait ? undefined : (this.#offload ?? this.drafts);
   }
 
   /** A fresh edge draft was made from all the text that the backend has, and the datastore too. */
@@ -45,11 +50,26 @@ export class EdgeSource implements DraftSource {
     this.drafts.advance();
   }
 
+  replacesLocal({ awaited }: SpeculationPlan): boolean {
+    return this.#offload !== undefined && awaited.has(this.#offload) && !this.drafts.isSilent;
+  }
+
   prepare(round: DraftRound): void {
     if (round.skipsEdge) return;
-    const isAwaited = this.#mustWait || round.plan.awaited.has(this.drafts);
-    round.wants.want = this.drafts.request(round, isAwaited);
-    if (round.wants.want) round.needsHints = true;
+    const isDuplicate = !this.#mustWait && this.#context.replica?.isComplete;
+    const localCost = this.#context.draftingTime.draftMs.value * round.plan.tokensPerMs;
+    // A draft that costs the backend less than a request does is never worth asking for.
+    const isCheap = !(localCost > REQUEST_COST_TOKENS);
+    if (isDuplicate && (isCheap || round.hasLocalDraft || round.skipsLocal)) {
+      this.#offload ??= new Offload(this.drafts);
+      this.#offload.advantage = isCheap || this.drafts.isSilent ? 0 : localCost;
+      // The first request measures the wait, which the controller then weighs against the saving.
+      if (round.skipsLocal || !(isCheap || this.drafts.hasRequested))
+        this.#request(round, round.skipsLocal);
+    } else {
+      this.#offload = undefined;
+      this.#request(round, this.#mustWait || round.plan.awaited.has(this.drafts));
+    }
   }
 
   receive(frame: DrafterFrame, now: number): void {
@@ -59,7 +79,39 @@ export class EdgeSource implements DraftSource {
   /** Leaves what waiting was worth as the starting point of the tenant's next sequence. */
   close(isFault: boolean): void {
     const { settings, priors } = this.#context;
-    if (isFault || !this.drafts.hasRequested || overrulesController(settings)) return;
+    if (isFault || this.#offload || !this.drafts.hasRequested) return;
+    if (overrulesController(settings)) return;
     priors.edge.advantage.add(this.drafts.advantage);
+  }
+
+  #request(round: DraftRound, isAwaited: boolean): void {
+    round.wants.want = this.drafts.request(round, isAwaited);
+    if (round.wants.want) round.needsHints = true;
+  }
+}
+
+/** The edge's drafts, valued at the time that the backend would take to make them itself. */
+class Offload implements Supply {
+  advantage = 0;
+  readonly #drafts: RemoteDrafts;
+
+  constructor(drafts: RemoteDrafts) {
+    this.#drafts = drafts;
+  }
+
+  get lagMs(): number {
+    return this.#drafts.lagMs;
+  }
+
+  get waitMs(): number {
+    return this.#drafts.waitMs;
+  }
+
+  get awaitedSince(): number | undefined {
+    return this.#drafts.awaitedSince;
+  }
+
+  stopWaiting(): void {
+    if (this.awaitedSince !== undefined) this.advantage = 0;
   }
 }

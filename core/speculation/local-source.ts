@@ -1,3 +1,4 @@
+import type { ReplicaHandle } from "../datastore/backend-replicas.ts";
 import {
   type Draft,
   type Drafting,
@@ -29,22 +30,27 @@ export function localSource(openDrafting: OpenDrafting): OpenDraftSource {
   };
 }
 
-/** The backend's own n-gram drafts, from the request's prompt, prediction and answer. */
+/**
+ * The backend's own n-gram drafts, from the request's prompt, prediction and answer, and from a
+ * replica of the tenant's datastore while there is one.
+ */
 class LocalSource implements DraftSource {
   readonly #context: DraftContext;
-  readonly #drafter: LazyDrafter;
+  readonly #openDrafting: OpenDrafting;
   readonly #calibration: CalibrationPolicy;
   readonly #gate: DrafterGatePolicy;
+  /** The replica's index that the drafter reads. */
+  #index: ReplicaHandle["index"];
+  #drafter: LazyDrafter;
   #latest:
     | { uncalibrated: Draft; calibrated: Draft; gain: number; minAcceptProb: number }
     | undefined;
 
   constructor(context: DraftContext, openDrafting: OpenDrafting) {
-    const { subject, output, policies, priors, draftingTime } = context;
-    const inputLength = subject.prompt.length + subject.prediction.length;
+    const { policies, priors } = context;
     this.#context = context;
-    this.#drafter = new LazyDrafter(() => openDrafting(subject), inputLength, draftingTime);
-    this.#drafter.commit(output, []);
+    this.#openDrafting = openDrafting;
+    this.#drafter = this.#createDrafter();
     this.#calibration = policies.calibration(priors.local.curve);
     this.#gate = policies.drafterGate(priors.local.gains);
   }
@@ -58,6 +64,7 @@ class LocalSource implements DraftSource {
    * only if it is expected to gain twice as much, but its calibration learns either way.
    */
   propose(earlier: readonly ProposedDraft[]): ProposedDraft | undefined {
+    this.#followReplica();
     if (this.#latest?.uncalibrated.at !== this.#context.output.length) return undefined;
     const { uncalibrated, calibrated, gain, minAcceptProb } = this.#latest;
     const covering = earlier.find(({ coversLocal }) => coversLocal);
@@ -77,7 +84,8 @@ class LocalSource implements DraftSource {
     const { minNodes, maxNodes } = this.#context.settings;
     const { minAcceptProb } = round;
     const { draftNodeTokens } = round.plan;
-    if (!round.mayRun(this.#gate, FIXED_NODES * draftNodeTokens)) return;
+    this.#followReplica();
+    if (round.skipsLocal || !round.mayRun(this.#gate, FIXED_NODES * draftNodeTokens)) return;
 
     // A node must repay the time to draft it, as well as the time to verify it. The threshold for
     // verifying is halved here, because calibration may yet double a node's probability.
@@ -87,11 +95,32 @@ class LocalSource implements DraftSource {
     const gain = expectedGain(calibrated.chances, minAcceptProb);
     this.#latest = { uncalibrated, calibrated, gain, minAcceptProb };
     this.#gate.earn(gain - draftNodeTokens * uncalibrated.tokens.length);
+    round.hasLocalDraft = true;
     round.localGain = gain;
     round.needsHints = true;
   }
 
   close(): void {
     this.#drafter.close();
+  }
+
+  /** Starts again when a replica arrives or goes. Nothing that an erased one taught is kept. */
+  #followReplica(): void {
+    const index = this.#context.replica?.index;
+    if (index === this.#index) return;
+    if (this.#index) this.#latest = undefined;
+    this.#drafter.close();
+    this.#index = index;
+    this.#drafter = this.#createDrafter();
+  }
+
+  #createDrafter(): LazyDrafter {
+    const { subject, output, draftingTime } = this.#context;
+    const open = (): Drafting | undefined =>
+      this.#index?.open(subject) ?? this.#openDrafting(subject);
+    const inputLength = subject.prompt.length + subject.prediction.length;
+    const drafter = new LazyDrafter(open, inputLength, draftingTime);
+    drafter.commit(output, []);
+    return drafter;
   }
 }

@@ -27,7 +27,7 @@ interface PendingRequest {
 }
 
 /** What a request costs the drafter and the link, as the tokens that its draft must gain. */
-const REQUEST_COST_TOKENS = 0.05;
+export const REQUEST_COST_TOKENS = 0.05;
 /** Older requests are forgotten: a reply that is this many steps late teaches nothing more. */
 const MAX_PENDING = 64;
 const MAX_AHEAD = 4;

@@ -117,6 +117,8 @@ export class Speculator {
       tokensPerStep,
       now,
       mayRun: (gate, costTokens) => isForced || (depth > 0 && gate.takeTurn(costTokens)),
+      skipsLocal: this.#sources.some((source) => source.replacesLocal?.(plan)),
+      hasLocalDraft: false,
       localGain: 0,
       wants: {},
       needsHints: false,

@@ -1,4 +1,4 @@
-/** One tenant's text for one model, as suffix-array segments. Dispatchers draft from copies. */
+/** One tenant's text for one model, as suffix-array segments. Drafts come from replicas of it. */
 import { DurableObject } from "cloudflare:workers";
 import { readSettings } from "../../core/config/settings.ts";
 import {
@@ -7,10 +7,14 @@ import {
   nextMerge,
   overflow,
 } from "../../core/datastore/segment-policy.ts";
+import { choosePace, type DatastoreUpdate, type Pace } from "../../core/datastore/update-queue.ts";
+import type { LogHead } from "../../core/protocol/replica-frames.ts";
 import { sum } from "../../core/util/statistics.ts";
+import { MAX_SEGMENTS } from "../../wasm/drafter.ts";
 import { buildSegment, Segment, SYMBOL_BYTES } from "../../wasm/segment.ts";
 import type { Env } from "../common/env.ts";
 import { runSort } from "../common/isolate-heap.ts";
+import { ROW_BYTES } from "../common/schema.ts";
 import { type Change, notifyDispatchers } from "./notify.ts";
 import { FIRST_EPOCH, type SegmentRow, SegmentTable, type Subscriber } from "./segment-table.ts";
 
@@ -24,17 +28,18 @@ export interface DatastoreStats {
 
 export interface Manifest {
   epoch: string;
+  /** The newest, as many as a drafter can search. */
   segments: SegmentRow[];
   weights: ArrayBuffer | undefined;
+  // A Datastore of release 0.1 gives none of the rest.
+  log?: LogHead;
+  pace?: Pace;
+  /** The bytes of small segments that the caller lacks, by id, which save it a call for each. */
+  inlined?: Map<number, ArrayBuffer>;
 }
 
-/** Finished answers, with the weights that they taught the drafter. */
-export interface DatastoreUpdate {
-  /** Answers that began before an erasure are not kept. */
-  epoch: string | undefined;
-  documents: Uint32Array[];
-  weights: ArrayBuffer | undefined;
-}
+/** A Dispatcher that has not asked for the manifest for this long no longer counts towards the pace. */
+const ACTIVE_MS = 60_000;
 
 export class Datastore extends DurableObject<Env> {
   readonly #cap = readSettings(this.env).OUTRIDER_DATASTORE_TOKENS;
@@ -72,7 +77,7 @@ export class Datastore extends DurableObject<Env> {
   stats(): DatastoreStats {
     const segments = this.#segments;
     return {
-      tokens: sum(segments.map(tokensOf)),
+      tokens: sum(segments.map(countTokens)),
       documents: sum(segments.map((segment) => segment.documents)),
       segments: segments.length,
       bytes: SYMBOL_BYTES * sum(segments.map((segment) => segment.length)),
@@ -85,16 +90,30 @@ export class Datastore extends DurableObject<Env> {
    * told instead whether every Dispatcher has confirmed that its copy is gone.
    */
   async erase(callerNotifies?: true): Promise<Change | boolean> {
+    const { id, end } = this.#log;
     await this.ctx.blockConcurrencyWhile(() => this.#table.erase());
-    const change = this.#change();
+    const change = { ...this.#change(), erasedLog: end > 0 ? id : undefined };
     return callerNotifies ? change : (await notifyDispatchers(this.env, change)).isConfirmed;
   }
 
-  /** What the store holds now. The subscriber is named in later changes. */
-  manifest(subscriber: Subscriber): Manifest {
-    this.#seen.set(subscriber.dispatcher, { ...subscriber, at: Date.now() });
+  /**
+   * What the store holds now. The subscriber is named in later changes. `held` lists the ids of the
+   * segments that it already has.
+   */
+  manifest(subscriber: Subscriber, held?: number[]): Manifest {
+    const now = Date.now();
+    this.#seen.set(subscriber.dispatcher, { ...subscriber, at: now });
     this.#stored?.subscribe(subscriber);
-    return { epoch: this.#epoch, segments: this.#segments, weights: this.#stored?.weights };
+    const active = [...this.#seen.values()].filter(({ at }) => now - at < ACTIVE_MS);
+    const segments = this.#segments.slice(-MAX_SEGMENTS);
+    return {
+      epoch: this.#epoch,
+      segments,
+      weights: this.#stored?.weights,
+      log: this.#log,
+      pace: choosePace(active.length),
+      inlined: held && this.#readSmall(segments.filter(({ id }) => !held.includes(id))),
+    };
   }
 
   /** Forgets Dispatchers that had no copy at some time after `since`, unless they may have one now. */
@@ -109,6 +128,11 @@ export class Datastore extends DurableObject<Env> {
   /** Undefined if the segment has since been merged, dropped or erased. */
   piece(epoch: string, segment: number, number: number): ArrayBuffer | undefined {
     return epoch === this.#epoch ? this.#stored?.piece(segment, number) : undefined;
+  }
+
+  /** A range of the log, for a backend's replica. Undefined if it has been dropped or erased. */
+  readLog(id: string, from: number, to: number): Uint8Array | undefined {
+    return id === this.#log.id ? this.#stored?.readLog(from, to) : undefined;
   }
 
   /** Merges. If this is cut short the parts are still there, and the runtime calls it again. */
@@ -130,6 +154,22 @@ export class Datastore extends DurableObject<Env> {
 
   get #segments(): SegmentRow[] {
     return this.#stored?.segments ?? [];
+  }
+
+  get #log(): LogHead {
+    return this.#stored?.log ?? { id: "", start: 0, end: 0 };
+  }
+
+  /** Reads the newest of these segments, as many as would together fit one row. */
+  #readSmall(segments: SegmentRow[]): Map<number, ArrayBuffer> {
+    const small = new Map<number, ArrayBuffer>();
+    let room = ROW_BYTES;
+    for (const { id, length } of segments.toReversed()) {
+      room -= length * SYMBOL_BYTES;
+      if (room < 0) break;
+      small.set(id, this.#table.piece(id, 0)!);
+    }
+    return small;
   }
 
   #change(): Change {
@@ -165,11 +205,10 @@ export class Datastore extends DurableObject<Env> {
   }
 
   #dropOverflow(): void {
-    const { segments } = this.#table;
-    this.#table.remove(segments.slice(0, overflow(segments.map(tokensOf), this.#cap)));
+    this.#table.dropOldest(overflow(this.#segments.map(countTokens), this.#cap));
   }
 }
 
-function tokensOf({ length, documents }: SegmentRow): number {
+function countTokens({ length, documents }: SegmentRow): number {
   return length - documents - 1;
 }

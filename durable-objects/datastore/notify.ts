@@ -12,6 +12,8 @@ export interface Change {
   epoch: string;
   at: number;
   subscribers: Subscriber[];
+  /** For an erasure: the id of the log that it ended, if that had any text. */
+  erasedLog?: string;
 }
 
 export interface Notified {

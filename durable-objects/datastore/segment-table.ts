@@ -1,4 +1,8 @@
 /** A datastore's rows. Every change is one transaction, so a crash leaves all of it or none. */
+import { measureLog, readLog } from "../../core/datastore/log.ts";
+import { concat } from "../../core/protocol/codec.ts";
+import type { LogHead } from "../../core/protocol/replica-frames.ts";
+import { sum } from "../../core/util/statistics.ts";
 import { WEIGHTS_VERSION } from "../../wasm/drafter.ts";
 import { ENTRY_BYTES, SEGMENT_VERSION, type Segment } from "../../wasm/segment.ts";
 import { migrate, ROW_BYTES, rowsOf, storedVersion } from "../common/schema.ts";
@@ -13,6 +17,9 @@ const SCHEMA = [
      segment INTEGER NOT NULL, number INTEGER NOT NULL, bytes BLOB NOT NULL,
      PRIMARY KEY (segment, number));
    CREATE TABLE subscribers (dispatcher TEXT PRIMARY KEY, tenant TEXT NOT NULL) WITHOUT ROWID;`,
+  `ALTER TABLE store ADD COLUMN log_id TEXT NOT NULL DEFAULT '';
+   ALTER TABLE store ADD COLUMN log_start INTEGER NOT NULL DEFAULT 0;
+   UPDATE store SET log_id = hex(randomblob(16));`,
 ];
 
 export type SegmentRow = {
@@ -31,6 +38,8 @@ export const FIRST_EPOCH = "0";
 export class SegmentTable {
   readonly #storage: DurableObjectStorage;
   readonly #sql: SqlStorage;
+  /** A large store has over a hundred rows, and nearly every call needs them. */
+  #segments: SegmentRow[] | undefined;
 
   /** Returns nothing, and stores nothing, for a store that has never been written to. */
   static find(storage: DurableObjectStorage): SegmentTable | undefined {
@@ -58,7 +67,15 @@ export class SegmentTable {
   get segments(): SegmentRow[] {
     const query =
       "SELECT id, ifnull(place, id) AS place, length, documents FROM segments ORDER BY 2";
-    return this.#sql.exec<SegmentRow>(query).toArray();
+    this.#segments ??= this.#sql.exec<SegmentRow>(query).toArray();
+    return this.#segments;
+  }
+
+  /** The segments' text in order, which merging does not change. Replicas on backends follow it. */
+  get log(): LogHead {
+    const query = "SELECT log_id AS id, log_start AS start FROM store";
+    const { id, start } = this.#sql.exec<{ id: string; start: number }>(query).one();
+    return { id, start, end: start + sum(this.segments.map(measureLog)) };
   }
 
   get weights(): ArrayBuffer | undefined {
@@ -87,6 +104,21 @@ export class SegmentTable {
     return this.#sql.exec<{ bytes: ArrayBuffer }>(query, segment, number).toArray()[0]?.bytes;
   }
 
+  /** Returns nothing unless the log holds the whole range. */
+  readLog(from: number, to: number): Uint8Array | undefined {
+    return readLog(this.segments, this.log.end, from, to, ({ id }, start, end) => {
+      const query =
+        "SELECT substr(bytes, ?, ?) AS bytes FROM pieces WHERE segment = ? AND number = ?";
+      const slices: Uint8Array[] = [];
+      for (let at = start; at < end; at += slices.at(-1)!.length) {
+        const values = [1 + (at % ROW_BYTES), end - at, id, Math.floor(at / ROW_BYTES)];
+        const { bytes } = this.#sql.exec<{ bytes: ArrayBuffer }>(query, ...values).one();
+        slices.push(new Uint8Array(bytes));
+      }
+      return concat(slices);
+    });
+  }
+
   /** The text of neighbours as one, in which they share their separators. Ends early if one goes. */
   *textOf(parts: readonly SegmentRow[]): Generator<Uint8Array> {
     for (const [i, { id, length }] of parts.entries()) {
@@ -111,11 +143,21 @@ export class SegmentTable {
       for (const [number, bytes] of rowsOf(segment.bytes)) {
         this.#sql.exec("INSERT INTO pieces VALUES (?, ?, ?)", id, number, bytes);
       }
-      this.remove(parts);
+      this.#remove(parts);
     });
   }
 
-  remove(segments: readonly SegmentRow[]): void {
+  dropOldest(count: number): void {
+    const dropped = this.segments.slice(0, count);
+    if (dropped.length === 0) return;
+    this.#storage.transactionSync(() => {
+      this.#sql.exec("UPDATE store SET log_start = log_start + ?", sum(dropped.map(measureLog)));
+      this.#remove(dropped);
+    });
+  }
+
+  #remove(segments: readonly SegmentRow[]): void {
+    this.#segments = undefined;
     for (const { id } of segments) {
       this.#sql.exec("DELETE FROM segments WHERE id = ?", id);
       this.#sql.exec("DELETE FROM pieces WHERE segment = ?", id);
@@ -126,6 +168,7 @@ export class SegmentTable {
   async erase(): Promise<void> {
     const { subscribers } = this;
     await this.#storage.deleteAll();
+    this.#segments = undefined;
     migrate(this.#storage, SCHEMA);
     for (const subscriber of subscribers) this.subscribe(subscriber);
   }

@@ -1,16 +1,23 @@
-/** A Dispatcher's copy of one datastore. Drafts use what has arrived, and never wait for more. */
+/**
+ * A Dispatcher's replica of the newest part of one datastore. Drafts use what has arrived, and never
+ * wait for more.
+ */
 
+import { readLog } from "../../core/datastore/log.ts";
 import type { CachedReplica } from "../../core/datastore/replica-cache.ts";
+import { UpdateQueue } from "../../core/datastore/update-queue.ts";
 import type { Drafting, DraftSubject } from "../../core/protocol/draft.ts";
 import { errorMessage } from "../../core/protocol/errors.ts";
+import type { LogHead, LogText } from "../../core/protocol/replica-frames.ts";
+import { systemClock } from "../../core/util/clock.ts";
 import { sum } from "../../core/util/statistics.ts";
-import { Drafter, MAX_SEGMENTS, type NgramDrafting } from "../../wasm/drafter.ts";
+import { Drafter, MAX_SEGMENTS, type NgramDrafting, WEIGHTS_VERSION } from "../../wasm/drafter.ts";
 import { HeapFullError } from "../../wasm/heap.ts";
 import { Segment, SYMBOL_BYTES } from "../../wasm/segment.ts";
 import { log } from "../common/env.ts";
 import { heap, shelf } from "../common/isolate-heap.ts";
 import { ROW_BYTES } from "../common/schema.ts";
-import type { Datastore, DatastoreUpdate, Manifest } from "../datastore/datastore.ts";
+import type { Datastore, Manifest } from "../datastore/datastore.ts";
 import type { SegmentRow, Subscriber } from "../datastore/segment-table.ts";
 
 export interface ReplicaDrafting extends Drafting {
@@ -32,23 +39,36 @@ export class Replica implements CachedReplica {
   isUnloaded = false;
   /** Settles when the latest refresh has ended, well or not. */
   refreshed: Promise<void> = Promise.resolve();
+  /** The datastore's log, as of the latest manifest. An erasure clears it. */
+  head: (LogHead & { epoch: string }) | undefined;
   readonly #store: () => DurableObjectStub<Datastore>;
   readonly #subscriber: Subscriber;
+  readonly #onRefreshed: () => void;
+  readonly #updates = new UpdateQueue(systemClock, (update) =>
+    this.#store()
+      .learn(update)
+      .then(() => this.#refresh(), this.#warn("learning_failed")),
+  );
   readonly #drafter = new Drafter(heap);
   /** By id. Some may still be filling, and are not yet among the drafter's. */
   readonly #segments = new Map<number, Segment>();
   readonly #open = new Set<NgramDrafting>();
+  /** The segments that end the log and are all here, with the position at which they end. */
+  #newest: { segments: Segment[]; end: number } | undefined;
   #epoch: string | undefined;
   #checkedAt = 0;
   #failures = 0;
   #retryAt = 0;
   #isRefreshQueued = false;
-  #lesson: DatastoreUpdate | undefined;
-  #taught: Promise<void> = Promise.resolve();
 
-  constructor(store: () => DurableObjectStub<Datastore>, subscriber: Subscriber) {
+  constructor(
+    store: () => DurableObjectStub<Datastore>,
+    subscriber: Subscriber,
+    onRefreshed: () => void,
+  ) {
     this.#store = store;
     this.#subscriber = subscriber;
+    this.#onRefreshed = onRefreshed;
     shelf.add(this);
   }
 
@@ -63,7 +83,8 @@ export class Replica implements CachedReplica {
   /** The Datastore calls nobody, so this is how a copy learns of other Dispatchers' answers. */
   touch(maxAgeMs: number): void {
     this.usedAt = Date.now();
-    if (this.usedAt - this.#checkedAt > maxAgeMs && this.usedAt >= this.#retryAt) this.#refresh();
+    const isDue = this.usedAt - this.#checkedAt > Math.max(maxAgeMs, this.#updates.pace.intervalMs);
+    if (isDue && this.usedAt >= this.#retryAt) this.#refresh();
   }
 
   open(subject: DraftSubject): ReplicaDrafting {
@@ -82,19 +103,27 @@ export class Replica implements CachedReplica {
     };
   }
 
-  /** Answers that finish while one lesson is on its way go together in the next. */
   learn(output: readonly number[], drafting: ReplicaDrafting | undefined): void {
     const epoch = drafting?.epoch ?? this.#epoch;
     // While its first manifest is on the way, a copy leaves the epoch for the Datastore to check.
     if (epoch !== (this.#epoch ?? epoch)) return;
-    if (!this.#lesson) this.#taught = this.#taught.then(() => this.#teach());
-    this.#lesson ??= { epoch, documents: [], weights: undefined };
-    this.#lesson.documents.push(Uint32Array.from(output));
     // Weights that did not start from the stored ones must not replace them.
     const weights = drafting?.epoch === undefined ? undefined : drafting.learntWeights();
-    if (!weights) return;
-    this.#drafter.weights = weights;
-    this.#lesson.weights = weights.slice().buffer;
+    if (weights) this.#drafter.weights = weights;
+    this.#updates.add(epoch, output, weights);
+  }
+
+  /** Reads text for a backend's replica: from memory if it is here, and else from the Datastore. */
+  async readLog(id: string, from: number, to: number): Promise<LogText | undefined> {
+    const { head } = this;
+    if (id !== head?.id) return undefined;
+    this.usedAt = Date.now();
+    const { segments = [], end = 0 } = this.#newest ?? {};
+    const text =
+      readLog(segments, end, from, to, (segment, ...range) => segment.bytes.slice(...range)) ??
+      (await this.#store().readLog(id, from, to).catch(this.#warn("datastore_load_failed")));
+    const bytes = to >= head.end ? this.#drafter.weights : undefined;
+    return text ? { text, weights: bytes && { version: WEIGHTS_VERSION, bytes } } : undefined;
   }
 
   changed(epoch: string): void {
@@ -110,15 +139,6 @@ export class Replica implements CachedReplica {
     this.isUnloaded = true;
   }
 
-  async #teach(): Promise<void> {
-    const lesson = this.#lesson;
-    this.#lesson = undefined;
-    if (!lesson) return;
-    await this.#store()
-      .learn(lesson)
-      .then(() => this.#refresh(), this.#warn("learning_failed"));
-  }
-
   #refresh(): void {
     if (this.#isRefreshQueued || this.isUnloaded) return;
     this.#isRefreshQueued = true;
@@ -132,11 +152,18 @@ export class Replica implements CachedReplica {
   /** Newest first, as far as memory allows. The old segments serve until the new are all here. */
   async #fetchChanges(restarts = 0): Promise<void> {
     const before = this.#epoch;
-    const manifest: Manifest = await this.#store().manifest(this.#subscriber);
+    const held = [...this.#segments.keys()];
+    const manifest: Manifest = await this.#store().manifest(this.#subscriber, held);
     this.#failures = 0;
     if (this.isUnloaded || this.#epoch !== before) return;
     this.#enter(manifest.epoch);
     if (manifest.weights) this.#drafter.weights ??= new Uint8Array(manifest.weights);
+    if (manifest.pace) this.#updates.pace = manifest.pace;
+    const isFirst = !this.head;
+    this.head = manifest.log && { ...manifest.log, epoch: manifest.epoch };
+    // Backends need not wait while a whole store loads here. Later heads are announced once their
+    // text is here, so that backends read it from this replica and not from the Datastore.
+    if (isFirst) this.#onRefreshed();
 
     const wanted = manifest.segments.slice(-MAX_SEGMENTS);
     const bytes = (): number => SYMBOL_BYTES * sum(wanted.map((row) => row.length));
@@ -147,11 +174,15 @@ export class Replica implements CachedReplica {
       if (this.#bytes > allowance + OVERLAP_BYTES) this.#keepOnly(wanted);
       const segment = this.#allocate(row, wanted);
       if (!segment) break;
-      const isLoaded = await this.#load(row, segment);
+      const isLoaded = await this.#load(row, segment, manifest.inlined?.get(row.id));
       if (this.isUnloaded) return;
       if (!isLoaded) return restarts < MAX_RESTARTS ? this.#fetchChanges(restarts + 1) : undefined;
     }
     this.#keepOnly(wanted);
+    const firstHeld = 1 + wanted.findLastIndex(({ id }) => !this.#segments.has(id));
+    const segments = wanted.slice(firstHeld).map(({ id }) => this.#segments.get(id)!);
+    this.#newest = manifest.log && { segments, end: manifest.log.end };
+    this.#onRefreshed();
   }
 
   /** Segments that are being replaced give way, if they must. Returns nothing if it still cannot fit. */
@@ -168,13 +199,17 @@ export class Replica implements CachedReplica {
   }
 
   /** False if the segment has been merged, dropped or erased meanwhile. */
-  async #load({ id, length }: SegmentRow, segment: Segment): Promise<boolean> {
+  async #load(
+    { id, length }: SegmentRow,
+    segment: Segment,
+    inlined?: ArrayBuffer,
+  ): Promise<boolean> {
     const isWanted = (): boolean => this.#segments.get(id) === segment;
     this.#segments.set(id, segment);
     let at = 0;
     try {
       for (; at < length * SYMBOL_BYTES; at += ROW_BYTES) {
-        const piece = await this.#store().piece(this.#epoch!, id, at / ROW_BYTES);
+        const piece = inlined ?? (await this.#store().piece(this.#epoch!, id, at / ROW_BYTES));
         if (!piece || !isWanted()) return false;
         segment.bytes.set(new Uint8Array(piece), at);
       }
@@ -188,7 +223,8 @@ export class Replica implements CachedReplica {
   #enter(epoch: string): void {
     if (this.#epoch !== undefined && this.#epoch !== epoch) {
       this.#keepOnly([]);
-      this.#drafter.weights = this.#lesson = undefined;
+      this.#updates.clear();
+      this.#drafter.weights = this.head = undefined;
     }
     this.#epoch = epoch;
   }
@@ -196,6 +232,7 @@ export class Replica implements CachedReplica {
   #keepOnly(rows: readonly SegmentRow[]): void {
     const kept = rows.flatMap(({ id }) => this.#segments.get(id) ?? []);
     this.#drafter.useSegments(kept);
+    this.#newest = undefined;
     for (const [id, segment] of this.#segments) {
       if (!kept.includes(segment) && this.#segments.delete(id)) segment.free();
     }

@@ -1,3 +1,4 @@
+import type { BackendReplicas } from "../../core/datastore/backend-replicas.ts";
 import type { GrammarCompiler } from "../../core/grammar/grammar.ts";
 import { deviceSource } from "../../core/modes/device/device-source.ts";
 import { sampledSource } from "../../core/modes/rejection/sampled-source.ts";
@@ -7,6 +8,7 @@ import type { ModelInfo } from "../../core/protocol/frames.ts";
 import type { Tokenizing } from "../../core/protocol/tokens.ts";
 import { Scheduler, type SchedulerOptions } from "../../core/scheduler/scheduler.ts";
 import { Backend } from "../../core/serving/backend.ts";
+import type { DraftContext } from "../../core/speculation/draft-source.ts";
 import { edgeSource } from "../../core/speculation/edge-source.ts";
 import { localSource, type OpenDrafting } from "../../core/speculation/local-source.ts";
 
@@ -19,6 +21,8 @@ export interface CreateBackendOptions
   grammars?: GrammarCompiler;
   /** Opens the backend's own n-gram drafter for a sequence. */
   openDrafting: OpenDrafting;
+  /** Absent if it keeps no replicas of datastores. */
+  replicas?: BackendReplicas;
   /** How many sequences may wait, beyond those that are running. */
   maxWaiting: number;
 }
@@ -27,11 +31,16 @@ export type ScheduledBackend = Backend & { readonly scheduler: Scheduler };
 
 /** Makes a backend whose generator is our scheduler. Draft sources and modes are plugged in here. */
 export function createBackend(options: CreateBackendOptions): ScheduledBackend {
+  // A replica does not stand in for an edge that may run a draft model.
+  const forEdge = (context: DraftContext): DraftContext =>
+    options.model.drafter && context.settings.drafter !== "ngram"
+      ? { ...context, replica: undefined }
+      : context;
   const scheduler = new Scheduler({
     ...options,
     stepExtension: options.cacheLimits.stepExtension === STAGED_EXTENSION ? STAGED_STEP : undefined,
     draftSources: [
-      (context) => sampledSource(context) ?? edgeSource(context),
+      (context) => sampledSource(context) ?? edgeSource(forEdge(context)),
       deviceSource,
       localSource(options.openDrafting),
     ],
@@ -40,6 +49,7 @@ export function createBackend(options: CreateBackendOptions): ScheduledBackend {
     generator: scheduler,
     model: options.model,
     capabilities: options.capabilities,
+    replicas: options.replicas,
     tokenizer: options.tokenizer,
     vocabulary: options.vocabulary,
     grammars: options.grammars,

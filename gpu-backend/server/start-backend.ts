@@ -12,6 +12,7 @@ import { Heap } from "../../wasm/heap.ts";
 import { loadKernel, packagePath } from "../built.ts";
 import type { LoadedModel } from "../loader/load-model.ts";
 import { SplitServer } from "../modes/staged/split-server.ts";
+import { startReplicas } from "../replicas/start-replicas.ts";
 import { createBackend } from "./create-backend.ts";
 import { LinkServer } from "./link-server.ts";
 import { formatUrl, type ListenOptions, listen } from "./listen.ts";
@@ -21,6 +22,8 @@ export interface ServeOptions extends ListenOptions {
   maxRunning: number;
   maxWaiting: number;
   prefillChunk?: number;
+  /** The memory for replicas of datastores. With none, datastores stay at the edge. */
+  datastoreReplicaMb?: number;
   log: Log;
 }
 
@@ -42,9 +45,11 @@ export async function startBackend(
   model: LoadedModel,
   options: ServeOptions,
 ): Promise<RunningBackend> {
-  const { log, token, host } = options;
+  const { log, token, host, datastoreReplicaMb } = options;
   checkExposure(options);
-  const drafter = new Drafter(new Heap(loadKernel("drafter")));
+  const kernel = loadKernel("drafter");
+  const drafter = new Drafter(new Heap(kernel));
+  const running = datastoreReplicaMb ? startReplicas(kernel, datastoreReplicaMb, log) : undefined;
   const cost = await profile(model, systemClock);
   const backend = createBackend({
     ...options,
@@ -54,6 +59,7 @@ export async function startBackend(
     cost,
     chatTail: await measureChatTail(model),
     openDrafting: (subject) => drafter.open(subject),
+    replicas: running?.replicas,
     onStepError: (error) => log("error", "step_failed", { problem: errorMessage(error) }),
   });
   const describe = (): object => ({
@@ -62,6 +68,7 @@ export async function startBackend(
     kv_tokens: model.kvTokens,
     resident_bytes: process.memoryUsage.rss(),
     peak_resident_bytes: 1024 * process.resourceUsage().maxRSS,
+    replicas: backend.replicas?.stats,
     engine_ms: model.engineMs?.(),
   });
   const split = model.split && new SplitServer(model.split, cost, options.maxRunning);
@@ -83,6 +90,7 @@ export async function startBackend(
       await sleep(systemClock, LINGER_MS);
       backend.close();
       listener.close();
+      await running?.stop();
     },
   };
 }

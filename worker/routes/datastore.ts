@@ -1,8 +1,13 @@
 import { Hono } from "hono";
-import { OutriderError, unwrap } from "../../core/protocol/errors.ts";
+import { errorMessage, OutriderError, unwrap } from "../../core/protocol/errors.ts";
 import { batchTexts, piecesOf } from "../../core/text/text-pieces.ts";
 import { sum } from "../../core/util/statistics.ts";
-import { chooseDispatcher, getDatastore } from "../../durable-objects/common/directory.ts";
+import {
+  chooseDispatcher,
+  getCatalogDispatcher,
+  getDatastore,
+} from "../../durable-objects/common/directory.ts";
+import { log } from "../../durable-objects/common/env.ts";
 import { type Change, notifyDispatchers } from "../../durable-objects/datastore/notify.ts";
 import { findModel } from "../catalog/catalog.ts";
 import type { AppContext, AppEnv } from "../context.ts";
@@ -69,7 +74,11 @@ datastore.delete(
     const model = await findStoredModel(c);
     // A Datastore of release 0.1 tells the Dispatchers itself, and returns whether they confirmed.
     const erased = await getDatastore(c.env, c.var.caller.tenant, model).erase(true);
-    if (!(typeof erased === "boolean" ? erased : await announce(c, model, erased))) {
+    const [isConfirmed] =
+      typeof erased === "boolean"
+        ? [erased]
+        : await Promise.all([announce(c, model, erased), freeIdleReplicas(c, erased)]);
+    if (!isConfirmed) {
       const message = "Storage is erased, but a Dispatcher has yet to drop its copy. Try again.";
       throw new OutriderError("sequence_lost", message);
     }
@@ -84,6 +93,17 @@ async function announce(c: AppContext, model: string, change: Change): Promise<b
   // The change is already stored. If this call fails, those Dispatchers are just notified again later.
   if (gone.length > 0) await store.unsubscribe(gone, change.at).catch(() => {});
   return isConfirmed;
+}
+
+/**
+ * Frees the replicas that backends have kept after their links closed. No sequence can draft from
+ * those, and they expire by themselves, so a failure here does not fail the erasure.
+ */
+async function freeIdleReplicas(c: AppContext, { erasedLog }: Change): Promise<void> {
+  if (erasedLog === undefined) return;
+  await getCatalogDispatcher(c.env, nearestRegion(c.req.raw))
+    .eraseReplicas(c.var.caller.tenant, erasedLog)
+    .catch((error) => log("warn", "dispatcher_unreachable", { problem: errorMessage(error) }));
 }
 
 /** Returns the id of the requested model. One that is no longer served may still have a datastore. */

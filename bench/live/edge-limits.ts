@@ -3,7 +3,8 @@
 import { sleep, systemClock } from "../../core/util/clock.ts";
 import { sum } from "../../core/util/statistics.ts";
 import { startBackend } from "../../gpu-backend/server/start-backend.ts";
-import { corpus, draftTimes } from "../replay/scale.ts";
+import { measureReplicas } from "../replay/scale.ts";
+import { corpus } from "../replay/synthetic-text.ts";
 import type { Report } from "../report.ts";
 import { loadCurve } from "../sim/load-curve.ts";
 import { simulatedModel } from "../sim/simulated-model.ts";
@@ -65,7 +66,7 @@ async function stepsPerSecond(rig: Rig, streams: number): Promise<number> {
 
 /** Fills a datastore through the API, while a Dispatcher in the same isolate drafts from it. */
 export async function* datastore(flags: BenchFlags): AsyncGenerator<Report> {
-  yield draftTimes(STORE_TOKENS);
+  yield await measureReplicas([STORE_TOKENS / 10, STORE_TOKENS, 16 * STORE_TOKENS]);
   await using parts = new AsyncDisposableStack();
   const rig = parts.use(
     await startRig({ ...flags, backend: await simulatedBackends(1, 5, parts), inspect: true }),

@@ -5,7 +5,7 @@ import { sleep, systemClock } from "../../core/util/clock.ts";
 import type { LoadedModel } from "../../gpu-backend/loader/load-model.ts";
 import { prepareDrafter } from "../../gpu-backend/modes/draft-model/prepare-drafter.ts";
 import { startBackend } from "../../gpu-backend/server/start-backend.ts";
-import { corpus } from "../replay/scale.ts";
+import { corpus } from "../replay/synthetic-text.ts";
 import type { Report } from "../report.ts";
 import { simulatedModel } from "../sim/simulated-model.ts";
 import { IsolateInspector, wasmBytes } from "./isolate-inspector.ts";

@@ -6,19 +6,8 @@ const [WORDS, PHRASES] = [50_000, 200_000];
 const MAX_PHRASE_WORDS = 6;
 
 /** Generates `tokens` tokens of documents, each a run of phrases from one fixed set. */
-export function* syntheticDocuments(tokens: number, seed: number): Generator<number[]> {
-  const phrases = Array.from({ length: PHRASES }, (_, phrase) =>
-    Array.from({ length: 1 + (phrase % MAX_PHRASE_WORDS) }, (_, i) =>
-      drawZipf(phrase * MAX_PHRASE_WORDS + i, WORDS),
-    ),
-  );
-  let key = mixBits(seed + 1);
-  for (let made = 0; made < tokens; made += DOCUMENT_TOKENS) {
-    const document: number[] = [];
-    while (document.length < DOCUMENT_TOKENS) document.push(...phrases[drawZipf(key++, PHRASES)]!);
-    document.length = DOCUMENT_TOKENS;
-    yield document;
-  }
+export function corpus(tokens: number, seed: number): number[][] {
+  return [...generateDocuments(tokens, seed)];
 }
 
 /** The same documents, as a datastore's log. */
@@ -26,8 +15,21 @@ export function syntheticLog(tokens: number, seed: number): Uint8Array {
   const documents = Math.ceil(tokens / DOCUMENT_TOKENS);
   const log = new Uint8Array(documents * (DOCUMENT_TOKENS + 1) * ENTRY_BYTES);
   let at = 0;
-  for (const document of syntheticDocuments(tokens, seed)) at = writeDocument(document, log, at);
+  for (const document of generateDocuments(tokens, seed)) at = writeDocument(document, log, at);
   return log;
+}
+
+function* generateDocuments(tokens: number, seed: number): Generator<number[]> {
+  let key = mixBits(seed + 1);
+  for (let made = 0; made < tokens; made += DOCUMENT_TOKENS) {
+    const document: number[] = [];
+    while (document.length < DOCUMENT_TOKENS) {
+      const phrase = drawZipf(key++, PHRASES);
+      for (let i = 0; i <= phrase % MAX_PHRASE_WORDS; i++)
+        document.push(drawZipf(phrase * MAX_PHRASE_WORDS + i, WORDS));
+    }
+    yield document.slice(0, DOCUMENT_TOKENS);
+  }
 }
 
 function drawZipf(key: number, size: number): number {

@@ -3,7 +3,7 @@ import { test } from "node:test";
 import * as fc from "fast-check";
 import { MemoryStore } from "../../bench/replay/memory-store.ts";
 import { replay, warmUp } from "../../bench/replay/replay.ts";
-import { corpus } from "../../bench/replay/scale.ts";
+import { corpus } from "../../bench/replay/synthetic-text.ts";
 import { ReplicaCache } from "../../core/datastore/replica-cache.ts";
 import { reroot } from "../../core/protocol/draft.ts";
 import { loadKernel } from "../../gpu-backend/built.ts";

@@ -63,11 +63,16 @@ export async function* replicas(flags: ReplicaFlags): AsyncGenerator<Report> {
     return answers;
   };
 
-  const [cold, storedTokens, awaited] = await useRig(without, 0, async (rig) => [
-    await answerAll(rig, FIVE_NODES),
-    await warmUp(rig, warming),
-    await answerAll(rig, { ...FIVE_NODES, edge_only: true }),
-  ] as const);
+  const [cold, storedTokens, awaited] = await useRig(
+    without,
+    0,
+    async (rig) =>
+      [
+        await answerAll(rig, FIVE_NODES),
+        await warmUp(rig, warming),
+        await answerAll(rig, { ...FIVE_NODES, edge_only: true }),
+      ] as const,
+  );
   const isKept = awaited.map(({ text }) => !isLooping(text.split(/\s+/)));
   const score = (answers: Answer[]): number => {
     const kept = answers.filter((_, i) => isKept[i]);
@@ -79,7 +84,11 @@ export async function* replicas(flags: ReplicaFlags): AsyncGenerator<Report> {
   for (const delayMs of DELAYS_MS) {
     const edgeOnly = await useRig(without, delayMs, (rig) => answerAll(rig, FIVE_NODES));
     const served = await useRig(withReplica, delayMs, async (rig) => {
-      const found = await compare(rig, repeat(4 * flags.rounds, (i) => [noise(i)]), ["on"]);
+      const found = await compare(
+        rig,
+        repeat(4 * flags.rounds, (i) => [noise(i)]),
+        ["on"],
+      );
       speeds.push({ round_trip_ms: delayMs, ...found[0] });
       return answerAll(rig, FIVE_NODES);
     });
@@ -107,7 +116,8 @@ function noise(index: number): CompletionParams {
 async function warmUp(rig: Rig, prompts: readonly string[]): Promise<number> {
   const unanswered = prompts.entries();
   const keepAsking = async (): Promise<void> => {
-    for (const [i, prompt] of unanswered) await answer(rig, prompt, SEEDS_FOR_SCORING + i, { min_nodes: 1, max_nodes: 1 });
+    for (const [i, prompt] of unanswered)
+      await answer(rig, prompt, SEEDS_FOR_SCORING + i, { min_nodes: 1, max_nodes: 1 });
   };
   await Promise.all(repeat(WARMING_STREAMS, () => [keepAsking()]));
   await sleep(SETTLE_MS);

@@ -1,6 +1,7 @@
 /**
- * Mixed requests for minutes on end, while a backend is killed every minute and the edge restarts
- * once. Every answer is checked against the text that plain decoding gave beforehand.
+ * Mixed requests for minutes on end. Each minute a backend is killed three times and the datastore
+ * is erased. The edge restarts once. Every answer is checked against the text that plain decoding
+ * gave beforehand.
  */
 import { mkdtempDisposableSync } from "node:fs";
 import { tmpdir } from "node:os";
@@ -10,6 +11,7 @@ import { type Edge, type EdgeOptions, startEdge } from "../../local/edge.ts";
 import { startLocalBackend } from "../../local/local-backend.ts";
 import { APIError, type CompletionParams, ConnectionError, Outrider } from "../../sdk/index.ts";
 import type { Report } from "../report.ts";
+import { runErasureDrill } from "./erasure-drill.ts";
 import { IsolateInspector, wasmBytes } from "./isolate-inspector.ts";
 import { residentMb } from "./memory.ts";
 import { type BenchFlags, MODES, repeat } from "./rig.ts";
@@ -43,9 +45,15 @@ export async function* soak(flags: BenchFlags & { minutes: number }): AsyncGener
   using state = mkdtempDisposableSync(join(tmpdir(), "outrider-soak-"));
   const quiet = { ...flags, threads: 1, variables: {}, onLog(): void {} };
   const steady = await startLocalBackend(quiet);
-  let victim = await startLocalBackend(quiet);
+  const victim = {
+    current: await startLocalBackend(quiet),
+    async restart(): Promise<void> {
+      await victim.current.stop();
+      victim.current = await startLocalBackend(quiet, [`--port=${portOf(victim.current)}`]);
+    },
+  };
   const variables = {
-    OUTRIDER_BACKENDS: `${steady.url},${victim.url.replace("http", "ws")}`,
+    OUTRIDER_BACKENDS: `${steady.url},${victim.current.url.replace("http", "ws")}`,
   };
   const options: EdgeOptions = {
     ...quiet,
@@ -57,7 +65,6 @@ export async function* soak(flags: BenchFlags & { minutes: number }): AsyncGener
     stateDir: state.path,
   };
   let edge = await startEdge(options);
-  const portOf = ({ url }: { url: string }): number => Number(new URL(url).port);
   const client = new Outrider({ baseURL: edge.url });
 
   const cases: Case[] = [...COPIES, ...repeat(19, (i) => [openEnded(i, 16 + 6 * i)])];
@@ -82,9 +89,8 @@ export async function* soak(flags: BenchFlags & { minutes: number }): AsyncGener
   const rows: Report["rows"] = [];
   for (let minute = 1; minute <= flags.minutes; minute++) {
     const ended = sleep(MINUTE_MS);
-    await sleep(MINUTE_MS / 3);
-    await victim.stop();
-    victim = await startLocalBackend(quiet, [`--port=${portOf(victim)}`]);
+    await sleep(MINUTE_MS / 6);
+    const drill = await runErasureDrill(client, victim, minute);
     const restartsEdge = minute === Math.ceil(flags.minutes / 3);
     if (restartsEdge)
       edge = await edge.stop().then(() => startEdge({ ...options, port: portOf(edge) }));
@@ -96,14 +102,19 @@ export async function* soak(flags: BenchFlags & { minutes: number }): AsyncGener
       minute,
       edge: restartsEdge ? "restarted" : "",
       ...memory,
+      ...drill,
       right: 0,
       wrong: 0,
       ...outcomes,
     });
     outcomes = {};
   }
-  await Promise.all([edge.stop(), steady.stop(), victim.stop()]);
-  yield { title: `${CLIENTS} clients, with one of two backends killed every minute`, rows };
+  await Promise.all([edge.stop(), steady.stop(), victim.current.stop()]);
+  yield { title: `${CLIENTS} clients, with one of two backends killed three times a minute`, rows };
+}
+
+function portOf({ url }: { url: string }): number {
+  return Number(new URL(url).port);
 }
 
 /**

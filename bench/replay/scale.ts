@@ -27,7 +27,10 @@ export async function measureReplicas(sizes: readonly number[]): Promise<Report>
   const rows: Report["rows"] = [];
   for (const tokens of sizes) rows.push(await measureReplica(kernel, sorter, tokens));
   await sorter.close();
-  return { title: `A backend's replica of synthetic text, and a ${NODES}-node draft from it`, rows };
+  return {
+    title: `A backend's replica of synthetic text, and a ${NODES}-node draft from it`,
+    rows,
+  };
 }
 
 async function measureReplica(

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { choosePace, UpdateQueue } from "../../core/datastore/update-queue.ts";
 import { VirtualClock } from "../../bench/sim/virtual-clock.ts";
+import { choosePace, UpdateQueue } from "../../core/datastore/update-queue.ts";
 import { sleep } from "../../core/util/clock.ts";
 import { sum } from "../../core/util/statistics.ts";
 import { range, seeded } from "../support/random.ts";
@@ -78,7 +78,15 @@ test("a backend can fetch only a log that it was granted", async () => {
   };
   await pool.run("ann", 0);
   const fetch = async (fields) => {
-    sendDown({ type: "replica_fetch", tag: 99, tenant: "ann", id: "log 0", from: 0, to: 9, ...fields });
+    sendDown({
+      type: "replica_fetch",
+      tag: 99,
+      tenant: "ann",
+      id: "log 0",
+      from: 0,
+      to: 9,
+      ...fields,
+    });
     await pool.pass(10);
     return pool.sent.findLast(({ type }) => type === "replica_text").text?.length;
   };
@@ -116,7 +124,10 @@ test("no replica is loaded for edge_only or plain requests, or sent to a backend
     pool.store("ann", ANSWERS);
     await pool.run("ann", 0, speculation);
     await pool.clock.run(pool.erase("ann"));
-    assert.deepEqual(pool.sent.filter(({ type }) => type.startsWith("replica")), []);
+    assert.deepEqual(
+      pool.sent.filter(({ type }) => type.startsWith("replica")),
+      [],
+    );
   }
 });
 
@@ -157,7 +168,10 @@ test("an erasure frees the replica before it is acknowledged, in the middle of a
   assert.deepEqual(pool.held, [0]);
   pool.onReplicaDraft = () => assert.fail("A draft was made from an erased replica.");
   const commits = await pool.clock.run(answer);
-  assert.deepEqual(commits.flatMap(({ tokens }) => tokens), ANSWERS[1]);
+  assert.deepEqual(
+    commits.flatMap(({ tokens }) => tokens),
+    ANSWERS[1],
+  );
   assert.deepEqual([commits[2].tokens.length, commits.at(-2).tokens.length], [6, 1]);
   assert.deepEqual(await pool.run("ann", 1), []);
 });
@@ -270,7 +284,10 @@ async function runSchedule(seed, seen) {
   await clock.run(Promise.all(faults));
 
   for (const [i, answer] of [0, 2, 3].entries()) {
-    assert.deepEqual(finished[i].flatMap(({ tokens }) => tokens), ANSWERS[answer]);
+    assert.deepEqual(
+      finished[i].flatMap(({ tokens }) => tokens),
+      ANSWERS[answer],
+    );
     for (const { at } of finished[i].filter(({ acceptedFrom }) => acceptedFrom.length > 0)) {
       assert.ok(draftedBefore.has(`${answer},${at}`), `erased text was drafted at ${at}`);
       seen.add("drafted");
@@ -303,7 +320,10 @@ test("however many answers and Dispatchers there are, a Datastore's load is boun
   ]) {
     const clock = new VirtualClock();
     const updates = [];
-    const queue = new UpdateQueue(clock, async ({ documents }) => void updates.push(documents.length));
+    const queue = new UpdateQueue(
+      clock,
+      async ({ documents }) => void updates.push(documents.length),
+    );
     queue.pace = choosePace(dispatchers);
     const answer = range(200);
     const serve = async () => {

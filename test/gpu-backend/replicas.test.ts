@@ -21,7 +21,9 @@ async function load(index, log, random, maxPiece) {
   while (to - from < length) {
     const size = 1 + random.below(maxPiece);
     const isOlder = to === length || (from > 0 && random() < 0.5);
-    const [low, high] = isOlder ? [Math.max(0, from - size), from] : [to, Math.min(length, to + size)];
+    const [low, high] = isOlder
+      ? [Math.max(0, from - size), from]
+      : [to, Math.min(length, to + size)];
     await index.add(low, high, [log.subarray(3 * low, 3 * high)]);
     [from, to] = [Math.min(from, low), Math.max(to, high)];
   }
@@ -53,7 +55,10 @@ test("however its text arrives, an index drafts as the edge's segments do", asyn
   store.add([...documents.slice(10), ...more]);
   // The second round finds its searches in the cache.
   for (const tokens of [...documents.slice(0, 40), ...documents.slice(0, 40)])
-    assert.deepEqual(draftAfter(index, tokens.slice(0, 9)), draftAfter(store.drafter, tokens.slice(0, 9)));
+    assert.deepEqual(
+      draftAfter(index, tokens.slice(0, 9)),
+      draftAfter(store.drafter, tokens.slice(0, 9)),
+    );
 });
 
 test("an index searches a few arrays, however many pieces it was given", async () => {
@@ -83,7 +88,10 @@ test("an index starts sequences from learnt weights of its own version only", ()
 
 test("a sort that fails leaves the next one unharmed", async () => {
   const text = toLog([[], seeded(4).list(9000, 50)]);
-  await assert.rejects(sorter.sort([text], 9999, () => {}), /9002 of its 9999 symbols/);
+  await assert.rejects(
+    sorter.sort([text], 9999, () => {}),
+    /9002 of its 9999 symbols/,
+  );
   let size = 0;
   await sorter.sort([text], 9002, (piece) => {
     size += piece.length;

@@ -17,7 +17,9 @@ const sort = inlineSort(kernel);
 
 /** The answer for each seed. No token repeats, so only a datastore can draft it. */
 export const ANSWERS = range(8).map((seed) => range(90).map((i) => 100 * (seed + 1) + i));
-const script = new Script(ANSWERS.map((output, seed) => ({ prompt: [1], seed, output, hints: [] })));
+const script = new Script(
+  ANSWERS.map((output, seed) => ({ prompt: [1], seed, output, hints: [] })),
+);
 
 export function toLog(documents) {
   const log = new Uint8Array(3 * documents.reduce((size, { length }) => size + length + 1, 0));

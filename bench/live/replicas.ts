@@ -130,7 +130,7 @@ async function answer(
   seed: number,
   speculation: SpeculationParams,
 ): Promise<Answer> {
-  const reply = await rig.client.chat.completions.create({
+  const reply = await rig.client.chat.create({
     messages: [{ role: "user", content }],
     temperature: TEMPERATURE,
     max_tokens: ANSWER_TOKENS,

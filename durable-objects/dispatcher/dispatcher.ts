@@ -17,7 +17,6 @@ import { type Env, log } from "../common/env.ts";
 import { kernelBytes } from "../common/isolate-heap.ts";
 import { type RemoteTokenStream, sendTokenStream } from "../common/remote-stream.ts";
 import { describeConcurrencyRefusal, TenantLeases } from "../tenant/leases.ts";
-import { connector } from "./connect.ts";
 import { EdgeDraftModel, modelRuntimeBytes } from "./edge-model.ts";
 import { PoolList } from "./pool-list.ts";
 import { Replicas } from "./replicas.ts";
@@ -31,7 +30,7 @@ export class Dispatcher extends DurableObject<Env> {
   readonly #replicas = new Replicas(this.env, this.ctx.id.toString());
   readonly #draftModel: EdgeDraftModel = new EdgeDraftModel(this.env, () => this.#core);
   readonly #core = new DispatcherCore({
-    connect: connector(this.env),
+    connect: this.#replicas.connect,
     datastores: this.#replicas,
     refiners: this.#draftModel.refiners,
     onDraftError: (error) => log("warn", "drafter_failed", { problem: errorMessage(error) }),
@@ -113,6 +112,13 @@ export class Dispatcher extends DurableObject<Env> {
 
   async storeChanged(tenant: string, epoch: string): Promise<boolean> {
     return this.#replicas.changed(tenant, epoch);
+  }
+
+  /** Frees idle backends' replicas of a datastore that was erased. */
+  async eraseReplicas(tenant: string, logId: string): Promise<void> {
+    await this.#poolList.refresh();
+    const urls = this.#core.pool.backends.map(({ url }) => url);
+    await this.#replicas.eraseEverywhere(urls, tenant, logId);
   }
 
   async #start(job: Job): Promise<DeviceStream> {

@@ -22,7 +22,8 @@ test("answers that are recorded in a batch have hints for every token", async ()
 });
 
 test("runs that share a model leave nothing in its caches", async (t) => {
-  const engine = { model: writePredictable(scratch()), quant: "f32", threads: 1, kvCacheMb: 8 };
+  const folder = writePredictable(scratch(), { context: 1024 });
+  const engine = { model: folder, quant: "f32", threads: 1, kvCacheMb: 1 };
   const model = await loadModel({ ...engine, maxRunning: 1 }, () => {});
   t.after(model.close);
   const maxTokens = model.info.contextLength - 8;

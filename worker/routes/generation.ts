@@ -3,8 +3,6 @@ import { Hono } from "hono";
 import type { Job } from "../../core/dispatch/answer.ts";
 import { OutriderError, unwrap } from "../../core/protocol/errors.ts";
 import type { ModelInfo } from "../../core/protocol/frames.ts";
-import type { Input } from "../../core/protocol/generation.ts";
-import { hashString } from "../../core/util/hash.ts";
 import type { ApiAdapter, GenerationRequest, Reply } from "../apis/adapter.ts";
 import { ADAPTERS } from "../apis/registry.ts";
 import { findModel } from "../catalog/catalog.ts";
@@ -12,6 +10,7 @@ import type { AppContext, AppEnv } from "../context.ts";
 import { checkCombination, planGenerations } from "../generation/plan.ts";
 import { checkReplyScores } from "../generation/reply-limits.ts";
 import { respondWithJobs, respondWithTurn } from "../generation/respond.ts";
+import { routeJobs } from "../generation/routing.ts";
 import { ResponseStore } from "../generation/stored-responses.ts";
 import { checkScope } from "../middleware/authenticate.ts";
 import { validate } from "../schema/validate.ts";
@@ -22,8 +21,6 @@ import { describeRoute } from "./openapi.ts";
 import { callerSession } from "./sessions.ts";
 
 const MAX_KEY_LENGTH = 256;
-/** Prompts that share this many leading characters go to one backend, to reuse its prefix cache. */
-const AFFINITY_LENGTH = 128;
 
 export const generation = new Hono<AppEnv>();
 
@@ -41,7 +38,6 @@ async function generate(c: AppContext, adapter: ApiAdapter): Promise<Response> {
   const stored = new ResponseStore(c);
   const fields = validate(adapter.schemas.request, parseJson(body));
   const request = await adapter.toRequest(fields, stored);
-  request.cacheKey ??= c.req.header("x-session-affinity");
   const { session, stream } = request;
   checkScope(c, session);
   checkCombination(request, body.length);
@@ -49,7 +45,8 @@ async function generate(c: AppContext, adapter: ApiAdapter): Promise<Response> {
   const model = await findModel(c, request.model);
   const seed = request.seed ?? (await deriveSeed(c, session, key));
   const reply = createReply(c, adapter, request, model, seed);
-  const jobs = createJobs(c, request, model, seed);
+  const cacheKey = request.cacheKey || c.req.header("x-session-affinity") || undefined;
+  const jobs = await routeJobs(c, createJobs(c, request, model, seed), { session, cacheKey });
   if (!stream) checkReplyScores(jobs.map((job) => job.generation));
   if (reply.notices) c.header("x-outrider-notice", reply.notices.join(" "));
   if (request.store) return stored.create(reply, jobs[0]!, stream);
@@ -98,7 +95,7 @@ function createJobs(
   request: GenerationRequest,
   model: ModelInfo,
   seed: number,
-): Job[] {
+): Omit<Job, "affinity">[] {
   const { requestId, caller } = c.var;
   return planGenerations(request, model, caller.tenant, seed).map((generation) => ({
     requestId,
@@ -107,15 +104,7 @@ function createJobs(
     model: model.id,
     generation,
     learn: request.speculation.learn,
-    affinity: String(
-      hashString(generation.cacheScope + (request.session ?? promptPrefix(generation.input))),
-    ),
   }));
-}
-
-function promptPrefix(input: Input): string {
-  if ("tokens" in input) return String(input.tokens.slice(0, AFFINITY_LENGTH / 4));
-  return ("text" in input ? input.text : input.messages[0]!.content).slice(0, AFFINITY_LENGTH);
 }
 
 function readIdempotencyKey(c: AppContext): string | undefined {

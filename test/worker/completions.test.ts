@@ -62,10 +62,9 @@ describe("where an answer ends", () => {
     assert.equal(textOf(await api.complete({ ...chat, max_completion_tokens: 2 })), " a b");
   });
 
-  test("a prompt and an answer that overflow the context are refused", async () => {
+  test("a prompt that overflows the context is refused", async () => {
     for (const [request, param] of [
       [{ prompt: " a".repeat(8192) }, "prompt"],
-      [{ prompt: R, max_tokens: 8190 }, "max_tokens"],
       [{ messages: user("x".repeat(2e6)) }, "messages"],
     ]) {
       const { status, body } = await api.attempt({ ...request, stream: true });

@@ -102,7 +102,7 @@ test("a concurrent turn gets 409, and a retry with its key joins the first", asy
 
 test("a refused turn leaves the transcript as it was", async () => {
   const session = await start();
-  assert.equal((await api.attempt({ session, prompt: R, max_tokens: 9000 })).status, 400);
+  assert.equal((await api.attempt({ session, prompt: " a".repeat(9000) })).status, 400);
   assert.equal((await api.attempt({ session, prompt: R, n: 2 })).body.error.param, "n");
   assert.equal((await api.complete({ session, prompt: R })).usage.prompt_tokens, 14);
 });

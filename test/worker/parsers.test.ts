@@ -8,6 +8,8 @@ import { piecesOf } from "../../core/text/text-pieces.ts";
 import { mintToken, readToken } from "../../worker/access/session-token.ts";
 import { chatAdapter } from "../../worker/apis/chat/adapter.ts";
 import { completionsAdapter } from "../../worker/apis/completions/adapter.ts";
+import { messagesAdapter } from "../../worker/apis/messages/adapter.ts";
+import { responsesAdapter } from "../../worker/apis/responses/adapter.ts";
 import { checkCombination, planGenerations } from "../../worker/generation/plan.ts";
 import { validate } from "../../worker/schema/validate.ts";
 import { parseJson } from "../../worker/util/json-body.ts";
@@ -33,11 +35,69 @@ const shared = {
 };
 const messages = [{ role: "user", name: "n", content: [{ type: "text", text: "Hi" }] }];
 
+const parameters = { type: "object", properties: { a: { type: "string" } } };
+const tool = { name: "f", description: "d", parameters, strict: true };
+const common = { model: "m", seed: 1, temperature: 1, repetition_penalty: 1.1, stream: true };
+const agentChat = {
+  ...shared,
+  messages: [
+    ...messages,
+    {
+      role: "assistant",
+      reasoning_content: "r",
+      tool_calls: [{ id: "c", function: { name: "f", arguments: "{}" } }],
+    },
+    { role: "tool", tool_call_id: "c", content: "x" },
+  ],
+  logit_bias: [[5, false]],
+  tools: [{ type: "function", function: tool }],
+  tool_choice: { type: "function", function: { name: "f" } },
+  response_format: { type: "json_schema", json_schema: { schema: parameters } },
+  chat_template_kwargs: { a: 1 },
+  reasoning: { effort: "low" },
+  stop_token_ids: [1],
+};
+const agentResponse = {
+  ...common,
+  instructions: "i",
+  input: [
+    { role: "user", content: [{ type: "input_text", text: "Hi" }] },
+    { type: "reasoning", summary: [{ type: "summary_text", text: "r" }] },
+    { type: "function_call", call_id: "c", namespace: "n", name: "f", arguments: "{}" },
+    { type: "function_call_output", call_id: "c", output: "x" },
+  ],
+  tools: [
+    { type: "namespace", name: "n", tools: [{ type: "function", ...tool }] },
+    { type: "custom", name: "g", format: { type: "grammar", definition: "d" } },
+    { type: "web_search" },
+  ],
+  tool_choice: { type: "allowed_tools", mode: "auto", tools: [{ type: "custom", name: "g" }] },
+  text: { format: { type: "json_schema", schema: parameters } },
+};
+const agentMessage = {
+  ...common,
+  system: [{ type: "text", text: "s" }],
+  messages: [
+    {
+      role: "assistant",
+      content: [
+        { type: "thinking", thinking: "r" },
+        { type: "tool_use", id: "c", name: "f", input: {} },
+      ],
+    },
+    { role: "user", content: [{ type: "tool_result", tool_use_id: "c", content: "x" }] },
+  ],
+  tools: [{ name: "f", input_schema: parameters }, { type: "web_search_20250305" }],
+  tool_choice: { type: "tool", name: "f" },
+  thinking: { type: "enabled", budget_tokens: 1024 },
+  stop_sequences: ["x"],
+};
+
 const toRequest = (adapter, body) => adapter.toRequest(validate(adapter.schemas.request, body));
 
-function plannedOrRefused(adapter, bytes) {
+async function plannedOrRefused(adapter, bytes) {
   try {
-    const request = toRequest(adapter, parseJson(bytes));
+    const request = await toRequest(adapter, parseJson(bytes));
     checkCombination(request, bytes.length);
     for (const one of planGenerations(request, model, "tenant", 1)) generation.parse(one);
   } catch (error) {
@@ -46,20 +106,64 @@ function plannedOrRefused(adapter, bytes) {
   }
 }
 
-for (const [adapter, request] of [
-  [completionsAdapter, { ...shared, prompt: [[1, 2]], logprobs: 1 }],
-  [chatAdapter, { ...shared, messages }],
+for (const [name, adapter, request, numRuns = RUNS.numRuns] of [
+  ["a prompt", completionsAdapter, { ...shared, prompt: [[1, 2]], logprobs: 1 }],
+  ["messages", chatAdapter, { ...shared, messages }],
+  ["tools", chatAdapter, agentChat, 600],
+  ["input items", responsesAdapter, agentResponse, 600],
+  ["content blocks", messagesAdapter, agentMessage, 600],
 ]) {
   const bytesOf = (value) => Buffer.from(JSON.stringify(value));
-  test(`a damaged request with ${request.prompt ? "a prompt" : "messages"} is valid on the link, or refused by name`, async () => {
-    assert.equal(planGenerations(toRequest(adapter, request), model, "tenant", 1).length, 2);
+  test(`a damaged request with ${name} is valid on the link, or refused by name`, async () => {
+    const planned = planGenerations(await toRequest(adapter, request), model, "tenant", 1);
+    assert.equal(planned.length, request.n ?? 1);
     const bodies = fc.oneof(damaged(bytesOf(request)), withOneValueChanged(request).map(bytesOf));
     await fc.assert(
-      fc.property(bodies, (bytes) => plannedOrRefused(adapter, bytes)),
-      RUNS,
+      fc.asyncProperty(bodies, (bytes) => plannedOrRefused(adapter, bytes)),
+      { ...RUNS, numRuns },
     );
   });
 }
+
+test("other servers' spellings give the same request as ours", () => {
+  const read = (fields) => toRequest(chatAdapter, { messages, ...fields });
+  const withCall = (called) => ({
+    messages: [{ role: "assistant", tool_calls: [{ function: { name: "f", ...called } }] }],
+  });
+  for (const [theirs, ours] of [
+    [{ seed: -1, max_tokens: -1, logprobs: 0, response_format: {}, unheard_of: null }, {}],
+    [{ cache_prompt: true, priority: 3, mirostat: 0, mirostat_tau: 5, grammar: "" }, {}],
+    [{ repeat_penalty: 1.1, repeat_last_n: 0 }, {}],
+    [{ repeat_penalty: 1.1, repeat_last_n: -1 }, { repetition_penalty: 1.1 }],
+    [{ n_predict: 7 }, { max_tokens: 7 }],
+    [{ min_tokens: 7, ignore_eos: true }, { ignore_eos: true }],
+    [
+      {
+        logit_bias: [
+          [5, false],
+          [6, 1.5],
+        ],
+      },
+      { logit_bias: { 5: -100, 6: 1.5 } },
+    ],
+    [{ no_stop_trim: true }, { include_stop_str_in_output: true }],
+    [{ extra_key: "s" }, { cache_salt: "s" }],
+    [{ reasoning_format: "none" }, { separate_reasoning: false }],
+    [{ documents: [{ text: "d" }] }, { chat_template_kwargs: { documents: [{ text: "d" }] } }],
+    [{ messages: [{ role: "user", name: "n", content: ["Hi"] }] }, {}],
+    [withCall({ arguments: { a: 1 } }), withCall({ arguments: '{"a":1}' })],
+    [withCall({ arguments: "" }), withCall({})],
+  ]) {
+    assert.deepEqual(read(theirs), read(ours), JSON.stringify(theirs));
+    if (Object.keys(ours).length > 0) assert.notDeepEqual(read(ours), read({}));
+  }
+});
+
+test("a schema keeps the order of its keys, and one named __proto__", () => {
+  const json = '{"properties":{"z":{},"__proto__":{},"a":{}}}';
+  const tools = [{ function: { name: "f", parameters: JSON.parse(json) } }];
+  assert.equal(toRequest(chatAdapter, { messages, tools }).options.tools[0].parameters, json);
+});
 
 test("brackets inside strings are no nesting", () => {
   const value = { prompt: '\\"[{'.repeat(200) };

@@ -3,17 +3,23 @@ import { z } from "zod";
 import { list, optional, supportedEnum, text } from "../../schema/fields.ts";
 import { MAX_PARTS } from "../common/prompt.ts";
 
-export const contentPart = z
+const typedPart = z
   .object({
     type: supportedEnum(
-      ["text", "refusal"],
+      ["text", "input_text", "output_text", "refusal"],
       ["image_url", "input_audio", "audio_url", "file", "video_url", "input_video"],
     ),
     text: optional(text),
     refusal: optional(text),
   })
-  .refine((one) => one[one.type] !== undefined, { path: ["text"] })
-  .transform((one) => one[one.type]!);
+  .refine((one) => (one.text ?? one.refusal) !== undefined, { path: ["text"] })
+  .transform((one) => one.text ?? one.refusal!);
+
+/** vLLM also takes a bare string as a part. */
+export const contentPart = z.preprocess(
+  (value) => (typeof value === "string" ? { type: "text", text: value } : value),
+  typedPart,
+);
 
 export const content = z.union(
   [text, list(contentPart, 0, MAX_PARTS)],

@@ -14,6 +14,7 @@ const ALIASES = {
   repeat_last_n: optional(
     z.int().min(-1).describe("-1 is the whole context, and 0 is none of it."),
   ),
+  min_tokens: optional(z.int().min(0).describe("Only with ignore_eos, and no way to stop early.")),
   no_stop_trim: flag(false).describe("The same as include_stop_str_in_output."),
   extra_key: optional(text.max(256).describe("The same as cache_salt.")),
 };
@@ -43,7 +44,6 @@ const OFF_VALUES: Record<string, unknown[]> = {
   n_cmpl: [1],
   use_beam_search: [false],
   do_sample: [true],
-  min_tokens: [0],
   min_keep: [0, 1],
   typical_p: [1],
   tfs_z: [1],

@@ -103,6 +103,10 @@ export function toGenerationRequest(
     keepSpecialTokens: !body.skip_special_tokens || undefined,
     truncatePromptTokens: body.truncate_prompt_tokens,
   });
+  // Load generators send min_tokens with ignore_eos, which already keeps the answer going.
+  const { ignoreEos, stop, stopTokenIds = [], responseFormat } = request.options;
+  if (body.min_tokens && (!ignoreEos || stop.length + stopTokenIds.length > 0 || responseFormat))
+    throw unsupportedField("min_tokens", "it is not supported, except with ignore_eos and no stop");
   return {
     ...request,
     n: body.n,

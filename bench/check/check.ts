@@ -1,6 +1,5 @@
 /** `outrider check`: what a model gets on this machine, and what speculation gains on it. */
 import { type Branching, prefixReuse, type Reuse } from "../../core/scheduler/model.ts";
-import { EMPTY_STEP, withPart } from "../../core/scheduler/policies/step-cost.ts";
 import { profile } from "../../core/scheduler/profile.ts";
 import { systemClock } from "../../core/util/clock.ts";
 import type { EngineTrial } from "../../gpu-backend/engines/engine.ts";
@@ -8,7 +7,13 @@ import { type LoadedModel, loadModel } from "../../gpu-backend/loader/load-model
 import type { OnProgress } from "../../gpu-backend/model-files/hub.ts";
 import { withThreads } from "../../local/default-threads.ts";
 import type { EngineFlags } from "../../local/engine-flags.ts";
-import { ANSWER_COUNT, type Exactness, measureAnswers, type Speed } from "./measure.ts";
+import {
+  ANSWER_COUNT,
+  type Exactness,
+  measureAnswers,
+  predictStepMs,
+  type Speed,
+} from "./measure.ts";
 
 export interface CheckReport {
   model: string;
@@ -70,11 +75,10 @@ async function measure(
 ): Promise<Pick<CheckReport, "stepCost" | "answerTokens" | "speeds" | "exactness">> {
   onProgress("Timing answers", 0, ANSWER_COUNT);
   const cost = await profile(model, systemClock);
-  const predictMs = (rows: number): number => cost.predictMs(withPart(EMPTY_STEP, 0, rows, rows));
-  const affordable = Math.floor(DECODE_BUDGET_MS / ANSWER_COUNT / predictMs(1));
+  const affordable = Math.floor(DECODE_BUDGET_MS / ANSWER_COUNT / predictStepMs(cost, 1));
   const maxTokens = Math.max(MIN_ANSWER_TOKENS, Math.min(MAX_ANSWER_TOKENS, affordable));
   const answers = await measureAnswers(model, { cost, maxTokens }, onProgress);
   // By now the cost model has learnt from every step of those answers too.
-  const stepCost = ROWS.map((rows) => ({ rows, ms: predictMs(rows) }));
+  const stepCost = ROWS.map((rows) => ({ rows, ms: predictStepMs(cost, rows) }));
   return { stepCost, answerTokens: maxTokens, ...answers };
 }

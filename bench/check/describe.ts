@@ -70,11 +70,13 @@ function describeSpeeds({ speeds, answerTokens }: CheckReport): string {
     "plain tokens/s": speed.plainTokensPerS,
     "tokens/s": speed.tokensPerS,
     tokens_a_step: speed.tokensPerStep,
-    speedup: speed.speedup,
+    timed_speedup: speed.timedSpeedup,
+    expected_speedup: speed.expectedSpeedup,
   }));
   return `${toMarkdown({ title: "The speedup to expect at first", rows })}
-These are a few built-in prompts, one at a time, with answers of up to ${answerTokens} tokens. Prefill and the
-edge are not timed, and answers that repeat themselves are left out. Drafts come only from the request
-and the model: a server also drafts from its datastore, and gains more as that fills. Concurrent
-requests leave less room for drafts. To measure your own prompts, use \`outrider bench versus\`.`;
+The expected speedup prices these answers' steps by the curve above. If the timed one is far from it,
+the machine was busy. Both rest on a few built-in prompts, one at a time, with answers of up to ${answerTokens}
+tokens. They leave out prefill, the edge, and answers that repeat themselves. A server also drafts
+from its datastore, and gains more as that fills. Concurrent requests leave less room for drafts.
+To measure your own prompts, use \`outrider bench versus\`.`;
 }

@@ -2,7 +2,7 @@
 import { isDeepStrictEqual } from "node:util";
 import type { Commit } from "../../core/protocol/frames.ts";
 import { type Generation, NO_SPECULATION } from "../../core/protocol/generation.ts";
-import type { StepCost } from "../../core/scheduler/policies/step-cost.ts";
+import { EMPTY_STEP, type StepCost, withPart } from "../../core/scheduler/policies/step-cost.ts";
 import { sum } from "../../core/util/statistics.ts";
 import type { LoadedModel } from "../../gpu-backend/loader/load-model.ts";
 import type { OnProgress } from "../../gpu-backend/model-files/hub.ts";
@@ -18,7 +18,9 @@ export interface Speed {
   plainTokensPerS: number;
   tokensPerS: number;
   tokensPerStep: number;
-  speedup: number;
+  timedSpeedup: number;
+  /** From the same steps' sizes and the step-cost curve, which a busy machine disturbs less. */
+  expectedSpeedup: number;
 }
 
 /** How the answers with speculation compare with those of plain decoding. */
@@ -30,7 +32,8 @@ export interface Exactness {
 
 interface Answer {
   tokens: number[];
-  drafted: number;
+  /** The draft tokens that each step after the prefill verified. */
+  drafted: number[];
   /** These leave out the first step, which is the prefill. */
   decode: { tokens: number; steps: number; ms: number };
 }
@@ -43,7 +46,7 @@ const MODES = {
 } satisfies Record<string, Generation["speculation"]>;
 
 type Mode = keyof typeof MODES;
-type Comparison = Record<Mode, Answer>;
+type Comparison = Record<Mode, Answer> & { workload: string };
 
 export const ANSWER_COUNT =
   Object.keys(MODES).length * sum(WORKLOADS.map((one) => one.prompts.length));
@@ -56,7 +59,6 @@ export async function measureAnswers(
 ): Promise<{ speeds: Speed[]; exactness: Exactness }> {
   const modes = Object.keys(MODES) as Mode[];
   const all: Comparison[] = [];
-  const speeds: Speed[] = [];
   let done = 0;
   for (const { name, temperature, prompts } of WORKLOADS) {
     for (const content of prompts) {
@@ -65,7 +67,7 @@ export async function measureAnswers(
         input: { messages: [{ role: "user", content }] },
         maxTokens,
       };
-      const comparison = {} as Comparison;
+      const comparison = { workload: name } as Comparison;
       // The order alternates, so that a drift in the machine's speed favours no mode.
       for (const mode of modes.reverse()) {
         comparison[mode] = await generate(model, { ...request, speculation: MODES[mode] }, cost);
@@ -73,10 +75,16 @@ export async function measureAnswers(
       }
       all.push(comparison);
     }
-    const speed = summarizeSpeed(name, all.slice(-prompts.length));
-    if (speed) speeds.push(speed);
   }
+  const speeds = [...Map.groupBy(all, (one) => one.workload)].flatMap(
+    ([name, comparisons]) => summarizeSpeed(name, comparisons, cost) ?? [],
+  );
   return { speeds, exactness: compareTokens(all) };
+}
+
+/** For one sequence with a short context. Noise in the fit never makes a draft cheaper than none. */
+export function predictStepMs(cost: StepCost, rows: number): number {
+  return Math.max(...[1, rows].map((n) => cost.predictMs(withPart(EMPTY_STEP, 0, n, n))));
 }
 
 async function generate(model: LoadedModel, request: Generation, cost: StepCost): Promise<Answer> {
@@ -92,7 +100,7 @@ async function generate(model: LoadedModel, request: Generation, cost: StepCost)
   const later = commits.slice(1);
   return {
     tokens: commits.flatMap((commit) => commit.tokens),
-    drafted: sum(commits.flatMap((commit) => Object.values(commit.drafted).flat())),
+    drafted: later.map((commit) => sum(Object.values(commit.drafted).flat())),
     decode: {
       tokens: sum(later.map((commit) => commit.tokens.length)),
       steps: later.length,
@@ -101,7 +109,11 @@ async function generate(model: LoadedModel, request: Generation, cost: StepCost)
   };
 }
 
-function summarizeSpeed(workload: string, comparisons: Comparison[]): Speed | undefined {
+function summarizeSpeed(
+  workload: string,
+  comparisons: Comparison[],
+  cost: StepCost,
+): Speed | undefined {
   const fair = comparisons.filter(({ plain, served }) =>
     [plain, served].every(
       ({ tokens, decode }) => decode.tokens >= MIN_TIMED_TOKENS && !isLooping(tokens),
@@ -111,13 +123,17 @@ function summarizeSpeed(workload: string, comparisons: Comparison[]): Speed | un
   const total = (mode: Mode, field: keyof Answer["decode"]): number =>
     sum(fair.map((comparison) => comparison[mode].decode[field]));
   const rate = (mode: Mode): number => (1000 * total(mode, "tokens")) / total(mode, "ms");
+  const predictedMs = sum(
+    fair.flatMap(({ served }) => served.drafted.map((nodes) => predictStepMs(cost, 1 + nodes))),
+  );
   return {
     workload,
     answers: fair.length,
     plainTokensPerS: rate("plain"),
     tokensPerS: rate("served"),
     tokensPerStep: total("served", "tokens") / total("served", "steps"),
-    speedup: rate("served") / rate("plain"),
+    timedSpeedup: rate("served") / rate("plain"),
+    expectedSpeedup: (total("served", "tokens") * predictStepMs(cost, 1)) / predictedMs,
   };
 }
 
@@ -129,6 +145,6 @@ function compareTokens(comparisons: Comparison[]): Exactness {
     answers: pairs.length,
     identical: pairs.filter(({ plain, answer }) => isDeepStrictEqual(plain.tokens, answer.tokens))
       .length,
-    draftedTokens: sum(pairs.map(({ answer }) => answer.drafted)),
+    draftedTokens: sum(pairs.flatMap(({ answer }) => answer.drafted)),
   };
 }

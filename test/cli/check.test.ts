@@ -64,7 +64,9 @@ test("the report names a model's limits, its trial, and what its speedup rests o
       { rows: 8, ms: 15 },
     ],
     answerTokens: 64,
-    speeds: [{ workload: "chat", answers: 2, plainTokensPerS: 10, tokensPerS: 12, speedup: 1.2 }],
+    speeds: [
+      { workload: "chat", answers: 2, plainTokensPerS: 10, tokensPerS: 12, expectedSpeedup: 1.2 },
+    ],
   });
   for (const expected of [
     /chains of up to 4 tokens, with up to 3 from its MTP head/,

@@ -1,7 +1,14 @@
 /** Flags that several commands share, and the parsers of their values. */
 import { type Command, InvalidArgumentError, Option } from "commander";
+import { TOOL_FORMAT_NAMES } from "../core/text/tools/formats.ts";
 import { DEFAULT_MAX_RUNNING, MIN_CONTEXT } from "../gpu-backend/engines/engine.ts";
-import { DEVICES, KV_TYPES, SPLIT_MODES } from "../gpu-backend/engines/llama-cpp/flags.ts";
+import {
+  DEVICES,
+  DRAFT_HEADS,
+  KV_TYPES,
+  MAX_ROLLBACK_DEPTH,
+  SPLIT_MODES,
+} from "../gpu-backend/engines/llama-cpp/flags.ts";
 import { ENGINE_NAMES } from "../gpu-backend/loader/engine-registry.ts";
 import { QUANTS } from "../gpu-backend/model-files/quantize.ts";
 import { STAGED_MODES } from "../gpu-backend/modes/staged/modes.ts";
@@ -31,6 +38,14 @@ export function withEngineFlags(
     .option("--revision <name>", "a branch, tag or commit on the hub (default: main)")
     .addOption(
       choice("--engine <name>", "what runs the model", ["auto", ...ENGINE_NAMES]).default("auto"),
+    )
+    .option("--chat-template <file>", "a Jinja template, in place of the model's own")
+    .addOption(
+      choice(
+        "--tool-format <name>",
+        "how the model writes tool calls (default: by its template)",
+        TOOL_FORMAT_NAMES,
+      ),
     )
     .option("--draft-model <id-or-path>", "a checkpoint, or a folder from `outrider fit`")
     .addOption(
@@ -64,6 +79,18 @@ export function withEngineFlags(
         "--split-mode <how>",
         "GGUF: how GPUs share the model (default: layer)",
         Object.keys(SPLIT_MODES),
+      ),
+    )
+    .option(
+      "--rollback-depth <n>",
+      "GGUF: draft tokens that a hybrid model can roll back (default: by the KV cache's size)",
+      whole(0, MAX_ROLLBACK_DEPTH),
+    )
+    .addOption(
+      choice(
+        "--draft-head <mode>",
+        "GGUF: draft with the model's MTP head (default: auto)",
+        DRAFT_HEADS,
       ),
     )
     .option("--tensor-split <shares>", "GGUF: each GPU's share, such as 3,1", shares)

@@ -18,6 +18,8 @@ const ENGINE_FLAGS = [
   "model",
   "revision",
   "engine",
+  "chatTemplate",
+  "toolFormat",
   "draftModel",
   "staged",
   "quant",
@@ -32,6 +34,8 @@ const ENGINE_FLAGS = [
   "splitMode",
   "tensorSplit",
   "kvType",
+  "rollbackDepth",
+  "draftHead",
   "datastoreReplicaMb",
 ] as const satisfies (keyof EngineFlags)[];
 

@@ -20,7 +20,7 @@ export function describeCheck(report: CheckReport): string {
     ["Context", `${report.contextLength} tokens, in a KV cache of ${report.kvTokens}`],
     ["Drafts", describeDrafts(report)],
     ["Prefix reuse", REUSE[report.prefixReuse]],
-    ["Tool format", report.toolFormat ?? "none"],
+    ["Tool format", report.toolFormat ?? "not recognised: name one with --tool-format"],
     ["Exactness", describeExactness(report)],
     ...describeTrial(report).map((line, i) => [i === 0 ? "Trial" : "", line]),
     ...report.notices.map((notice) => ["Notice", notice]),

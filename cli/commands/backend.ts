@@ -42,7 +42,7 @@ async function runBackend(flags: Flags): Promise<void> {
   const model = await loadModel({ ...flags, threads }, progressBar());
   const backend = await startBackend(model, { ...flags, token, tls, log });
   const stopped = stopSignal();
-  const { engine, device, notices } = model.runtime;
+  const { engine, device, toolFormat, notices } = model.runtime;
   for (const notice of notices) log("warn", "engine_notice", { notice });
   log("info", "backend_ready", {
     url: backend.url,
@@ -50,6 +50,7 @@ async function runBackend(flags: Flags): Promise<void> {
     engine,
     device,
     threads,
+    toolFormat,
     contextLength: model.info.contextLength,
     kvTokens: model.kvTokens,
   });

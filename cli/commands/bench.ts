@@ -133,6 +133,8 @@ export function benchCommand(): Command {
       runSuite((await import("../../bench/engine/divergence.ts")).divergence, flags),
     );
 
+  addStructuredCommands(bench);
+
   const drafter = new Option("--drafter <name>", "Outrider's own, or a baseline");
   withTraceFlags(bench.command("replay"))
     .description("score a drafter on recorded answers, with no model")
@@ -150,6 +152,41 @@ export function benchCommand(): Command {
     .option("--max-tokens <n>", "the longest answer", whole(1), 128)
     .action(runRecord);
   return bench.addCommand(simulateCommand()).addCommand(promptsCommand());
+}
+
+function addStructuredCommands(bench: Command): void {
+  const schemas = [
+    "--schemas <file>",
+    'JSON Lines, each with a "schema" and perhaps "tests"',
+  ] as const;
+  const tools = ["--tools <file>", 'JSON Lines, each with "messages" and "tools"'] as const;
+  const add = (name: string, description: string): Command =>
+    withEngineFlags(bench.command(name))
+      .description(description)
+      .option("--json", "print each table as one JSON object");
+  const withSizes = (command: Command): Command =>
+    command
+      .option("--count <n>", "requests of each kind", whole(1), 20)
+      .option("--max-tokens <n>", "the longest answer", whole(1), 160);
+
+  add("schemas", "which JSON Schemas are refused, and what the others accept")
+    .requiredOption(...schemas)
+    .action(async (flags) =>
+      runSuite((await import("../../bench/structured/coverage.ts")).coverage, flags),
+    );
+  withSizes(add("validity", "check constrained answers and forced calls with Ajv"))
+    .requiredOption(...schemas)
+    .requiredOption(...tools)
+    .action(async (flags) =>
+      runSuite((await import("../../bench/structured/validity.ts")).validity, flags),
+    );
+  withSizes(add("calls", "forced tool calls, beside any OpenAI-compatible servers"))
+    .requiredOption(...tools)
+    .addOption(linkOption())
+    .option("--peer <name=url>", "a running server with the same model (repeatable)", addPeer, [])
+    .action(async (flags) =>
+      runSuite((await import("../../bench/structured/forced-calls.ts")).forcedCalls, flags),
+    );
 }
 
 function withPeerFlags(command: Command): Command {

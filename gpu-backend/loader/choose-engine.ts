@@ -1,5 +1,6 @@
 /** Decides which engine runs a model, and refuses flags that it cannot honour, before any download. */
 import { errorMessage } from "../../core/protocol/errors.ts";
+import type { ToolFormatName } from "../../core/text/tools/formats.ts";
 import { gpuRequest, type LlamaFlags } from "../engines/llama-cpp/flags.ts";
 import type { ModelFlags } from "../engines/provider.ts";
 import { namesGguf } from "../model-files/gguf.ts";
@@ -10,6 +11,9 @@ export interface ModelSource extends ModelFlags, LlamaFlags {
   engine?: "auto" | EngineName;
   /** A branch, tag or commit of a model on the hub. */
   revision?: string;
+  /** The path of a Jinja file. */
+  chatTemplate?: string;
+  toolFormat?: ToolFormatName;
   draftModel?: string;
   staged?: StagedMode;
 }
@@ -35,6 +39,8 @@ export async function chooseEngine(source: ModelSource): Promise<EngineChoice> {
 
   const ggufFlag =
     gpuRequest(source) ||
+    (source.rollbackDepth !== undefined && "--rollback-depth") ||
+    (source.draftHead && "--draft-head") ||
     (engine === "llama" && "--engine llama") ||
     (kvType === "q8" && "--kv-type q8");
   if (ggufFlag) throw new Error(`${ggufFlag} needs a GGUF model. Checkpoints run on the CPU.`);

@@ -1,6 +1,7 @@
 /** From `--model` to a running engine and tokenizer, each in its own thread. */
 
 import { whyNotAtEdge } from "../../core/modes/draft-model/drafter-files.ts";
+import type { Capability } from "../../core/protocol/capabilities.ts";
 import type { ModelInfo } from "../../core/protocol/frames.ts";
 import type { CacheLimits, Tokenizing, Verifier, Vocabulary } from "../../core/scheduler/model.ts";
 import { toVocabulary } from "../../core/text/vocabulary.ts";
@@ -36,6 +37,7 @@ export interface LoadedModel {
   vocabulary: Vocabulary;
   /** Absent if the engine drafts by itself, since its tokens would have no masks. */
   grammars?: GrammarService;
+  capabilities?: Capability[];
   /** The folders that the edge and devices may download from, by digest. */
   files?: Map<string, string>;
   split?: SplitModel;
@@ -43,6 +45,15 @@ export interface LoadedModel {
   crashed: Promise<never>;
   close(): Promise<void>;
 }
+
+/** What a backend can do with any engine. */
+const CAPABILITIES: Capability[] = [
+  "tools",
+  "prompt_options",
+  "output_options",
+  "repetition_penalty",
+  "tokenizer",
+];
 
 export async function loadModel(
   options: ModelSource & Sizing,
@@ -70,7 +81,7 @@ export async function loadModel(
   };
   // One after the other, because llama.cpp has one log for its errors.
   const { limits, ...runtime } = await engine.call("describe").catch(abandon);
-  const { table, digest } = await text.call("open", limits.vocabSize).catch(abandon);
+  const { table, digest, facts } = await text.call("open", limits.vocabSize).catch(abandon);
 
   const { contextLength, kvTokens, cacheLimits } = limits;
   const longestToken = table.offsets.reduce(
@@ -84,14 +95,20 @@ export async function loadModel(
     await Promise.try(checkVocabulary, drafter.checkpoint, vocabulary).catch(abandon);
   }
   const ends = model.engine === "onnx" ? model.staging?.ends : undefined;
+  const isOverridden = Object.values(model.overrides).some((value) => value !== undefined);
   const info: ModelInfo = {
     id: model.id,
-    fingerprint: sha256(model.digest + digest),
+    fingerprint: sha256(
+      model.digest + digest + (isOverridden ? JSON.stringify(model.overrides) : ""),
+    ),
+    bosToken: facts.bosToken,
+    eosToken: facts.eosToken,
+    hasChatTemplate: facts.hasChatTemplate,
     contextLength,
     drafter: drafter?.info,
     split: ends && { digest: ends.digest, downloadBytes: ends.weightBytes },
   };
-  for (const notice of [model.notice, drafter && whyNotAtEdge(info)])
+  for (const notice of [model.notice, ...facts.warnings, drafter && whyNotAtEdge(info)])
     if (notice) runtime.notices.push(notice);
   const served = [drafter && { ...drafter, ...drafter.info }, ends].filter(
     (one) => one !== undefined,
@@ -112,10 +129,11 @@ export async function loadModel(
     kvTokens,
     cacheLimits,
     weightBytes: model.weightBytes,
-    runtime: { engine: model.engine, ...runtime },
+    runtime: { engine: model.engine, toolFormat: facts.toolFormat, ...runtime },
     engineMs: () => busyMs[0]!,
     vocabulary,
     grammars,
+    capabilities: grammars ? [...CAPABILITIES, "grammar"] : CAPABILITIES,
     verifier: {
       step(parts, onForecast) {
         const verdicts = engine.call("step", parts);
@@ -127,9 +145,9 @@ export async function loadModel(
     },
     tokenizer: {
       encodeTexts: (texts) => text.call("encodeTexts", texts),
-      async encodePrompt(input) {
-        refuseOversized(input, contextLength, longestToken);
-        return text.call("encodePrompt", input);
+      async encodePrompt(input, options) {
+        refuseOversized(input, contextLength, longestToken, options);
+        return text.call("encodePrompt", input, options);
       },
     },
     crashed: Promise.race([text.crashed, engine.crashed, ...(grammars ? [grammars.crashed] : [])]),

@@ -1,8 +1,9 @@
 /** From the command's flags to a model that is ready to open, and from that to its engine. */
 import { existsSync } from "node:fs";
-import type { ModelTokenizer } from "../../core/text/prompt.ts";
+import type { ModelTokenizer, TextOverrides } from "../../core/text/prompt.ts";
 import type { Sizing } from "../engines/engine.ts";
 import type { OnProgress } from "../model-files/hub.ts";
+import { readText } from "../model-files/json-file.ts";
 import type { PreparedDrafter } from "../modes/draft-model/prepare-drafter.ts";
 import type { OpenedStages } from "../modes/staged/open-staged.ts";
 import type { Staging } from "../modes/staged/prepare-staged.ts";
@@ -13,6 +14,7 @@ import { loadProvider, type PreparedEngine } from "./engine-registry.ts";
 export type PreparedModel = PreparedEngine & {
   /** For the operator: why a slower engine was chosen. */
   notice?: string;
+  overrides: TextOverrides;
   drafter?: PreparedDrafter;
   staging?: Staging;
 };
@@ -26,6 +28,7 @@ export async function prepareModel(
   onProgress: OnProgress,
 ): Promise<PreparedModel> {
   const { draftModel, staged } = source;
+  const overrides = readOverrides(source);
   const model = applyRevision(source);
   const choice = await chooseEngine(source);
   const drafter =
@@ -39,7 +42,16 @@ export async function prepareModel(
     ...(await provider.prepare({ ...source, model }, onProgress)),
     ...choice,
     drafter,
+    overrides,
   } as PreparedModel;
+}
+
+function readOverrides({ chatTemplate: path, toolFormat }: ModelSource): TextOverrides {
+  // Jinja reads every line ending as a line feed.
+  const chatTemplate = path === undefined ? undefined : readText(path).replace(/\r\n?/g, "\n");
+  if (chatTemplate?.trim() === "")
+    throw new Error(`${path} is empty, and --chat-template needs a Jinja template.`);
+  return { chatTemplate, toolFormat };
 }
 
 /** `--revision REV` is another way to write `--model NAME@REV`. */

@@ -1,24 +1,22 @@
 /** Tokenizes away from the step loop, which a long document would otherwise hold up. */
-import type { Input } from "../../core/protocol/generation.ts";
+import type { Input, PromptOptions } from "../../core/protocol/generation.ts";
 import type { ModelTokenizer } from "../../core/text/prompt.ts";
 import { collectGarbage } from "../threads/collect-garbage.ts";
 import { serve } from "../threads/rpc.ts";
-import { readTokenizer } from "../tokenizer/tokenizer-files.ts";
-import type { PreparedModel } from "./prepare-model.ts";
+import { openTokenizer, type PreparedModel } from "./prepare-model.ts";
 
 const methods = await serve((model: PreparedModel) => {
   let tokenizer: ModelTokenizer | undefined;
   return {
     async open(vocabSize: number) {
-      tokenizer =
-        model.engine !== "llama"
-          ? readTokenizer(model.folder)
-          : new (await import("../engines/llama-cpp/tokenizer.ts")).GgufTokenizer(model.path);
+      tokenizer = await openTokenizer(model);
+      tokenizer.configure(model.overrides);
       const table = tokenizer.vocabulary(vocabSize);
       collectGarbage();
-      return { table, digest: tokenizer.digest };
+      return { table, digest: tokenizer.digest, facts: tokenizer.facts };
     },
-    encodePrompt: (input: Input) => tokenizer!.encodePrompt(input),
+    encodePrompt: (input: Input, options?: PromptOptions) =>
+      tokenizer!.encodePrompt(input, options),
     encodeTexts: (texts: string[]) => tokenizer!.encodeTexts(texts),
     close: () => tokenizer?.close?.(),
   };

@@ -73,7 +73,7 @@ test("the report names a model's limits, its trial, and what its speedup rests o
     /7 of 8 answers.*near tie/,
     /drafts: failed/,
     /\| 8 +\| 15 +\| 1\.50/,
-    /\| 1\.20 +\|[\s\S]*up to 64 tokens/,
+    /\| 1\.20 +\|[\s\S]*up to 64\stokens/,
   ])
     assert.match(text, expected);
 });

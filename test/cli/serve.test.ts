@@ -22,7 +22,8 @@ test("serve downloads a model, prints a request that works, and logs answers wit
 
   const client = caller(url, "s3cret");
   await client.complete({ prompt: R, temperature: 0, max_tokens: 30 });
-  await eventually(() => /Answer/.test(output()));
+  await eventually(() => /Answer.*\n/.test(output()));
+  assert.match(output(), /Answer \(length\): 30 tokens, .*[\d.]+ tokens a step, .*prompt of \d+/);
   const body = JSON.parse(/-d '(.*)'/.exec(output())[1]);
   const reply = await fetch(/curl (\S+)/.exec(output())[1], {
     method: "POST",

@@ -4,6 +4,7 @@ import { join } from "node:path";
 import { test } from "node:test";
 import * as fc from "fast-check";
 import { ChatTemplate } from "../../core/text/chat-template.ts";
+import { TOOL_FORMAT_NAMES } from "../../core/text/tools/formats.ts";
 import { loadModel } from "../../gpu-backend/loader/load-model.ts";
 import { prepareModel } from "../../gpu-backend/loader/prepare-model.ts";
 import { findCheckpoint } from "../../gpu-backend/model-files/checkpoint.ts";
@@ -140,6 +141,28 @@ test("the fingerprint follows the weights and the precision, and not the folder"
     all.map((one) => all.indexOf(one)),
     [0, 0, 2, 3],
   );
+});
+
+test("--chat-template and --tool-format reach the tokenizer, and change the fingerprint", async (t) => {
+  const flags = { model: writePredictable(scratch()), quant: "f32", threads: 1, kvCacheMb: 1 };
+  const chatTemplate = join(scratch(), "template.jinja");
+  const overrides = { chatTemplate, toolFormat: TOOL_FORMAT_NAMES.at(-1) };
+  await assert.rejects(
+    loadModel({ ...flags, ...overrides }, () => {}),
+    /template\.jinja is missing/,
+  );
+  writeFileSync(chatTemplate, "\uFEFFQ:\r\n{{ messages[0].content }}");
+  const [own, overridden] = await Promise.all(
+    [{}, overrides].map((more) => loadModel({ ...flags, ...more }, () => {})),
+  );
+  t.after(() => Promise.all([own.close(), overridden.close()]));
+  const { tokenizer, runtime, info } = overridden;
+  assert.deepEqual(
+    [await tokenizer.encodePrompt({ messages: [{ role: "user", content: "Hi" }] })],
+    await tokenizer.encodeTexts(["Q:\nHi"]),
+  );
+  assert.equal(runtime.toolFormat, overrides.toolFormat);
+  assert.notEqual(info.fingerprint, own.info.fingerprint);
 });
 
 test("only the template writes special tokens, whatever a message holds", async () => {

@@ -1,6 +1,7 @@
 /** GGUF models through the whole stack. */
 import assert from "node:assert/strict";
 import { test } from "node:test";
+import recorded from "../fixtures/mtp-drafts.json" with { type: "json" };
 import { range } from "../support/random.ts";
 import { scratch } from "../support/scratch.ts";
 import { EDGE, OFF, ON, R, stack, statusOf, textOf, user } from "../support/stack.ts";
@@ -33,6 +34,18 @@ test("a GGUF model completes, chats, stops and reuses a prefix", async (t) => {
   assert.ok((await chat(`${R} two`)).usage.prompt_tokens_details.cached_tokens > 14);
   const { engine, device, notices } = await statusOf(api.backends[0]);
   assert.deepEqual([engine, device, notices], ["llama", "CPU", []]);
+});
+
+test("a model's own head drafts text that has nothing to copy", async (t) => {
+  const api = await serving(t, "qwen35-mtp");
+  // The answer repeats no token before its 24th.
+  const body = { prompt: recorded.prompt, temperature: 0, max_tokens: 21 };
+  const expected = String.fromCharCode(...recorded.models["qwen35-mtp"].output.slice(0, 21));
+  const ngrams = await api.complete({ ...body, speculation: { min_nodes: 4, drafter: "ngram" } });
+  const head = await api.complete({ ...body, speculation: { min_nodes: 4 }, cache_salt: "head" });
+  assert.deepEqual([textOf(ngrams), textOf(head)], [expected, expected]);
+  assert.ok(ngrams.speculation.accepted_by.backend < 3, JSON.stringify(ngrams.speculation));
+  assert.ok(head.speculation.accepted_by.backend >= 12, JSON.stringify(head.speculation));
 });
 
 for (const [kind, notice, speculates] of [

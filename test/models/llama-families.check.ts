@@ -1,0 +1,49 @@
+/** Tiny models of today's architectures through the whole stack, with their real chat templates. */
+import assert from "node:assert/strict";
+import { readFileSync } from "node:fs";
+import { test } from "node:test";
+import { assertClose } from "../support/engine.ts";
+import { scratch } from "../support/scratch.ts";
+import { OFF, ON, stack, textOf, user } from "../support/stack.ts";
+import { writeGguf } from "../support/tiny-gguf.ts";
+
+const data = process.env.OUTRIDER_TEST_DATA;
+const skip = !data && "set OUTRIDER_TEST_DATA";
+const GREEDY = { temperature: 0, max_tokens: 12 };
+
+for (const [kind, template] of [
+  ["qwen35-mtp", "Qwen3.5-4B"],
+  ["gemma4", "google-gemma-4-31B-it"],
+  ["gpt-oss", "openai-gpt-oss-120b"],
+]) {
+  test(`each turn on ${kind} reuses 90% of what it shares with the last`, { skip }, async (t) => {
+    const more = { "tokenizer.chat_template": readFileSync(`${data}/templates/${template}.jinja`, "utf8") };
+    const api = await stack({ model: writeGguf(scratch(), kind, { more }), device: "cpu", kvType: "f32" });
+    t.after(api.stop);
+    const tokenize = async (messages) => (await api.ok("POST", "/tokenize", { messages })).tokens;
+
+    let messages = user("Explain how a hash table finds a key, and what happens when two keys collide.");
+    await api.complete({ messages, ...GREEDY });
+    for (const question of ["And when it grows?", "Is that safe across threads?"]) {
+      const before = await tokenize(messages);
+      messages = [...messages, { role: "assistant", content: "It probes." }, ...user(question)];
+      const shared = (await tokenize(messages)).findIndex((token, i) => token !== before[i]);
+      const body = { messages, ...GREEDY, logprobs: true };
+      const reply = await api.complete({ ...body, ...ON });
+      const cached = reply.usage.prompt_tokens_details.cached_tokens;
+      t.diagnostic(`${cached} of ${shared} shared tokens were reused`);
+      assert.ok(cached >= 0.9 * shared, `${cached} of ${shared}`);
+
+      const fresh = await api.complete({ ...body, ...OFF, cache_salt: question });
+      assert.equal(fresh.usage.prompt_tokens_details.cached_tokens, 0);
+      assert.deepEqual(textOf(reply), textOf(fresh));
+      const logprobs = (one) => one.choices[0].logprobs.content.map(({ logprob }) => logprob);
+      assertClose(logprobs(reply), logprobs(fresh), 5e-3);
+    }
+
+    const prompt = "x".repeat(180);
+    await api.complete({ prompt, ...GREEDY });
+    const { usage } = await api.complete({ prompt, ...GREEDY });
+    assert.equal(usage.prompt_tokens_details.cached_tokens, 179);
+  });
+}

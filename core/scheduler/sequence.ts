@@ -174,6 +174,7 @@ export class Sequence implements GenerationHandle {
           ? { ...draw, masks: this.#constraint?.computeMasks(tree) }
           : undefined,
       acceptance: isDecoding ? this.speculator.acceptance : undefined,
+      head: this.speculator.headRequest,
       top: topLogprobs,
       hints: this.speculator.needsHints ? HINTS : 0,
     };
@@ -211,7 +212,7 @@ export class Sequence implements GenerationHandle {
     this.deadline.recordCommit(commit.tokens.length, now);
     let wants: Wants = {};
     if (!commit.finish) {
-      this.speculator.commit(tree, commit.tokens, hints);
+      this.speculator.commit(tree, commit.tokens, hints, result.head);
       wants = this.speculator.prepare(plan, this.deadline.tokensPerStep, now);
     }
     this.emit({ type: "commit", commit, hints, ...wants });
@@ -252,6 +253,7 @@ export class Sequence implements GenerationHandle {
         output: this.#outputProcessor.output,
         edgeDrafts: edgeDrafts && this.settings.maxNodes > 0,
         replica,
+        headDepth: cacheLimits.headDepth,
       },
       maxTokens,
       vocabSize: vocabulary.size,

@@ -6,6 +6,7 @@ import type { Frame, Source, UpFrame, Wants } from "../protocol/frames.ts";
 import type { Generation } from "../protocol/generation.ts";
 import type { DrafterGatePolicy } from "./drafter-gate.ts";
 import type { DraftingTime } from "./drafting-time.ts";
+import type { HeadDraft, HeadRequest } from "./head-draft.ts";
 import type { DraftLimits, MergedDraft } from "./merge-drafts.ts";
 import type { SpeculationPlan } from "./plan.ts";
 import type { TenantPriors } from "./priors.ts";
@@ -22,7 +23,7 @@ export interface DraftSource {
   /** Revises the merged tree, as a grammar does. `limits.depth` is the room left in the answer. */
   refine?(merged: MergedDraft, limits: DraftLimits): MergedDraft;
   /** Takes in the tokens that a step committed. The context's `output` already holds them. */
-  commit(tokens: readonly number[], hints: readonly Hint[][]): void;
+  commit(tokens: readonly number[], hints: readonly Hint[][], head?: HeadDraft): void;
   /** Makes the next draft, or adds a request for it to `round.wants`. */
   prepare(round: DraftRound): void;
   /** Whether, under this plan, it is asked for the draft that the backend would otherwise make. */
@@ -39,6 +40,8 @@ export interface DraftSource {
   readonly restartMs?: number;
   /** Present if its draft needs another acceptance rule than the match rule. */
   readonly acceptance?: AcceptanceRequest;
+  /** Present if the coming step should also draft with the model's own head. */
+  readonly headRequest?: HeadRequest;
 }
 
 /** Opens a source for a new sequence, or returns undefined if the request has no use for it. */
@@ -52,6 +55,8 @@ export interface DraftContext {
   output: readonly number[];
   /** Whether the edge has agreed to draft for this sequence. */
   edgeDrafts: boolean;
+  /** How many tokens the model's own head can draft, if it has one. */
+  headDepth?: number;
   /** Its use of the backend's replica of its tenant's datastore, if the backend keeps replicas. */
   replica?: ReplicaHandle;
   policies: SpeculationPolicies;

@@ -14,4 +14,5 @@ export class SourcePriors {
 export class TenantPriors {
   readonly edge = new SourcePriors();
   readonly local = new SourcePriors();
+  readonly head = new SourcePriors();
 }

@@ -11,6 +11,7 @@ import type {
   OpenDraftSource,
   ProposedDraft,
 } from "./draft-source.ts";
+import type { HeadDraft, HeadRequest } from "./head-draft.ts";
 import { type MergedDraft, mergeDrafts, NO_DRAFT } from "./merge-drafts.ts";
 import { overrulesController, type SpeculationPlan } from "./plan.ts";
 import type { SpeculationPolicies } from "./speculation-policies.ts";
@@ -83,6 +84,11 @@ export class Speculator {
     return this.#guard(() => this.#sources.find((source) => source.acceptance)?.acceptance);
   }
 
+  /** What the model's own head should draft at the end of the next step, if anything. */
+  get headRequest(): HeadRequest | undefined {
+    return this.#sources.find((source) => source.headRequest)?.headRequest;
+  }
+
   receive(frame: DrafterFrame, now: number): void {
     this.#guard(() => {
       for (const source of this.#sources) source.receive?.(frame, now);
@@ -95,13 +101,18 @@ export class Speculator {
   }
 
   /** Takes in the tokens that verifying a tree gave. The context's `output` already holds them. */
-  commit(verified: MergedDraft, tokens: readonly number[], hints: readonly Hint[][]): void {
+  commit(
+    verified: MergedDraft,
+    tokens: readonly number[],
+    hints: readonly Hint[][],
+    head?: HeadDraft,
+  ): void {
     this.#guard(() => {
       for (const proposed of this.#proposed.splice(0)) proposed.learn?.(tokens);
       const isFirstToken = this.#options.context.output.length === tokens.length;
       const depth = Math.max(-1, ...verified.depths) + 1;
       if (!isFirstToken) this.#lengthRule.update(tokens.length - 1, depth);
-      for (const source of this.#sources) source.commit(tokens, hints);
+      for (const source of this.#sources) source.commit(tokens, hints, head);
     });
   }
 

@@ -10,6 +10,7 @@ import { Scheduler, type SchedulerOptions } from "../../core/scheduler/scheduler
 import { Backend } from "../../core/serving/backend.ts";
 import type { DraftContext } from "../../core/speculation/draft-source.ts";
 import { edgeSource } from "../../core/speculation/edge-source.ts";
+import { headSource } from "../../core/speculation/head-source.ts";
 import { localSource, type OpenDrafting } from "../../core/speculation/local-source.ts";
 
 export interface CreateBackendOptions
@@ -42,6 +43,7 @@ export function createBackend(options: CreateBackendOptions): ScheduledBackend {
     draftSources: [
       (context) => sampledSource(context) ?? edgeSource(forEdge(context)),
       deviceSource,
+      headSource,
       localSource(options.openDrafting),
     ],
   });

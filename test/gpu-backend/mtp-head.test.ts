@@ -35,7 +35,10 @@ for (const [kind, { output, drafts }] of Object.entries(recorded.models)) {
       // The log has three decimals.
       assertClose(draft.probs, expected.probs, 1e-3);
 
-      const [, logits] = await engine.forward([chain(9, [7]), chain(0, [text.at(-1), ...draft.tokens])]);
+      const [, logits] = await engine.forward([
+        chain(9, [7]),
+        chain(0, [text.at(-1), ...draft.tokens]),
+      ]);
       const sampled = rowsOf(engine, logits).map(argmax);
       const length = 1 + sampled.findIndex((token, row) => token !== draft.tokens[row]);
       engine.keep(9, [0]);
@@ -47,10 +50,14 @@ for (const [kind, { output, drafts }] of Object.entries(recorded.models)) {
 }
 
 test("a head stops at an unlikely token, and branches only where trees are verified", async (t) => {
-  for (const [kind, width] of [["qwen35-mtp", 1], ["glm-dsa-mtp", 3]]) {
+  for (const [kind, width] of [
+    ["qwen35-mtp", 1],
+    ["glm-dsa-mtp", 3],
+  ]) {
     const { engine } = await openGguf(t, gguf(kind));
     await append(engine, 0, prompt);
-    const draft = (depth, minProb, cache = 0) => engine.draft([{ cache, token: 113, depth, minProb }])[0];
+    const draft = (depth, minProb, cache = 0) =>
+      engine.draft([{ cache, token: 113, depth, minProb }])[0];
     assert.equal(draft(2, 0).tokens.length, 2 * width);
     assert.deepEqual(draft(4, 0.95).tokens, [75, 91]);
     assert.deepEqual(draft(4, 0, 5).tokens, []);
@@ -63,5 +70,8 @@ test("a file without its head's weights, or with the head off, runs without it",
     const { engine } = await openGguf(t, path, flags);
     assert.deepEqual([engine.limits.cacheLimits.headDepth, engine.draft], [undefined, undefined]);
   }
-  await assert.rejects(openGguf(t, gguf("qwen35-mtp", { omit: /^blk\.[01]\./ })), /is only a draft head/);
+  await assert.rejects(
+    openGguf(t, gguf("qwen35-mtp", { omit: /^blk\.[01]\./ })),
+    /is only a draft head/,
+  );
 });

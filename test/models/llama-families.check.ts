@@ -17,12 +17,20 @@ for (const [kind, template] of [
   ["gpt-oss", "openai-gpt-oss-120b"],
 ]) {
   test(`each turn on ${kind} reuses 90% of what it shares with the last`, { skip }, async (t) => {
-    const more = { "tokenizer.chat_template": readFileSync(`${data}/templates/${template}.jinja`, "utf8") };
-    const api = await stack({ model: writeGguf(scratch(), kind, { more }), device: "cpu", kvType: "f32" });
+    const more = {
+      "tokenizer.chat_template": readFileSync(`${data}/templates/${template}.jinja`, "utf8"),
+    };
+    const api = await stack({
+      model: writeGguf(scratch(), kind, { more }),
+      device: "cpu",
+      kvType: "f32",
+    });
     t.after(api.stop);
     const tokenize = async (messages) => (await api.ok("POST", "/tokenize", { messages })).tokens;
 
-    let messages = user("Explain how a hash table finds a key, and what happens when two keys collide.");
+    let messages = user(
+      "Explain how a hash table finds a key, and what happens when two keys collide.",
+    );
     await api.complete({ messages, ...GREEDY });
     for (const question of ["And when it grows?", "Is that safe across threads?"]) {
       const before = await tokenize(messages);

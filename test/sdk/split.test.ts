@@ -104,7 +104,7 @@ test("a capture of the link shows states and row numbers, and no token or text",
 test("a bad request is refused by name, and leaving a stream frees its place", async () => {
   await assert.rejects(model.create({ prompt: R, temperature: 9 }), { param: "temperature" });
   await assert.rejects(model.create({ prompt: R, n: 2 }), /"n"/);
-  await assert.rejects(model.create({ prompt: R, max_tokens: 2000 }), {
+  await assert.rejects(model.create({ prompt: " a".repeat(2000) }), {
     code: "context_length_exceeded",
   });
   const abort = new AbortController();

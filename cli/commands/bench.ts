@@ -54,7 +54,7 @@ const SUITES: [name: string, description: string, load: () => Promise<Suite>][] 
   ],
   [
     "datastore",
-    "memory and draft time at 4 million tokens",
+    "a replica's memory and draft time up to 64 million tokens, and the edge's at 4 million",
     async () => (await edgeLimits()).datastore,
   ],
   [
@@ -105,6 +105,18 @@ export function benchCommand(): Command {
   suite("cost").option("--out <file>", "save the curve, for `bench simulate --cost`");
   suite("phases").option("--cost <file>", "a curve from `bench cost`, to check the simulator");
   suite("soak").option("--minutes <n>", "how long it runs", whole(1, 60), 10);
+
+  withEngineFlags(bench.command("replicas"))
+    .description("a warm datastore over links of 0 to 200 ms, with and without a replica")
+    .addOption(linkOption())
+    .requiredOption("--prompts <file...>", 'JSON Lines, each with a "prompt"')
+    .option("--warm <n>", "prompts of each file that fill the datastore", whole(0), 160)
+    .option("--count <n>", "prompts of each file to score", whole(1), 8)
+    .option("--rounds <n>", "more rounds give steadier figures", whole(1, 1000), 2)
+    .option("--json", "print each table as one JSON object")
+    .action(async (flags) =>
+      runSuite((await import("../../bench/live/replicas.ts")).replicas, flags),
+    );
 
   withPeerFlags(bench.command("versus"))
     .description("chat prompts, beside any OpenAI-compatible servers")

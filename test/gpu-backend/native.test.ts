@@ -3,6 +3,7 @@ import assert from "node:assert/strict";
 import { statSync, truncateSync, writeFileSync } from "node:fs";
 import { describe, test } from "node:test";
 import * as fc from "fast-check";
+import { cutIntoTiles } from "../../gpu-backend/engines/native/query-tiles.ts";
 import { prepareModel } from "../../gpu-backend/loader/prepare-model.ts";
 import { QUANTS } from "../../gpu-backend/model-files/quantize.ts";
 import { withoutCompiler } from "../support/compiler.ts";
@@ -82,6 +83,46 @@ describe("the native engine", { skip }, () => {
       const logitsOf = async (model) => plainPass(await open(t, model), range(30));
       assert.deepEqual(await logitsOf(models[0]), await logitsOf(models[1]));
     }
+  });
+
+  for (const name of ["gpt2", "smollm2", "qwen3", "uneven"]) {
+    test(`reads shared pages once for several sequences, and gives each its own bits (${name})`, async (t) => {
+      const engine = await open(t, writeVariant(scratch(), name), { threads: 2 });
+      const random = seeded(3);
+      const tokens = (length) => random.list(length, 100);
+      await append(engine, 0, tokens(100));
+      // Each continues an earlier cache, so they share different numbers of pages.
+      for (const cache of range(9).slice(1)) {
+        const shared = 64 + random.below(37);
+        engine.fork(random.below(cache), cache, shared);
+        await append(engine, cache, tokens(101 - shared + random.below(16)));
+      }
+      const parts = range(9).map((cache) => {
+        const parents = range(1 + random.below(4)).map((row) => (row ? random.below(row) : -1));
+        return { cache, tokens: tokens(parents.length), parents, firstLogitRow: 0 };
+      });
+      const together = await engine.forward(parts);
+      for (const [i, part] of parts.entries())
+        assert.ok(bitsOf(together[i]).equals(bitsOf((await engine.forward([part]))[0])));
+    });
+  }
+
+  test("puts sequences in one tile only if most of their pages are shared", () => {
+    const sequence = (pages) => ({ table: { pages, length: 16 * pages.length - 1 }, queries: 3 });
+    const tiles = cutIntoTiles(
+      [
+        [0, 1, 2, 3, 7],
+        [0, 4, 5, 6],
+        [0, 1, 2, 8],
+      ].map(sequence),
+    );
+    assert.deepEqual(
+      tiles.map(({ runs, sharedPages }) => [runs.length, sharedPages]),
+      [
+        [2, 3],
+        [1, 3],
+      ],
+    );
   });
 
   test("grows its buffers for a step of any size, and keeps its caches", async (t) => {

@@ -7,8 +7,9 @@ import type { Architecture } from "../../model-files/architecture.ts";
 import type { Rope } from "../../model-files/rope.ts";
 import type { BatchPart } from "../engine.ts";
 import type { Arena, Shared } from "./arena.ts";
-import { PANEL, TILE_FIELDS, TILE_ROWS } from "./bindings.ts";
+import { PANEL, RUN_FIELDS, roundUp, TILE_FIELDS, TILE_ROWS } from "./bindings.ts";
 import type { BlockTable } from "./paged-cache.ts";
+import { cutIntoTiles, type TiledSequence } from "./query-tiles.ts";
 
 /** One sequence's part of a step, with the cache that it continues. */
 export interface BatchEntry {
@@ -29,6 +30,11 @@ export interface Placement {
   firstRow: number;
   /** Its rows' keys and values are staged in consecutive slots from this one. */
   firstSlot: number;
+}
+
+interface PlacedSequence extends Placement, TiledSequence {
+  /** Where its pages are listed in `pageTable`. */
+  firstPage: number;
 }
 
 export function measureBatch(entries: readonly BatchEntry[], logitRows: number): BatchSize {
@@ -65,6 +71,7 @@ export class BatchInputs {
   readonly pageTable: Shared<Int32Array>;
   readonly tileCount: Shared<Int32Array>;
   readonly tiles: Shared<Int32Array>;
+  readonly runs: Shared<Int32Array>;
   readonly #groupSize: number;
   readonly #contextLength: number;
   readonly #rope: Rope | undefined;
@@ -84,25 +91,28 @@ export class BatchInputs {
     this.rotations = this.#rope && arena.share(Float32Array, rows * shape.headSize);
     this.pageTable = ints(cachePages);
     this.tileCount = ints(1);
-    this.tiles = ints(TILE_FIELDS * rows * Math.ceil(this.#groupSize / TILE_ROWS));
+    const maxTiles = rows * Math.ceil(this.#groupSize / TILE_ROWS);
+    this.tiles = ints(TILE_FIELDS * maxTiles);
+    // A run starts a tile or a sequence.
+    this.runs = ints(RUN_FIELDS * (maxTiles + rows));
   }
 
   /** The entries must have passed `checkPart`, and fit the size that this was made for. */
   write(entries: readonly BatchEntry[]): Placement[] {
-    let [firstRow, stagingPage, firstPage] = [0, 0, 0];
-    this.tileCount.view[0] = 0;
-    const placements = entries.map(({ part, table }): Placement => {
-      const placement = { firstRow, firstSlot: stagingPage * PANEL };
-      this.#writeRows(part, table.length, placement);
-      this.#writeTiles(part.tokens.length, [firstRow, stagingPage, table.length, firstPage]);
+    let [firstRow, firstSlot, firstPage] = [0, 0, 0];
+    const placed = entries.map(({ part, table }): PlacedSequence => {
+      const rows = part.tokens.length;
+      const sequence = { firstRow, firstSlot, firstPage, table, queries: rows * this.#groupSize };
+      this.#writeRows(part, table.length, sequence);
       this.pageTable.view.set(table.pages, firstPage);
-      firstRow += part.tokens.length;
-      stagingPage += Math.ceil(part.tokens.length / PANEL);
+      firstRow += rows;
+      firstSlot += roundUp(rows, PANEL);
       firstPage += table.pages.length;
-      return placement;
+      return sequence;
     });
     this.rowCount.view[0] = firstRow;
-    return placements;
+    this.#writeTiles(placed);
+    return placed;
   }
 
   #writeRows({ tokens, parents }: BatchPart, cached: number, placement: Placement): void {
@@ -120,14 +130,18 @@ export class BatchInputs {
     }
   }
 
-  /** Splits a sequence's queries into tiles of near-equal size. `sequence` is the rest of a QueryTile. */
-  #writeTiles(rows: number, sequence: number[]): void {
-    const queries = rows * this.#groupSize;
-    for (let left = Math.ceil(queries / TILE_ROWS), first = 0; left > 0; left--) {
-      const count = Math.floor((queries - first) / left);
-      this.tiles.view.set([first, count, ...sequence], TILE_FIELDS * this.tileCount.view[0]!++);
-      first += count;
+  #writeTiles(sequences: readonly PlacedSequence[]): void {
+    const tiles = cutIntoTiles(sequences);
+    let runCount = 0;
+    for (const [index, { runs, sharedPages }] of tiles.entries()) {
+      this.tiles.view.set([runCount, runs.length, sharedPages], TILE_FIELDS * index);
+      for (const { sequence, firstQuery, queries } of runs) {
+        const { firstRow, firstSlot, table, firstPage } = sequence;
+        const run = [firstQuery, queries, firstRow, firstSlot / PANEL, table.length, firstPage];
+        this.runs.view.set(run, RUN_FIELDS * runCount++);
+      }
     }
+    this.tileCount.view[0] = tiles.length;
   }
 }
 

@@ -37,8 +37,9 @@ export interface KvPages {
   pages: number;
 }
 
-/** The integers in one QueryTile. */
-export const TILE_FIELDS = 6;
+/** The integers in one QueryTile, and in one QueryRun. */
+export const TILE_FIELDS = 3;
+export const RUN_FIELDS = 6;
 
 const P = "void *";
 const INT = "int32";
@@ -88,6 +89,7 @@ const OPERATIONS = {
     slots: P,
     tileCount: P,
     tiles: P,
+    runs: P,
     output: activations,
   },
 } satisfies Record<string, Record<string, string | TypeObject>>;

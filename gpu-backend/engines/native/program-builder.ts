@@ -136,6 +136,7 @@ export class ProgramBuilder {
       slots: batch.slots.address,
       tileCount: batch.tileCount.address,
       tiles: batch.tiles.address,
+      runs: batch.runs.address,
       output,
     });
     return output;

@@ -47,8 +47,7 @@ typedef struct {
   int32_t stride;
 } Activations;
 
-// Keys and values, in F32 or F16, indexed by [layer][KV head][page]. kv-pages.h has a page's
-// layout.
+// Keys and values, in F32 or F16, for each layer, KV head and page. kv-pages.h has the layout.
 typedef struct {
   uint8_t *data;
   Format format;
@@ -58,8 +57,8 @@ typedef struct {
   int32_t pages;
 } KvPages;
 
-// Up to TILE_ROWS queries of one sequence, which read a KV head together. A sequence's queries are
-// numbered by row, and then by their place in the group of heads that shares a KV head.
+// Consecutive queries of one sequence. A sequence's queries are numbered by row, and then by their
+// place in the group of heads that shares a KV head.
 typedef struct {
   int32_t first_query;
   int32_t queries;
@@ -69,6 +68,14 @@ typedef struct {
   // How many tokens its cache holds, and where its pages are listed in `page_table`.
   int32_t cached;
   int32_t first_page;
+} QueryRun;
+
+// Runs with up to TILE_ROWS queries in all, which read a KV head together.
+typedef struct {
+  int32_t first_run;
+  int32_t runs;
+  // How many full pages the runs' caches begin with in common.
+  int32_t shared_pages;
 } QueryTile;
 
 // output[row] = table[ids[row]], or += with `accumulate`.
@@ -129,6 +136,7 @@ typedef struct {
   const int32_t *slots;
   const int32_t *tile_count;
   const QueryTile *tiles;
+  const QueryRun *runs;
   Activations output;
 } Attention;
 

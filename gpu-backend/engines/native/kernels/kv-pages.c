@@ -50,37 +50,39 @@ void stage_row(const Arguments *arguments, ptrdiff_t task, const Worker *worker)
     float *key = queries + (attention->heads + head) * size;
     const float *value = key + staging.kv_heads * size;
     prepare_head(attention, task, attention->key_norm, key);
-    uint8_t *page = page_at(&staging, attention->layer, head, slot / PANEL);
+    uint8_t *keys = page_at(&staging, attention->layer, head, KEYS, slot / PANEL);
+    uint8_t *values = page_at(&staging, attention->layer, head, VALUES, slot / PANEL);
     for (ptrdiff_t i = 0; i < size; i++) {
-      store_element(staging.format, page, key_index(slot % PANEL, i), key[i]);
-      store_element(staging.format, page, value_index(&staging, slot % PANEL, i), value[i]);
+      store_element(staging.format, keys, key_index(slot % PANEL, i), key[i]);
+      store_element(staging.format, values, value_index(slot % PANEL, i), value[i]);
     }
   }
 }
 
-INLINE void copy_token(ptrdiff_t element_bytes, const KvPages *kv, const uint8_t *source,
-                       ptrdiff_t from, uint8_t *target, ptrdiff_t to) {
-  const ptrdiff_t size = padded_head_size(kv);
+INLINE void copy_token(ptrdiff_t element_bytes, ptrdiff_t layer, ptrdiff_t head,
+                       const KvPages *source, ptrdiff_t from, const KvPages *target, ptrdiff_t to) {
+  const ptrdiff_t size = padded_head_size(source);
+  const uint8_t *keys = page_at(source, layer, head, KEYS, from / PANEL);
+  const uint8_t *values = page_at(source, layer, head, VALUES, from / PANEL);
+  uint8_t *new_keys = page_at(target, layer, head, KEYS, to / PANEL);
+  uint8_t *new_values = page_at(target, layer, head, VALUES, to / PANEL);
   for (ptrdiff_t i = 0; i < size; i++)
-    memcpy(target + key_index(to, i) * element_bytes, source + key_index(from, i) * element_bytes,
-           (size_t)element_bytes);
+    memcpy(new_keys + key_index(to % PANEL, i) * element_bytes,
+           keys + key_index(from % PANEL, i) * element_bytes, (size_t)element_bytes);
   for (ptrdiff_t i = 0; i < size; i += PANEL)
-    memcpy(target + value_index(kv, to, i) * element_bytes,
-           source + value_index(kv, from, i) * element_bytes, (size_t)(PANEL * element_bytes));
+    memcpy(new_values + value_index(to % PANEL, i) * element_bytes,
+           values + value_index(from % PANEL, i) * element_bytes, (size_t)(PANEL * element_bytes));
 }
 
 void outrider_copy_tokens(const KvPages *source, const int32_t *source_slots, const KvPages *target,
                           const int32_t *target_slots, int32_t count) {
-  const KvPages kv = *source;
-  for (ptrdiff_t layer = 0; layer < kv.layers; layer++) {
-    for (ptrdiff_t head = 0; head < kv.kv_heads; head++) {
+  for (ptrdiff_t layer = 0; layer < source->layers; layer++) {
+    for (ptrdiff_t head = 0; head < source->kv_heads; head++) {
       for (ptrdiff_t i = 0; i < count; i++) {
-        const uint8_t *from = page_at(source, layer, head, source_slots[i] / PANEL);
-        uint8_t *to = page_at(target, layer, head, target_slots[i] / PANEL);
-        if (kv.format == FORMAT_F32)
-          copy_token(4, &kv, from, source_slots[i] % PANEL, to, target_slots[i] % PANEL);
+        if (source->format == FORMAT_F32)
+          copy_token(4, layer, head, source, source_slots[i], target, target_slots[i]);
         else
-          copy_token(2, &kv, from, source_slots[i] % PANEL, to, target_slots[i] % PANEL);
+          copy_token(2, layer, head, source, source_slots[i], target, target_slots[i]);
       }
     }
   }

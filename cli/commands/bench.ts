@@ -135,6 +135,21 @@ export function benchCommand(): Command {
     .description("compare prompt tokens and greedy text with llama-server's, on a GGUF file")
     .action(async (flags) => runSuite((await import("../../bench/peers/parity.ts")).parity, flags));
 
+  withEngineFlags(bench.command("conversations"))
+    .description("many conversations at once on one long system prompt, beside other servers")
+    .addOption(linkOption())
+    .option("--peer <name=url>", "a running server with the same model (repeatable)", addPeer, [])
+    .requiredOption("--prompts <file...>", 'JSON Lines, each with a "prompt"')
+    .requiredOption("--system <file>", "the system message of every conversation")
+    .option("--count <n>", "conversations at once", whole(1, 1024), 16)
+    .option("--turns <n>", "questions in each conversation", whole(1, 100), 2)
+    .option("--rounds <n>", "more rounds give steadier figures", whole(1, 1000), 3)
+    .option("--max-tokens <n>", "the longest answer", whole(1), 64)
+    .option("--json", "print each table as one JSON object")
+    .action(async (flags) =>
+      runSuite((await import("../../bench/peers/conversations.ts")).conversations, flags),
+    );
+
   withEngineFlags(bench.command("divergence"))
     .description("how far a quantised model's distributions lie from its f32 checkpoint's")
     .requiredOption("--reference <id-or-path>", "the checkpoint to run in f32")

@@ -14,6 +14,8 @@ import { replay } from "./replay.ts";
 import { corpus, DOCUMENT_TOKENS, syntheticLog } from "./synthetic-text.ts";
 
 const BUDGET_BYTES = 2 ** 29;
+/** A smaller replica is lost in the noise of the process's resident memory. */
+const MIN_MEASURED_TOKENS = 16e6;
 const [NODES, ROUNDS, ANSWERS_PER_ROUND] = [16, 9, 4];
 /** The last text arrives in ever smaller pieces, which leaves the most arrays to search. */
 const TAIL_SHARES = [1 / 50, 1 / 500, 1 / 5000, 1 / 50_000, 0];
@@ -76,7 +78,7 @@ async function measureReplica(
     tokens: storedTokens,
     arrays: index!.segmentCount,
     draft_microseconds: median(times),
-    resident_bytes_per_token: bytes / storedTokens,
+    resident_bytes_per_token: tokens < MIN_MEASURED_TOKENS ? Number.NaN : bytes / storedTokens,
     load_s: loadMs / 1000,
     pause_p99_ms: pauses.percentile(99) / 1e6,
     worst_pause_ms: pauses.max / 1e6,

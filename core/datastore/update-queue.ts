@@ -26,7 +26,7 @@ const INTERVAL_MS_PER_DISPATCHER = 20;
 const MAX_STORED_TOKENS_PER_MS = 50;
 /** Every Dispatcher reads back what is stored. This bounds the sum of those reads. */
 const MAX_READ_TOKENS_PER_MS = 1000;
-/** Answers are left out once those that are queued would take this long to send. */
+/** Answers are left out while a Dispatcher is this far over its share of tokens. */
 const MAX_BACKLOG_MS = 10_000;
 
 export function choosePace(dispatchers: number): Pace {
@@ -54,7 +54,9 @@ export class UpdateQueue {
 
   /** The answer leaves at once after a quiet spell, and otherwise with the next batch. */
   add(epoch: string | undefined, answer: readonly number[], weights?: Uint8Array): void {
-    if (this.#queuedTokens > MAX_BACKLOG_MS * this.pace.tokensPerMs) return;
+    const { intervalMs, tokensPerMs } = this.pace;
+    const waitMs = Math.max(0, this.#readyAt - this.#clock.now() - intervalMs);
+    if (waitMs + this.#queuedTokens / tokensPerMs > MAX_BACKLOG_MS) return;
     this.#next ??= { epoch, documents: [], weights: undefined };
     this.#next.epoch ??= epoch;
     this.#next.documents.push(Uint32Array.from(answer));

@@ -69,6 +69,7 @@ export async function startBackend(
     resident_bytes: process.memoryUsage.rss(),
     peak_resident_bytes: 1024 * process.resourceUsage().maxRSS,
     replicas: backend.replicas?.stats,
+    grammar_ms: model.grammars?.busyMs,
     engine_ms: model.engineMs?.(),
   });
   const split = model.split && new SplitServer(model.split, cost, options.maxRunning);

@@ -5,6 +5,7 @@
 import {
   LOG_SYMBOL_BYTES,
   type LogText,
+  MAX_FETCH_SYMBOLS,
   type ReplicaDownFrame,
   type ReplicaFrame,
   type ReplicaUpFrame,
@@ -160,8 +161,10 @@ export class ReplicaConnection {
     const handles = grant.sequences
       .flatMap((tag) => this.#handles.get(tag) ?? [])
       .filter((handle) => handle.tenant === tenant && handle.grantTag < grant.tag);
-    const replica =
-      handles.length > 0 ? this.#replicas.findOrCreate(grant) : this.#replicas.find(grant);
+    // A new datastore's first answer is fetched before the next request. A large log is not loaded
+    // for nobody, since it could push out a replica that is about to be used.
+    const isWanted = handles.length > 0 || grant.end - grant.start <= MAX_FETCH_SYMBOLS;
+    const replica = isWanted ? this.#replicas.findOrCreate(grant) : this.#replicas.find(grant);
     for (const handle of handles) {
       handle.grantTag = grant.tag;
       handle.bind(replica);

@@ -7,6 +7,7 @@ import type {
   OpenDraftSource,
   ProposedDraft,
 } from "./draft-source.ts";
+import { Offload } from "./offload.ts";
 import { overrulesController, type SpeculationPlan } from "./plan.ts";
 import { REQUEST_COST_TOKENS, RemoteDrafts } from "./remote-drafts.ts";
 import { blockedUntil, type Supply } from "./wait-or-step.ts";
@@ -56,24 +57,28 @@ export class EdgeSource implements DraftSource {
 
   prepare(round: DraftRound): void {
     if (round.skipsEdge) return;
-    const isDuplicate = !this.#mustWait && this.#context.replica?.isComplete;
-    const localCost = this.#context.draftingTime.draftMs.value * round.plan.tokensPerMs;
+    const { replica, draftingTime, output } = this.#context;
+    const localCost = draftingTime.draftMs.value * round.plan.tokensPerMs;
     // A draft that costs the backend less than a request does is never worth asking for.
     const isCheap = !(localCost > REQUEST_COST_TOKENS);
-    if (isDuplicate && (isCheap || round.hasLocalDraft || round.skipsLocal)) {
-      this.#offload ??= new Offload(this.drafts);
-      this.#offload.advantage = isCheap || this.drafts.isSilent ? 0 : localCost;
-      // The first request measures the wait, which the controller then weighs against the saving.
-      if (round.skipsLocal || !(isCheap || this.drafts.hasRequested))
-        this.#request(round, round.skipsLocal);
-    } else {
+    const isDuplicate = replica?.isComplete && (isCheap || round.hasLocalDraft || round.skipsLocal);
+    if (this.#mustWait || !isDuplicate) {
       this.#offload = undefined;
       this.#request(round, this.#mustWait || round.plan.awaited.has(this.drafts));
+      return;
     }
+    this.#offload ??= new Offload(this.drafts, draftingTime);
+    this.#offload.advantage = isCheap || this.drafts.isSilent ? 0 : localCost;
+    // One request measures the wait, which the controller then weighs against the saving.
+    if (!round.skipsLocal && (isCheap || this.#offload.hasRequested)) return;
+    this.#request(round, true);
+    this.#offload.recordRequest(output.length, round.now);
   }
 
   receive(frame: DrafterFrame, now: number): void {
-    if (frame.type === "draft" && !frame.fromDevice) this.drafts.receive(frame, now);
+    if (frame.type !== "draft" || frame.fromDevice) return;
+    this.drafts.receive(frame, now);
+    this.#offload?.recordReply(frame.at, now);
   }
 
   /** Leaves what waiting was worth as the starting point of the tenant's next sequence. */
@@ -87,31 +92,5 @@ export class EdgeSource implements DraftSource {
   #request(round: DraftRound, isAwaited: boolean): void {
     round.wants.want = this.drafts.request(round, isAwaited);
     if (round.wants.want) round.needsHints = true;
-  }
-}
-
-/** The edge's drafts, valued at the time that the backend would take to make them itself. */
-class Offload implements Supply {
-  advantage = 0;
-  readonly #drafts: RemoteDrafts;
-
-  constructor(drafts: RemoteDrafts) {
-    this.#drafts = drafts;
-  }
-
-  get lagMs(): number {
-    return this.#drafts.lagMs;
-  }
-
-  get waitMs(): number {
-    return this.#drafts.waitMs;
-  }
-
-  get awaitedSince(): number | undefined {
-    return this.#drafts.awaitedSince;
-  }
-
-  stopWaiting(): void {
-    if (this.awaitedSince !== undefined) this.advantage = 0;
   }
 }

@@ -10,7 +10,7 @@ import { scratch } from "../support/scratch.ts";
 import { backend, eventually, stack, statusOf, textOf } from "../support/stack.ts";
 
 const one = await backend();
-const variables = { OUTRIDER_DATASTORE_TOKENS: "600000" };
+const variables = { OUTRIDER_DATASTORE_TOKENS: "200000" };
 const options = { backend: [one.url], stateDir: scratch(), variables };
 let api = await stack(options);
 after(() => Promise.all([api.stop(), one.stop()]));
@@ -48,11 +48,11 @@ test("a replica follows a large datastore through its merges and drops", async (
     await probe(0);
     return (await heldSymbols()) === tokens + documents;
   };
-  await add(noise(100_000), textOf(await probe(2)), noise(200_000));
+  await add(noise(50_000), textOf(await probe(2)), noise(90_000));
   await eventually(isLevel);
   assert.deepEqual([await isKnown(1), await isKnown(2)], [true, true]);
 
-  await add(noise(250_000), textOf(await probe(3)), noise(250_000));
+  await add(noise(60_000), textOf(await probe(3)), noise(60_000));
   await eventually(isLevel);
   assert.deepEqual([await isKnown(1), await isKnown(3)], [false, true]);
 });

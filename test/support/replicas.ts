@@ -37,7 +37,7 @@ export class ReplicatedPool extends SimulatedPool {
 
   /** `budgetSymbols` is each backend's room for replicas. With 0 it keeps none, like release 0.1. */
   constructor({ backends = 1, budgetSymbols = 8000, oneWayMs = 1, ...options } = {}) {
-    const shared = { budgetSymbols, logs: {}, sent: [] };
+    const shared = { budgetSymbols, logs: {}, sent: [], feeds: [] };
     super({
       random: () => 0,
       stepMs: (rows) => 10 + rows / 10,
@@ -50,8 +50,8 @@ export class ReplicatedPool extends SimulatedPool {
           const link = connect(url, listener);
           return { ...link, send: (frame) => shared.sent.push(frame) && link.send(frame) };
         };
-        shared.feed = new ReplicaFeed(recording, shared.logs, clock);
-        return shared.feed.connect;
+        shared.feeds.push(new ReplicaFeed(recording, shared.logs, clock));
+        return shared.feeds.at(-1).connect;
       },
     });
     this.#shared = shared;
@@ -70,7 +70,7 @@ export class ReplicatedPool extends SimulatedPool {
 
   /** The present Dispatcher's feed. */
   get feed() {
-    return this.#shared.feed;
+    return this.#shared.feeds.at(-1);
   }
 
   /** Every frame that an edge has sent. */
@@ -111,14 +111,15 @@ export class ReplicatedPool extends SimulatedPool {
   erase(tenant) {
     const epoch = `${this.#log(tenant).epoch}'`;
     this.#logs.set(tenant, { epoch, start: 0, text: new Uint8Array() });
-    return this.feed.revoke(tenant, epoch);
+    // A simulated Dispatcher that was replaced still serves the requests that it was opening.
+    return Promise.all(this.#shared.feeds.map((feed) => feed.revoke(tenant, epoch)));
   }
 
   /** One of ANSWERS, as its commits. */
-  ask(tenant, seed, speculation = {}) {
+  ask(tenant, seed, speculation = {}, maxTokens = ANSWERS[seed].length) {
     const generation = {
       ...plainGeneration({ seed }),
-      maxTokens: ANSWERS[seed].length,
+      maxTokens,
       speculation: { minNodes: 5, maxNodes: 5, edgeOnly: false, ...speculation },
     };
     return Array.fromAsync(this.answer(generation, { tenant }));

@@ -1,11 +1,12 @@
-/** Times forced tool calls with and without speculation, and beside other servers. */
+/** Times forced tool calls with and without speculation, and beside llama-server. */
 import { median, quantile, sum } from "../../core/util/statistics.ts";
 import type { EngineFlags } from "../../local/engine-flags.ts";
 import { interleave, MODES, type Rig, startRig } from "../live/rig.ts";
 import { isLooping } from "../live/workloads.ts";
 import { ask, firstModel, type Server } from "../peers/chat-client.ts";
 import type { Report } from "../report.ts";
-import { askForCall, readToolCases, takeEvenly } from "./cases.ts";
+import { askForCall, readToolCases, type ToolCase, takeEvenly } from "./cases.ts";
+import { requestCall } from "./llama-server.ts";
 import { haveSameText, type Reply, requestReply } from "./reply.ts";
 
 export interface ForcedCallFlags extends EngineFlags {
@@ -24,10 +25,11 @@ interface Timed extends Reply {
   spent?: Spent;
 }
 
-type Contender = (request: object) => Promise<Timed>;
+type Contender = (one: ToolCase) => Promise<Timed>;
+type Request = (one: ToolCase, maxTokens: number) => Promise<Reply>;
 
 const [PLAIN, SPECULATIVE] = ["outrider, plain", "outrider"];
-const WARM_UP = askForCall({
+const WARM_UP: ToolCase = {
   messages: [{ role: "user", content: "Is it raining in Oslo?" }],
   tools: [
     {
@@ -42,29 +44,46 @@ const WARM_UP = askForCall({
       },
     },
   ],
-});
+};
 
 export async function* forcedCalls(flags: ForcedCallFlags): AsyncGenerator<Report> {
-  const requests = takeEvenly(readToolCases(flags.tools), flags.count).map(askForCall);
+  const cases = takeEvenly(readToolCases(flags.tools), flags.count);
   await using rig = await startRig(flags);
   const ours = { name: "Outrider", url: rig.url };
+  const model = await firstModel(ours);
   // The modes share a backend, and must not share cached prompts. No answer is learnt.
-  const inMode = (mode: keyof typeof MODES): Promise<Contender> =>
-    createContender(
-      ours,
-      flags,
-      { speculation: { ...MODES[mode], learn: false }, cache_salt: mode },
-      rig,
-    );
-  const contenders: Record<string, Contender> = {
-    [PLAIN]: await inMode("off"),
-    [SPECULATIVE]: await inMode("on"),
+  const inMode = (mode: keyof typeof MODES): Contender => {
+    const fields = {
+      model,
+      temperature: 0,
+      speculation: { ...MODES[mode], learn: false },
+      cache_salt: mode,
+    };
+    const request: Request = (one, max_tokens) =>
+      requestReply(ours, { ...askForCall(one), ...fields, max_tokens });
+    return (one) => timeCall(request, one, flags.maxTokens, rig);
   };
-  for (const peer of flags.peer) contenders[peer.name] = await createContender(peer, flags, {});
+  const contenders: Record<string, Contender> = {
+    [PLAIN]: inMode("off"),
+    [SPECULATIVE]: inMode("on"),
+  };
+  for (const peer of flags.peer) {
+    contenders[peer.name] = async (one) => {
+      const { tokens } = await ask<{ tokens: number[] }>(ours, "/tokenize", {
+        model,
+        ...askForCall(one),
+      });
+      return timeCall(
+        (_, maxTokens) => requestCall(peer, one, tokens, maxTokens),
+        one,
+        flags.maxTokens,
+      );
+    };
+  }
   await interleave([WARM_UP], contenders);
-  const rounds = await interleave(requests, contenders);
+  const rounds = await interleave(cases, contenders);
   yield {
-    title: `${requests.length} forced calls, one at a time, at temperature 0`,
+    title: `${cases.length} forced calls, one at a time, at temperature 0`,
     rows: Object.keys(contenders).map((name) => summarize(name, rounds)),
   };
 }
@@ -73,26 +92,23 @@ export async function* forcedCalls(flags: ForcedCallFlags): AsyncGenerator<Repor
  * A call's first chunk comes only with its name, so a stream does not show where prefill ends. A
  * request for one token therefore caches the prompt, and then the whole call is timed.
  */
-async function createContender(
-  server: Server,
-  { maxTokens }: ForcedCallFlags,
-  fields: object,
+async function timeCall(
+  request: Request,
+  one: ToolCase,
+  maxTokens: number,
   rig?: Rig,
-): Promise<Contender> {
-  const shared = { model: await firstModel(server), temperature: 0, seed: 0, ...fields };
+): Promise<Timed> {
   const readSpent = async (): Promise<Spent | undefined> =>
     rig && ask<Spent>({ name: "The backend", url: rig.backends[0]!.url }, "/status");
-  return async (request) => {
-    const prefill = await requestReply(server, { ...shared, ...request, max_tokens: 1 });
-    const before = await readSpent();
-    const reply = await requestReply(server, { ...shared, ...request, max_tokens: maxTokens });
-    const after = await readSpent();
-    const spent = after && {
-      engine_ms: after.engine_ms - before!.engine_ms,
-      grammar_ms: after.grammar_ms - before!.grammar_ms,
-    };
-    return { ...reply, prefillMs: prefill.ms, spent };
+  const prefill = await request(one, 1);
+  const before = await readSpent();
+  const reply = await request(one, maxTokens);
+  const after = await readSpent();
+  const spent = after && {
+    engine_ms: after.engine_ms - before!.engine_ms,
+    grammar_ms: after.grammar_ms - before!.grammar_ms,
   };
+  return { ...reply, prefillMs: prefill.ms, spent };
 }
 
 function summarize(name: string, rounds: Record<string, Timed>[]): Report["rows"][number] {
@@ -114,6 +130,9 @@ function summarize(name: string, rounds: Record<string, Timed>[]): Report["rows"
     pairs: ratios.length,
     prefill_ms: median(replies.map((reply) => reply.prefillMs)),
     call_ms: median(replies.map((reply) => reply.ms)),
+    with_prefill: median(
+      pairs.map((round) => addPrefill(round[name]!) / addPrefill(round[SPECULATIVE]!)),
+    ),
     tokens_per_step: total((reply) => reply.tokens) / total((reply) => reply.steps || undefined),
     mask_percent: (100 * grammarMs) / (grammarMs + total(({ spent }) => spent?.engine_ms)),
     same_text: `${rounds.filter((round) => haveSameText(round[name]!, round[PLAIN]!)).length}/${rounds.length}`,
@@ -127,4 +146,8 @@ function isScored({ isFinished, calls }: Reply): boolean {
 
 function measureSpeed({ tokens, ms }: Reply): number {
   return (1000 * tokens) / ms;
+}
+
+function addPrefill({ prefillMs, ms }: Timed): number {
+  return prefillMs + ms;
 }

@@ -36,7 +36,10 @@ export async function runInProcess(
       for (const { cache } of batch) caches.add(cache);
       return model.verifier.step(batch, onInterim);
     },
-    fork: (...args) => model.verifier.fork(...args),
+    fork(source, target, length) {
+      caches.add(target);
+      model.verifier.fork(source, target, length);
+    },
     release: (cache) => model.verifier.release(cache),
   };
   const backend = createBackend({

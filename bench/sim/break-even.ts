@@ -13,7 +13,7 @@ const AGREEMENTS = [0.3, 0.5, 0.7, 0.8, 0.9];
 /** Float32 states of width 8,192, up and then down, at 100 Mbit/s. */
 const SPLIT_ROW_MS = (2 * 4 * 8192) / 12_500;
 
-async function speedOf(
+async function measureSpeed(
   world: World,
   changes: Partial<Scenario>,
   roundTripMs = world.linkDelayMs,
@@ -32,25 +32,25 @@ function loadDraftModel(
 }
 
 export async function draftModels(world: World): Promise<Report> {
-  const ngram = await speedOf(world, {});
+  const ngram = await measureSpeed(world, {});
   const rows: Report["rows"] = [];
   for (const accuracy of [0.3, 0.5, 0.7]) {
     const row: Report["rows"][number] = { accuracy };
     for (const passes of [2, 4, 10, 30])
       row[`pass_of_1/${passes}_step`] =
-        (await speedOf(world, { guesser: loadDraftModel(world, accuracy, passes) })) / ngram;
+        (await measureSpeed(world, { guesser: loadDraftModel(world, accuracy, passes) })) / ngram;
     rows.push(row);
   }
   return { title: "a draft model that the controller may use, against n-grams alone", rows };
 }
 
 export async function stagedModes(world: World): Promise<Report> {
-  const plain = await speedOf(world, { speculation: NO_SPECULATION });
+  const plain = await measureSpeed(world, { speculation: NO_SPECULATION });
   const waiting: Partial<Scenario> = {
     speculation: { ...AUTO, drafter: "model" },
     guesser: loadDraftModel(world, 0.6, 10),
   };
-  const unforecast = await speedOf(world, waiting);
+  const unforecast = await measureSpeed(world, waiting);
   const cacheLimits = { ...UNLIMITED, stepExtension: STAGED_EXTENSION };
   const earlyExit = { ...waiting, backend: { cacheLimits } };
   const backend = { cacheLimits: { ...cacheLimits, draftsItself: true } };
@@ -64,11 +64,12 @@ export async function stagedModes(world: World): Promise<Report> {
     rows.push({
       agreement,
       forecasts_over_none:
-        (await speedOf(world, { ...earlyExit, verifierOf: withEarlyExit(agreement) })) / unforecast,
+        (await measureSpeed(world, { ...earlyExit, verifierOf: withEarlyExit(agreement) })) /
+        unforecast,
       hierarchical_over_plain:
-        (await speedOf(world, { backend, verifierOf: withHierarchy(agreement) })) / plain,
-      split_over_plain: (await speedOf(world, split)) / plain,
-      split_at_40_ms: (await speedOf(world, split, 40)) / plain,
+        (await measureSpeed(world, { backend, verifierOf: withHierarchy(agreement) })) / plain,
+      split_over_plain: (await measureSpeed(world, split)) / plain,
+      split_at_40_ms: (await measureSpeed(world, split, 40)) / plain,
     });
   }
   return { title: "the staged modes, by how often an exit is right", rows };

@@ -112,7 +112,7 @@ async function delay(world: World, { streams }: SimulateFlags): Promise<Report> 
   return { title: "speedup against link delay", rows };
 }
 
-/** Load, text and delay all change under one controller, which is never told. */
+/** Load, text and delay all change, and the one controller is not told when they do. */
 async function phases(world: World): Promise<Report> {
   const texts = [...world.texts, ["noise", scrambled(world.mixed)] as const];
   const plan = [

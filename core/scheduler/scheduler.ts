@@ -16,6 +16,7 @@ import { Notifier } from "../util/notifier.ts";
 import { sum } from "../util/statistics.ts";
 import { type BatchEntry, type Candidate, stepShape, toCandidate } from "./batch.ts";
 import type { GenerationListener, GenerationRequest, Generator } from "./generator.ts";
+import { type ChatTail, findStableLength } from "./kv-cache/chat-tail.ts";
 import { KvCacheManager } from "./kv-cache-manager.ts";
 import type { CacheLimits, Verifier, VerifyResult, Vocabulary } from "./model.ts";
 import { Controller } from "./policies/controller.ts";
@@ -40,8 +41,7 @@ export interface SchedulerOptions {
   maxRunning: number;
   /** The most prompt tokens in a step. By default the cost model decides. */
   prefillChunk?: number;
-  /** How many tokens at the end of a chat's prompt the next turn may lack: see `measureChatTail`. */
-  chatTail?: number;
+  chatTail?: ChatTail;
   policies?: Policies;
   /** Called for every internal fault: in a step, a policy, a drafter or one sequence. */
   onStepError(error: unknown): void;
@@ -81,10 +81,10 @@ export class Scheduler implements Generator {
 
   constructor(options: SchedulerOptions) {
     const { verifier, kvTokens, cacheLimits, maxRunning, cost, clock } = options;
-    const { policies = POLICIES, chatTail = 1 } = options;
+    const { policies = POLICIES, chatTail = [] } = options;
     this.#options = options;
     // If the template rewrites the end of a prompt, the next turn cannot continue a finished cache.
-    const prefersCheckpoints = chatTail > 1;
+    const prefersCheckpoints = chatTail.some((tail) => tail.length > 0);
     this.#kvCaches = new KvCacheManager({ verifier, kvTokens, cacheLimits, prefersCheckpoints });
     this.#faults = new FaultLog(clock, options.onStepError);
     const running = Math.min(maxRunning, cacheLimits.running ?? maxRunning);
@@ -108,8 +108,8 @@ export class Scheduler implements Generator {
       onChange: () => this.#wake(),
       onDraftError: (error) => this.#faults.report("An answer went on without drafts", error),
     });
-    const tail = "messages" in request.generation.input ? (this.#options.chatTail ?? 1) : 1;
-    this.queues.add(sequence, request.prompt.length - tail);
+    const { chatTail = [] } = "messages" in request.generation.input ? this.#options : {};
+    this.queues.add(sequence, findStableLength(request.prompt, chatTail));
     this.#wake();
     return sequence;
   }

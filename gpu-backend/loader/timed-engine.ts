@@ -19,9 +19,9 @@ export function timePasses(engine: Engine, busyMs: Float64Array): void {
   engine.forwardLazily = async (parts) => {
     const stop = stopwatch();
     const logits = await forwardLazily(parts).finally(stop);
-    return logits.map((logitsOf) => (row) => {
+    return logits.map((rowLogits) => (row) => {
       const stop = stopwatch();
-      const values = logitsOf(row);
+      const values = rowLogits(row);
       stop();
       return values;
     });

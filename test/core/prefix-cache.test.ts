@@ -142,24 +142,27 @@ test("with checkpoints, a prefix that two prompts shared is there for the third"
 });
 
 test("with checkpoints, a second turn reuses all that the template keeps of the first", async () => {
-  const reasoningBlock = [90, 91, 92];
   const tokenizer = {
-    encodePrompt: async ({ messages }) => [
+    encodePrompt: async ({ messages }, { reasoningEffort }) => [
       ...messages.flatMap(({ content }) => [99, ...range(content.length)]),
       99,
-      ...reasoningBlock,
+      ...(reasoningEffort === "none" ? [90, 91, 92, 93] : [90, 94]),
     ],
   };
   const model = { tokenizer, ...limited({ reuse: "checkpoint", caches: 2, running: 1 }) };
-  const pool = startPool({ ...model, chatTail: await measureChatTail(model) });
-  const messages = [];
-  const cached = [];
-  for (const _ of range(3)) {
-    messages.push({ role: "user", content: "x".repeat(49) });
-    cached.push((await pool.all([pool.ask([], { input: { messages } })]))[0].cached);
-    messages.push({ role: "assistant", content: "x".repeat(9) });
+  const chatTail = await measureChatTail(model);
+  for (const reasoningEffort of [undefined, "none"]) {
+    const pool = startPool({ ...model, chatTail });
+    const messages = [];
+    const cached = [];
+    for (const _ of range(3)) {
+      messages.push({ role: "user", content: "x".repeat(49) });
+      const [answer] = await pool.all([pool.ask([], { input: { messages }, reasoningEffort })]);
+      cached.push(answer.cached);
+      messages.push({ role: "assistant", content: "x".repeat(9) });
+    }
+    assert.deepEqual(cached, [0, 51, 111]);
   }
-  assert.deepEqual(cached, [0, 51, 111]);
 });
 
 test("a 10-token prompt starts within a few steps of arriving amid a 16,000-token prefill", async () => {

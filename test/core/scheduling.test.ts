@@ -14,7 +14,9 @@ const OFF = { ...ON, maxNodes: 0 };
 
 const poolOf = ({ roundTripMs = 2, ...options } = {}) =>
   new SimulatedPool({
-    ...{ backends: 1, random: () => 0, stepMs: (rows) => 20 + 0.4 * rows },
+    backends: 1,
+    random: () => 0,
+    stepMs: (rows) => 20 + 0.4 * rows,
     delaysMs: () => [roundTripMs / 2],
     ...options,
   });

@@ -9,7 +9,9 @@ export async function engineOf(model, flags = {}) {
 }
 
 export const chain = (cache, tokens, firstLogitRow = 0) => ({
-  ...{ cache, tokens, firstLogitRow },
+  cache,
+  tokens,
+  firstLogitRow,
   parents: tokens.map((_, row) => row - 1),
 });
 

@@ -1,4 +1,4 @@
-/** Everything said in split mode. No frame has a place for a token or for text. See docs/link.md. */
+/** The frames of split mode. None has a field for a token or for text. See docs/link.md. */
 import { z } from "zod";
 import { failure } from "../../protocol/frames.ts";
 
@@ -14,7 +14,7 @@ const rows = z.object({
   type: z.literal("rows"),
   /** The path through the last frame's rows that the cache keeps. */
   keep: z.array(count).max(MAX_SPLIT_ROWS),
-  /** A tree that hangs from the end of the cache. The first row's parent is -1. */
+  /** A tree that continues the cache. The first row's parent is -1. */
   parents: z
     .array(z.int())
     .min(1)

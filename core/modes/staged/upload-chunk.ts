@@ -7,7 +7,7 @@ export interface UploadTerms {
   uploadMsPerRow: number;
 }
 
-/** Smaller chunks spend their time on steps, and delay the first token. */
+/** With smaller chunks, each step's fixed cost would delay the first token. */
 export const MIN_UPLOAD_ROWS = 16;
 
 /** A chunk should take as long to upload as the one before it takes to wait for a step and run. */

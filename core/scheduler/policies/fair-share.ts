@@ -2,8 +2,6 @@
 import { countByTenant, type Tenanted } from "../../util/tenant-shares.ts";
 import type { Deadline } from "./deadline.ts";
 
-export { isUnderShare } from "../../util/tenant-shares.ts";
-
 /** The tenant with the fewest running goes first, and within that, the earliest deadline. */
 export function nextToAdmit<S extends Tenanted & { deadline: Deadline }>(
   waiting: readonly S[],

@@ -33,14 +33,14 @@ export function draftModel(checkpoint: Checkpoint, fit: Fit | undefined): Recipe
       return {
         "edge.onnx": graphFor("edge", source, writing, fit),
         "device.onnx": graphFor("device", source, reusing, fit),
-        "model.json": JSON.stringify(manifestOf(source.shape, fit)),
+        "model.json": JSON.stringify(buildManifest(source.shape, fit)),
       };
     },
   };
 }
 
 /** Describes a draft model's shape and its work for each token, for `model.json`. */
-export function manifestOf(shape: Architecture, fit: Fit | undefined): Manifest {
+export function buildManifest(shape: Architecture, fit: Fit | undefined): Manifest {
   const { width, innerWidth, heads, kvHeads, headSize, contextLength } = shape;
   const [layers, logits] = [fit?.exits[0] ?? shape.layers, fit?.tokens.length ?? shape.vocabSize];
   const attentionWidth = 2 * (heads + kvHeads) * headSize;

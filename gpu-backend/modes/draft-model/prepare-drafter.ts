@@ -8,7 +8,7 @@ import { type Checkpoint, findCheckpoint } from "../../model-files/checkpoint.ts
 import { namesGguf } from "../../model-files/gguf.ts";
 import type { OnProgress } from "../../model-files/hub.ts";
 import { readTokenizer } from "../../tokenizer/tokenizer-files.ts";
-import { manifestOf } from "./drafter-graphs.ts";
+import { buildManifest } from "./drafter-graphs.ts";
 import { compileOnce } from "./drafter-recipes.ts";
 import { type Fit, readFit } from "./fitted.ts";
 
@@ -31,7 +31,7 @@ export async function prepareDrafter(
     ["draftModel", checkpoint, fit],
     onProgress,
   );
-  const edgeBytes = edgeModelBytes(manifestOf(checkpoint.architecture, fit), weightBytes);
+  const edgeBytes = edgeModelBytes(buildManifest(checkpoint.architecture, fit), weightBytes);
   const info = { id: checkpoint.id, digest, downloadBytes: weightBytes, edgeBytes };
   return { checkpoint, fit, folder, info };
 }
@@ -45,12 +45,12 @@ export function checkVocabulary(
   target: Vocabulary,
 ): void {
   const own = toVocabulary(readTokenizer(folder).vocabulary(architecture.vocabSize));
-  const textOf = (one: Vocabulary, token: number): string =>
+  const decode = (one: Vocabulary, token: number): string =>
     token < one.size && !one.isSpecial(token)
       ? Buffer.from(one.bytesOf(token)).toString("latin1")
       : "";
   for (let token = 0; token < Math.max(own.size, target.size); token++) {
-    const [ours, theirs] = [textOf(own, token), textOf(target, token)];
+    const [ours, theirs] = [decode(own, token), decode(target, token)];
     if (ours === theirs || own.isSpecial(token) || target.isSpecial(token)) continue;
     const show = (text: string): string =>
       text ? JSON.stringify(Buffer.from(text, "latin1").toString()) : "missing";

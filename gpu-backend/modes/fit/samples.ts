@@ -87,9 +87,9 @@ export async function* generateSamples(options: SampleOptions): AsyncGenerator<S
       );
       const { outputs, keep } = await stage.run(parts);
       for (const [cache, text] of texts.entries()) {
-        const rowOf = (all: Float32Array, size: number): Float32Array =>
+        const sliceRow = (all: Float32Array, size: number): Float32Array =>
           all.subarray(cache * size, (cache + 1) * size);
-        const logits = rowOf(outputs.logits!, vocabSize);
+        const logits = sliceRow(outputs.logits!, vocabSize);
         sampler.logits.set(logits);
         const drawn = sampler.sample(
           { ...GREEDY, temperature: TEMPERATURE, seed: text.seed },
@@ -103,7 +103,7 @@ export async function* generateSamples(options: SampleOptions): AsyncGenerator<S
         if (held > 1)
           yield {
             features: [...exits, layers].map((exit) =>
-              rowOf(outputs[`exit_${exit}`]!, width).slice(),
+              sliceRow(outputs[`exit_${exit}`]!, width).slice(),
             ),
             likeliest,
             drawn,

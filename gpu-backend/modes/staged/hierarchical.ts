@@ -48,7 +48,8 @@ export class HierarchicalVerifier extends TreeVerifier {
   }
 
   override async step(parts: StagedSequence[]): Promise<StagedResult[]> {
-    const drafting = parts.filter(({ maxDraftTokens = 0 }) => maxDraftTokens > 0);
+    // A grammar's masks cover only the scheduled tree, so the exits cannot draft under one.
+    const drafting = parts.filter(({ maxDraftTokens = 0, draw }) => maxDraftTokens && !draw?.masks);
     const plain = parts.filter((sequence) => !drafting.includes(sequence));
     const results = await this.#runInterleaved(drafting);
     for (const [i, result] of (plain.length > 0 ? await super.step(plain) : []).entries())
@@ -106,14 +107,14 @@ export class HierarchicalVerifier extends TreeVerifier {
       if (chain.states[stage]!.length < tokens.length) yield { stage, firstWanted: tokens.length };
     const logits = yield { stage: VERIFYING, firstWanted: 0 };
     const ownDraft = tokens.slice(1);
-    const logitsOf = rowsOf(logits, this.#engine.limits.vocabSize, 0);
-    const result = verifyTree(this.#sampler, { ...sequence, tree: makeChain(ownDraft) }, logitsOf);
+    const rowLogits = rowsOf(logits, this.#engine.limits.vocabSize, 0);
+    const result = verifyTree(this.#sampler, { ...sequence, tree: makeChain(ownDraft) }, rowLogits);
     this.#cut(chain, 1 + result.path.length);
     return { ...result, ownDraft, staged: { screened } };
   }
 
   /** Verifies the tokens after `root` as the last layer would, with an exit's logits. */
-  #verifyTree({ sequence, tokens }: Chain, root: number, logitsOf: LogitsOf): StagedResult {
+  #verifyTree({ sequence, tokens }: Chain, root: number, rowLogits: LogitsOf): StagedResult {
     const { position, penalised } = sequence.draw!;
     const draw = {
       ...sequence.draw!,
@@ -124,18 +125,18 @@ export class HierarchicalVerifier extends TreeVerifier {
     return verifyTree(
       this.#sampler,
       { tokens: [tokens[root]!], tree, draw, following: [], hints: 0 },
-      logitsOf,
+      rowLogits,
     );
   }
 
   async #pass(index: number, requests: [Chain, firstWanted: number][]): Promise<Float32Array[]> {
     const stage = this.#engine.stages[index]!;
     const parts = requests.map(([{ sequence, tokens, states }, firstWanted]): BatchPart => {
-      const read = states[index]!.length;
+      const done = states[index]!.length;
       return {
         cache: sequence.cache,
-        ...makeChain(tokens.slice(read)),
-        firstLogitRow: firstWanted - read,
+        ...makeChain(tokens.slice(done)),
+        firstLogitRow: firstWanted - done,
       };
     });
     const inputs = requests.flatMap(
@@ -144,11 +145,11 @@ export class HierarchicalVerifier extends TreeVerifier {
     const { outputs, keep } = await stage.run(parts, index > 0 ? joined(inputs) : undefined);
 
     const rows = parts.reduce((count, sequence) => count + sequence.tokens.length, 0);
-    const stateOf = rowsOf(outputs.state!, outputs.state!.length / rows, 0);
+    const rowState = rowsOf(outputs.state!, outputs.state!.length / rows, 0);
     let row = 0;
     for (const [i, { cache, tokens }] of parts.entries()) {
       keep(cache, [...tokens.keys()]);
-      requests[i]![0].states[index]!.push(...tokens.map(() => stateOf(row++)));
+      requests[i]![0].states[index]!.push(...tokens.map(() => rowState(row++)));
     }
     const length = index === VERIFYING ? this.#engine.limits.vocabSize : this.#exitLogits.length;
     return byPart(parts, outputs.logits!, length);

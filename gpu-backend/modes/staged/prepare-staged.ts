@@ -6,7 +6,7 @@ import type { Compiled } from "../../model-files/compile.ts";
 import type { OnProgress } from "../../model-files/hub.ts";
 import type { Quant } from "../../model-files/quantize.ts";
 import type { PreparedDrafter } from "../draft-model/prepare-drafter.ts";
-import { cutsFor, type StagedMode } from "./modes.ts";
+import { chooseCuts, type StagedMode } from "./modes.ts";
 import { stageFile } from "./stage-graphs.ts";
 import { compileOnce } from "./staged-recipes.ts";
 
@@ -34,7 +34,7 @@ export async function prepareStaged(
     );
 
   const fitted = { fit: drafter.fit, weightFiles: drafter.checkpoint.weightFiles };
-  const cuts = cutsFor(mode, fitted.fit.exits, architecture.layers);
+  const cuts = chooseCuts(mode, fitted.fit.exits, architecture.layers);
   const stages = await compileOnce(["stagedModel", checkpoint, quant, cuts, fitted], onProgress);
   const ends =
     mode === "split"

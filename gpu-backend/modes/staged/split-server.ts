@@ -103,7 +103,7 @@ export class SplitServer {
     send(device, { type: "opened", fixedMs: one!, rowMs: (many! - one!) / 64 });
   }
 
-  /** A bad frame must never reach a pass, which it would spoil for the others too. */
+  /** Refuses a bad frame before its pass, which would fail for the other devices too. */
   #check({ lastParents, heldRows, maxRows, queue }: Device, rows: Rows): void {
     const { keep, parents, states, firstWanted } = rows;
     const depths: number[] = [];

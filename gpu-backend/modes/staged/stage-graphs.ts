@@ -10,7 +10,7 @@ import { Safetensors } from "../../model-files/safetensors.ts";
 import type { Extent, Weights } from "../../model-files/weights-file.ts";
 import { readTokenizerFiles } from "../../tokenizer/tokenizer-files.ts";
 import { DenseAttention } from "../draft-model/dense-attention.ts";
-import { manifestOf } from "../draft-model/drafter-graphs.ts";
+import { buildManifest } from "../draft-model/drafter-graphs.ts";
 import { addExit, type Fit } from "../draft-model/fitted.ts";
 
 export interface Fitted {
@@ -74,9 +74,9 @@ export function deviceEnds(checkpoint: Checkpoint, { fit, weightFiles }: Fitted)
       "f32",
     );
     head.head(head.fromStates());
-    // These layers are the target's own, so their window must never start afresh.
+    // These layers are the target's own, so they must see the whole context, and not a window of it.
     const window = 3 * shape.contextLength;
-    const manifest: Manifest = { ...manifestOf(shape, fit), window, isEmbeddingTrimmed: false };
+    const manifest: Manifest = { ...buildManifest(shape, fit), window, isEmbeddingTrimmed: false };
     const text = { ...readTokenizerFiles(checkpoint.folder), vocabSize: shape.vocabSize };
     return {
       "front.onnx": encodeModel(front.graph.proto),

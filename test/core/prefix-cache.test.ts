@@ -152,7 +152,7 @@ test("with checkpoints, a second turn reuses all that the template keeps of the 
   const model = { tokenizer, ...limited({ reuse: "checkpoint", caches: 2, running: 1 }) };
   const chatTail = await measureChatTail(model);
   for (const reasoningEffort of [undefined, "none"]) {
-    const pool = startPool({ ...model, chatTail });
+    const pool = startPool({ ...model, chatTail, capabilities: ["prompt_options"] });
     const messages = [];
     const cached = [];
     for (const _ of range(3)) {

@@ -50,28 +50,19 @@ export function checkTokens(tokens: readonly number[], { size }: Vocabulary, fie
   throw new OutriderError("invalid_request", message, field);
 }
 
-/** The most tokens that the answer may have. */
+/** The most tokens that the answer may have: it ends at its cap, or when the context is full. */
 export function answerRoom(
-  generation: Pick<Generation, "input" | "maxTokens">,
+  { input, maxTokens = Number.POSITIVE_INFINITY }: Pick<Generation, "input" | "maxTokens">,
   prompt: readonly number[],
   contextLength: number,
 ): number {
-  const param = inputParam(generation.input);
-  const room = contextLength - prompt.length;
-  const limit = `The model's context holds ${contextLength} tokens`;
-  if (room < (generation.maxTokens === 0 ? 0 : 1)) {
-    const message =
-      // Agents and client libraries look for the first sentence's words, and shorten the chat.
-      `The prompt is too long: ${prompt.length} tokens > ${contextLength - 1} maximum. ` +
-      `${limit}, and an answer needs at least one.`;
-    throw new OutriderError("context_length_exceeded", message, param);
-  }
-  const maxTokens = generation.maxTokens ?? room;
-  if (maxTokens > room) {
-    const message = `${limit}, and ${param} takes ${prompt.length}: max_tokens can be ${room} at most.`;
-    throw new OutriderError("context_length_exceeded", message, "max_tokens");
-  }
-  return maxTokens;
+  const longest = maxTokens === 0 ? contextLength : contextLength - 1;
+  if (prompt.length <= longest) return Math.min(maxTokens, contextLength - prompt.length);
+  // Agents and client libraries look for the first sentence, and then shorten the chat.
+  const message =
+    `The prompt is too long: ${prompt.length} tokens > ${longest} maximum. ` +
+    `The model's context holds ${contextLength} tokens, the answer included.`;
+  throw new OutriderError("context_length_exceeded", message, inputParam(input));
 }
 
 function inputParam(input: Input): string {

@@ -161,7 +161,11 @@ export class CheckpointTokenizer implements ModelTokenizer {
   #spell(id: number, before: string): string {
     const [alias, name] = [this.#alias(id), this.#normalized.get(id)];
     if (name === undefined) return alias;
-    const { ids } = this.#tokenizer.encode(before + alias, { add_special_tokens: false });
-    return ids.at(-1) === id ? alias : name;
+    // The library also matches an alias that stands alone, so a letter is put after it.
+    const count = (text: string): number =>
+      this.#tokenizer
+        .encode(`${text}a`, { add_special_tokens: false })
+        .ids.filter((one: number) => one === id).length;
+    return count(before + alias) > count(before) ? alias : name;
   }
 }

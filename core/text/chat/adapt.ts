@@ -3,6 +3,7 @@
  * docs/tools.md lists each rewrite.
  */
 import { writeJson } from "../jinja/json.ts";
+import type { Dict, Value } from "../jinja/values.ts";
 import { TOOL_FORMATS, type ToolFormat } from "../tools/formats.ts";
 import { makeShortId, writeCalls } from "../tools/write-calls.ts";
 import { type Conversation, type Turn, toDict } from "./conversation.ts";
@@ -28,7 +29,12 @@ export function adaptToTraits(original: Conversation, traits: TemplateTraits): C
 }
 
 /** Rewrites to try, each on top of the last, for as long as the template raises an error. */
-export const REPAIRS: readonly Rewrite[] = [fillOptionalFields, alternateRoles, dropReasoning];
+export const REPAIRS: readonly Rewrite[] = [
+  fillOptionalFields,
+  alternateRoles,
+  dropReasoning,
+  simplifyTypes,
+];
 
 const newTurn = (role: Turn["role"], content: string): Turn => ({ role, content, calls: [] });
 const joinTexts = (...texts: string[]): string => texts.filter(Boolean).join("\n\n");
@@ -125,23 +131,37 @@ function fillOptionalFields({ turns, tools }: Conversation): Conversation {
   const names = new Map(
     turns.flatMap(({ calls }) => calls.map(({ id, name }) => [id, name] as const)),
   );
-  const withDefaults = (value: unknown, defaults: Parameters<typeof toDict>[0]) =>
-    new Map([...toDict(defaults), ...(value instanceof Map ? value : [])]);
   return {
     turns: turns.map((turn) => ({ ...turn, name: turn.name ?? names.get(turn.toolCallId!) })),
-    tools: tools.map((tool) => {
-      const parameters = withDefaults(tool.get("parameters"), {
-        type: "object",
-        properties: new Map(),
-      });
-      const properties = [...withDefaults(parameters.get("properties"), {})];
-      parameters.set(
-        "properties",
-        new Map(properties.map(([key, one]) => [key, withDefaults(one, { description: "" })])),
-      );
-      return withDefaults(tool, { name: "", description: "" }).set("parameters", parameters);
-    }),
+    tools: tools.map((tool) =>
+      mapParameters(withDefaults(tool, { name: "", description: "" }), (one) =>
+        withDefaults(one, { description: "" }),
+      ),
+    ),
   };
+}
+
+/** Hermes's and Command R's templates recurse without end on a list of types. */
+function simplifyTypes({ turns, tools }: Conversation): Conversation {
+  const simplify = (parameter: Value): Value => {
+    const type = parameter instanceof Map && parameter.get("type");
+    if (!Array.isArray(type)) return parameter;
+    return withDefaults(parameter, {}).set("type", type.find((one) => one !== "null") ?? "string");
+  };
+  return { turns, tools: tools.map((tool) => mapParameters(tool, simplify)) };
+}
+
+function withDefaults(value: Value, defaults: Record<string, Value>): Dict {
+  return new Map([...toDict(defaults), ...(value instanceof Map ? value : [])]);
+}
+
+function mapParameters(tool: Dict, change: (parameter: Value) => Value): Dict {
+  const schema = withDefaults(tool.get("parameters"), { type: "object" });
+  const properties = Array.from(
+    withDefaults(schema.get("properties"), {}),
+    ([key, one]) => [key, change(one)] as const,
+  );
+  return new Map(tool).set("parameters", schema.set("properties", new Map(properties)));
 }
 
 /** Joins neighbouring messages of one role, and starts with the user. */

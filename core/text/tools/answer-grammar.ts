@@ -24,8 +24,8 @@ import type { CallRules } from "./read-calls.ts";
 
 /** The grammar is written on the thread that runs the steps, so its size is bounded first. */
 const MAX_TOOL_SCHEMAS_LENGTH = 4 * MAX_SCHEMA_LENGTH;
-/** Bounded, or a small model writes white space until the token cap. */
-const SPACE = "/[ \\n]{1,4}/?";
+/** The parser drops line feeds beside a marker. A small model would write them without end. */
+const LINE_FEEDS = "/\\n{1,4}/?";
 
 /** Returns undefined if nothing constrains the answer. Throws if a schema cannot be enforced. */
 export function buildGrammar(
@@ -57,7 +57,7 @@ export function buildGrammar(
 function writeReasoning(rules: LarkRules, parse: ParseRules | undefined): string {
   const { reasoning } = rules.syntax;
   if (!reasoning || !parse || parse.start === "after-reasoning") return "";
-  const rest = `${rules.through(reasoning.close)} ${reasoning.channels ? "" : SPACE}`;
+  const rest = `${rules.through(reasoning.close)} ${reasoning.channels ? "" : LINE_FEEDS}`;
   return parse.start === "in-reasoning" ? rest : `(${rules.literal(reasoning.open)} ${rest})?`;
 }
 
@@ -121,7 +121,7 @@ class CallGrammar {
       return `/\\s{0,4}[^{<\\s](?s:.*)/? | ${start ?? ""} ${this.writeRun()}`;
     }
     // Calls end the answer, so that `between` cannot be taken for the start of more text.
-    return `${rules.before(trigger)} | ${rules.through(trigger)} ${this.writeRun(trigger.length)} ${SPACE}`;
+    return `${rules.before(trigger)} | ${rules.through(trigger)} ${this.writeRun(trigger.length)} ${LINE_FEEDS}`;
   }
 
   #writeCall({ name, parameters = "{}" }: Tool, isConstrained: boolean): string {

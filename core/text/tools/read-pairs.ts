@@ -187,8 +187,8 @@ function* readQuoted({ scanner, escape: escapeText, write }: PairContext, quote:
         code += scanner.take(1);
       const point = Number.parseInt(code.slice(1), 16);
       write(escapeText(point <= 0x10ffff ? String.fromCodePoint(point) : `\\${code}`));
-    } else if (letter !== "'") {
-      write("\\\\");
+    } else {
+      write(letter === "'" ? scanner.take(1) : "\\\\");
     }
   }
 }

@@ -1,42 +1,14 @@
 /** Which engine runs a model, on machines with and without a compiler. */
 import assert from "node:assert/strict";
-import { cpSync, globSync, mkdirSync, symlinkSync, writeFileSync } from "node:fs";
-import { join, resolve } from "node:path";
+import { writeFileSync } from "node:fs";
+import { join } from "node:path";
 import { test } from "node:test";
-import { installRuntime } from "../../gpu-backend/engines/onnx/runtime.ts";
 import { chooseEngine } from "../../gpu-backend/loader/choose-engine.ts";
-import { run } from "../support/command.ts";
 import { withoutCompiler } from "../support/compiler.ts";
+import { backendLog, freshInstall } from "../support/fresh-install.ts";
 import { scratch } from "../support/scratch.ts";
-import { tinyModel } from "../support/stack.ts";
 
 const skip = withoutCompiler;
-
-/** A copy of the built command that has not compiled its kernels yet. */
-function freshInstall() {
-  installRuntime();
-  const root = scratch();
-  mkdirSync(join(root, "dist"));
-  for (const path of globSync(["dist/*.js", "dist/*.wasm", "package.json"]))
-    cpSync(path, join(root, path));
-  for (const path of globSync(["node_modules", "gpu-backend", "dist/onnxruntime-*"]))
-    symlinkSync(resolve(path), join(root, path));
-  const outrider = (args, env) =>
-    run([process.execPath, join(root, "dist/main.js"), ...args], {
-      env: { ...process.env, ...env },
-    });
-  return { root, outrider, built: () => globSync("dist/kernels-*", { cwd: root }) };
-}
-
-/** Starts a backend, and gives its log once it is ready, or its error. */
-async function backendLog(root, flags, env) {
-  const command = [process.execPath, join(root, "dist/main.js"), "backend", "--port=0"];
-  const { code, stdout, stderr } = await run([...command, `--model=${tinyModel}`, ...flags], {
-    env: { ...process.env, ...env },
-    stopAt: /backend_ready/,
-  });
-  return { code, stderr, lines: stdout.split("\n").filter(Boolean).map(JSON.parse) };
-}
 
 test("auto chooses by the kind of model, and by whether it is staged", { skip }, async () => {
   const chosen = async (flags) =>
@@ -88,15 +60,4 @@ test("a compiler that fails is named with its error, and leaves nothing behind",
   assert.equal(code, 1);
   assert.match(stderr, /could not compile the kernels: x\.c: error: no stdio\.h/);
   assert.deepEqual(built(), []);
-});
-
-test("two processes that compile at once leave one library, which then needs no compiler", {
-  skip,
-}, async () => {
-  const { root, outrider, built } = freshInstall();
-  const both = await Promise.all([1, 2].map(() => outrider(["install", "native"])));
-  for (const { code, stderr } of both) assert.equal(code, 0, stderr);
-  assert.equal(built().length, 1);
-  const { lines } = await backendLog(root, [], { PATH: scratch(), CC: "" });
-  assert.equal(lines.find(({ event }) => event === "backend_ready").engine, "native");
 });

@@ -22,7 +22,8 @@ const isPresent = () => existsSync(node) && existsSync("node_modules/wrangler");
 // As `prepare`, this script is the last step of an install, and must not start another.
 const { npm_lifecycle_event: event, npm_command: command } = process.env;
 const followsInstall = event === "prepare" && command !== "pack" && command !== "publish";
-const isCurrent = followsInstall || (existsSync(stamp) && readFileSync(stamp, "utf8") === lock);
+const isStamped = () => existsSync(stamp) && readFileSync(stamp, "utf8") === lock;
+const isCurrent = followsInstall || isStamped();
 
 if (!isCurrent || !isPresent()) {
   if (!followsInstall) {
@@ -36,5 +37,6 @@ if (!isCurrent || !isPresent()) {
     process.exit(1);
   }
 }
-writeFileSync(stamp, lock);
+// Rewriting it could show an empty stamp to a script that runs beside this one.
+if (!isStamped()) writeFileSync(stamp, lock);
 run(node, ["scripts/build.ts"]);

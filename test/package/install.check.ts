@@ -34,13 +34,17 @@ async function installPacked(source) {
 
 test("the packed command serves on both checkpoint engines outside the checkout, with no CUDA download", async (t) => {
   const cwd = await installPacked(".");
-  for (const [flags, engine] of [
-    [[], "native"],
-    [["--engine", "onnx"], "onnx"],
+  for (const [args, engine] of [
+    [["serve", tinyModel], /\bnative\b/],
+    [["dev", "--model", tinyModel, "--engine", "onnx"], /"engine":"onnx"/],
   ]) {
-    const dev = ["dev", "--model", tinyModel, "--port", "0", ...flags];
-    const server = await serve(t, ["npx", "--no", "--", "outrider", ...dev], { cwd, env });
-    assert.match(server.output(), new RegExp(`"engine":"${engine}"`));
+    const command = ["npx", "--no", "--", "outrider", ...args, "--port", "0"];
+    const server = await serve(t, command, { cwd, env });
+    assert.match(server.output(), engine);
+    const json_schema = { name: "answer", schema: { const: [1] } };
+    const response_format = { type: "json_schema", json_schema };
+    const constrained = await caller(server.url).complete({ prompt: R, response_format });
+    assert.deepEqual(JSON.parse(textOf(constrained)), [1]);
     assert.equal(
       textOf(await caller(server.url).complete({ prompt: R, temperature: 0, max_tokens: 2 })),
       " c d",

@@ -16,11 +16,12 @@ import { sleep } from "../../core/util/clock.ts";
 import { sum } from "../../core/util/statistics.ts";
 import type { CreateBackendOptions } from "../../gpu-backend/server/create-backend.ts";
 import type { Drafter } from "../../wasm/drafter.ts";
+import { plainGeneration } from "../plain-generation.ts";
 import type { TraceRow } from "../replay/trace.ts";
 import type { Curve } from "./curves.ts";
-import { type DraftModelOptions, simulatedGuesser } from "./simulated-draft-model.ts";
+import { type DraftModelOptions, simulateDraftModel } from "./simulated-draft-model.ts";
 import { Script, type SimulatedOptions, simulatedModel } from "./simulated-model.ts";
-import { SimulatedPool } from "./simulated-pool.ts";
+import { type Destination, type PoolOptions, SimulatedPool } from "./simulated-pool.ts";
 
 export type Speculation = Generation["speculation"];
 
@@ -49,7 +50,13 @@ export interface Scenario {
   edgeParts?: Partial<typeof DRAFT_MODEL_POLICIES>;
   backend?: Partial<CreateBackendOptions>;
   verifierOf?: SimulatedOptions["verifierOf"];
+  /** Without it, there is one backend and one Dispatcher. */
+  fleet?: Pick<PoolOptions, "backends" | "wrapConnect"> & {
+    createRouter(pool: SimulatedPool): ChooseDestination;
+  };
 }
+
+type ChooseDestination = (generation: Generation) => Destination;
 
 export interface Served {
   request: Request;
@@ -78,7 +85,7 @@ export async function simulate(
   scenario: Scenario,
   phases: readonly Phase[],
 ): Promise<PhaseResult[]> {
-  const { curve, drafter, guesser } = scenario;
+  const { curve, drafter, guesser, fleet } = scenario;
   const script = new Script(phases.flatMap(({ requests }) => requests.map(({ row }) => row)));
   const model = {
     script,
@@ -87,12 +94,14 @@ export async function simulate(
     stepMs: (_: number, shape: Parameters<Curve["stepMs"]>[0]) => curve.stepMs(shape),
   };
   const draftModel =
-    guesser && simulatedGuesser(guesser, ({ prompt, seed }) => script.rowFor(prompt, seed)!.output);
+    guesser &&
+    simulateDraftModel(guesser, ({ prompt, seed }) => script.rowFor(prompt, seed)!.output);
   let [roundTripMs, dispatcherMs] = [0, 0];
   const pool: SimulatedPool = new SimulatedPool({
     ...model,
     backends: 0,
     isPaced: true,
+    wrapConnect: fleet?.wrapConnect,
     random: () => 0,
     delaysMs: () => [roundTripMs / 2],
     refiners: new DraftModelRefiners({ find: () => draftModel, policies: scenario.edgeParts }),
@@ -105,14 +114,15 @@ export async function simulate(
     },
   });
   const { clock } = pool;
-  const cost = await clock.run(profile(simulatedModel({ ...model, clock }), clock));
-  pool.add({
-    cost,
-    maxRunning: 64,
-    maxWaiting: 1e6,
-    policies: { ...POLICIES, ...scenario.policies },
-    ...scenario.backend,
-  });
+  while (pool.backends.size < (fleet?.backends ?? 1))
+    pool.add({
+      cost: await clock.run(profile(simulatedModel({ ...model, clock }), clock)),
+      maxRunning: 64,
+      maxWaiting: 1e6,
+      policies: { ...POLICIES, ...scenario.policies },
+      ...scenario.backend,
+    });
+  const route = fleet?.createRouter(pool);
 
   const results: PhaseResult[] = [];
   for (const phase of phases) {
@@ -120,7 +130,7 @@ export async function simulate(
     await clock.run(pool.dispatcher.pool.link());
     const startedAt = clock.now();
     const served = await clock.run(
-      servePhase(pool, phase, scenario.speculation),
+      servePhase(pool, phase, scenario.speculation, route),
       Number.POSITIVE_INFINITY,
     );
     results.push({ served, ms: clock.now() - startedAt, messages: pool.messages, dispatcherMs });
@@ -133,6 +143,7 @@ async function servePhase(
   pool: SimulatedPool,
   phase: Phase,
   speculation: Speculation,
+  route: ChooseDestination | undefined,
 ): Promise<Served[]> {
   const served: Served[] = [];
   const queue = phase.requests.entries();
@@ -140,7 +151,13 @@ async function servePhase(
     for (let next = queue.next(); !next.done; next = queue.next()) {
       const [index, request] = next.value;
       await sleep(pool.clock, request.atMs ?? 0);
-      served[index] = await serve(pool, request, speculation, `${pool.clock.now()} ${index}`);
+      served[index] = await serve(
+        pool,
+        request,
+        speculation,
+        `${pool.clock.now()} ${index}`,
+        route,
+      );
     }
   };
   await Promise.all(Array.from({ length: phase.streams ?? phase.requests.length }, stream));
@@ -152,10 +169,13 @@ async function serve(
   request: Request,
   speculation: Speculation,
   cacheScope: string,
+  route: ChooseDestination | undefined,
 ): Promise<Served> {
   const { row, slo, tenant } = request;
   const sampling = { ...GREEDY, seed: row.seed, temperature: row.temperature };
-  const fields = {
+  const generation = {
+    ...plainGeneration(),
+    prediction: row.prediction.join(" "),
     input: { tokens: row.prompt },
     maxTokens: row.output.length,
     sampling,
@@ -165,10 +185,10 @@ async function serve(
   };
   const startedAt = pool.clock.now();
   const commits = await Array.fromAsync(
-    pool.answer({ ...fields, prediction: row.prediction.join(" ") }, { tenant }),
+    pool.answer(generation, { tenant, destination: route?.(generation) }),
   );
   const tokens = commits.flatMap((commit) => commit.tokens);
-  if (String(tokens) !== String(row.output)) throw new Error("Control has changed an answer.");
+  if (String(tokens) !== String(row.output)) throw new Error("Speculation has changed an answer.");
   return {
     request,
     tokens: tokens.length,

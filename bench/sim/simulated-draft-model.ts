@@ -17,30 +17,30 @@ export interface DraftModelOptions {
 const RUNNER_UP = 0.25;
 const WRONG = 2 ** 17;
 
-export function simulatedGuesser(
+export function simulateDraftModel(
   options: DraftModelOptions,
   answerTo: (subject: DraftSubject) => readonly number[],
 ): DraftModel {
-  let seated = 0;
+  let openCaches = 0;
   return {
     window: 512,
     passMs: (cells) => options.passMs + options.cellMs * (cells - 1),
     open(subject) {
-      if (seated === options.seats) return undefined;
-      seated++;
+      if (openCaches === options.seats) return undefined;
+      openCaches++;
       const answer = answerTo(subject);
       const isTrue = (cell: Cell | undefined): boolean =>
         !cell || cell.at <= 0 || (cell.token === answer[cell.at - 1] && isTrue(cell.parent));
-      const outlook = (cell: Cell): DraftTopK =>
+      const predict = (cell: Cell): DraftTopK =>
         rankDraftTokens(
           `${answer[0]} ${answer.length} ${cell.at}`,
           options.accuracy(subject),
           isTrue(cell) ? answer[cell.at] : undefined,
         );
       return {
-        read: async (cells, wanted) => cells.slice(cells.length - wanted).map(outlook),
+        read: async (cells, wanted) => cells.slice(cells.length - wanted).map(predict),
         forget() {},
-        close: () => void seated--,
+        close: () => void openCaches--,
       };
     },
   };

@@ -39,6 +39,9 @@ export interface PoolOptions extends Omit<SimulatedOptions, "clock"> {
   onWork?(workMs: number): void;
 }
 
+/** Where a job goes, in a pool that has several Dispatchers. */
+export type Destination = Pick<Job, "affinity" | "route"> & { dispatcher: DispatcherCore };
+
 const kernel = loadKernel("drafter");
 
 export class SimulatedPool {
@@ -120,7 +123,8 @@ export class SimulatedPool {
     {
       signal = new AbortController().signal,
       tenant = "",
-    }: { signal?: AbortSignal; tenant?: string } = {},
+      destination,
+    }: { signal?: AbortSignal; tenant?: string; destination?: Destination } = {},
   ): AsyncGenerator<Commit & { readAt: number }> {
     const generation = { ...plainGeneration(), ...fields };
     const job: Job = {
@@ -129,11 +133,14 @@ export class SimulatedPool {
       model: "simulated",
       generation,
       learn: false,
-      affinity: "",
+      affinity: destination?.affinity ?? "",
+      route: destination?.route,
     };
     const events = streamWithFailover({
-      ...{ clock: this.clock, signal, retriesReported: true },
-      open: (progress) => this.dispatcher.open({ ...job, progress }),
+      clock: this.clock,
+      signal,
+      retriesReported: true,
+      open: (progress) => (destination?.dispatcher ?? this.dispatcher).open({ ...job, progress }),
     });
     for await (const event of events) {
       if (event.type === "commit") yield { ...event, readAt: this.clock.now() };

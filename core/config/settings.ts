@@ -2,6 +2,9 @@
 import { z } from "zod";
 import { OutriderError } from "../protocol/errors.ts";
 
+/** Every isolate asks a catalog for the pool's models, so there is one for this many Dispatchers. */
+export const DISPATCHERS_PER_CATALOG = 32;
+
 const list = z.string().transform((text) => text.split(/[\s,]+/).filter(Boolean));
 const whole = (min: number, max: number): z.ZodType<number> =>
   z.coerce.number("expected a number").int("expected a whole number").min(min).max(max);
@@ -43,7 +46,7 @@ const variables = z.object({
   OUTRIDER_DISPATCHERS: whole(1, 4096).default(1),
   OUTRIDER_DATASTORE_TOKENS: whole(64, 2 ** 26).default(2 ** 22),
   OUTRIDER_SESSION_TTL_SECONDS: whole(1, 365 * 86_400).default(86_400),
-  OUTRIDER_REQUESTS_PER_MINUTE: whole(1, 1e6).optional(),
+  OUTRIDER_REQUESTS_PER_MINUTE: whole(1, 1e7).optional(),
   OUTRIDER_CONCURRENT_REQUESTS: whole(1, 1e6).optional(),
 });
 

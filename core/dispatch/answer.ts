@@ -1,4 +1,4 @@
-/** An answer as it travels from a Dispatcher towards the client. */
+/** The job that starts an answer, and the events that carry it from a Dispatcher towards the client. */
 
 import type { Failure } from "../protocol/errors.ts";
 import type { Commit, EchoPiece } from "../protocol/frames.ts";
@@ -37,7 +37,7 @@ export interface Job {
   route?: JobRoute;
   progress?: Progress;
   /**
-   * Whether its readers take `echo` events, and keep to the window that `opened` names. Those of
+   * Whether its readers accept `echo` events, and keep to the window that `opened` names. Those of
    * release 0.1 do neither, and may still be running just after a deploy.
    */
   streamsScores?: boolean;

@@ -1,5 +1,5 @@
 /**
- * The clock that a Dispatcher times a backend's silence with. It leaves out the time for which the
+ * The clock by which a Dispatcher measures how long a backend has been silent. It leaves out the time for which the
  * Dispatcher's own thread was too busy to read its links, which says nothing about any backend.
  */
 import { type Cancel, type Clock, every } from "../util/clock.ts";

@@ -25,7 +25,7 @@ export function drafterBudget(modelBytes: number): { heapBytes: number; segmentB
   return { heapBytes, segmentBytes: Math.min(MAX_SEGMENT_BYTES, SEGMENT_SHARE * heapBytes) };
 }
 
-/** Replies get what drafting and sorting leave. */
+/** Returns the memory for unstreamed replies: what drafting and sorting have left. */
 export function replyBudget(takenBytes: number): number {
   return Math.min(REPLY_BYTES, BUDGET_BYTES - takenBytes);
 }

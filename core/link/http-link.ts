@@ -67,7 +67,7 @@ export class HttpLink implements Link {
 
   /**
    * One POST at a time would add up to a round trip to every draft, so more may overlap while the
-   * gate has room. They can then arrive out of order, which no frame minds.
+   * gate has room. They can then arrive out of order, which is safe, since frames carry absolute positions.
    */
   #flush(): void {
     const { gate } = this.#options;
@@ -81,7 +81,7 @@ export class HttpLink implements Link {
     // Frames that are sent in one turn of the event loop share a request.
     await new Promise((resolve) => setTimeout(resolve));
     this.#postsInFlight++;
-    // A POST that gave way is sent again as it was. Its frames may then arrive twice.
+    // A POST that was preempted is sent again as it was. Its frames may then arrive twice.
     let body: Uint8Array<ArrayBuffer> | undefined;
     await this.#options.gate.pass({
       kind: "post",

@@ -6,7 +6,7 @@
 import type { DownFrame } from "../protocol/frames.ts";
 import type { Cancel, Clock } from "../util/clock.ts";
 
-/** Text that comes this often reads as continuous. */
+/** Text that arrives this often looks continuous to a person. */
 export const PACE_MS = 50;
 
 export class Outbox {

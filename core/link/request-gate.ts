@@ -1,6 +1,6 @@
 /**
  * Cloudflare lets an object wait for the headers of six requests at once, and queues the rest. This
- * keeps that queue here, where requests to silent backends can be made to give way to others.
+ * keeps that queue here, where requests to silent backends can be preempted by others.
  */
 import { type Cancel, type Clock, systemClock } from "../util/clock.ts";
 
@@ -16,7 +16,7 @@ export interface GatedRequest<T> {
   kind: keyof typeof PATIENCE_MS;
   /** Ends the request for good. */
   signal: AbortSignal;
-  /** Called once for each try. The signal also fires when the try must give way. */
+  /** Called once for each try. The signal also fires when the try is preempted. */
   send(signal: AbortSignal): Promise<T>;
   /** The size of the body, once it has been sent. */
   bytes?(): number;

@@ -5,6 +5,7 @@
 
 import { readSettings } from "../../core/config/settings.ts";
 import type { Job } from "../../core/dispatch/answer.ts";
+import { errorMessage } from "../../core/protocol/errors.ts";
 import { hashString } from "../../core/util/hash.ts";
 import type { Datastore } from "../datastore/datastore.ts";
 import type { Dispatcher } from "../dispatcher/dispatcher.ts";
@@ -60,8 +61,13 @@ export function getTenant(env: Env, tenant: string): DurableObjectStub<Tenant> {
 }
 
 /** The one object that holds every stored key. */
-export function keyStore(env: Env): DurableObjectStub<Keys> {
+export function getKeys(env: Env): DurableObjectStub<Keys> {
   return env.KEYS.getByName(encodeName("keys"));
+}
+
+/** Whether a call failed because its object still runs an earlier release, as during a deploy. */
+export function isMissingMethod(error: unknown): boolean {
+  return errorMessage(error).includes("does not implement");
 }
 
 function encodeName(...parts: (string | number | undefined)[]): string {

@@ -9,23 +9,26 @@ import { chooseDispatcher } from "../common/directory.ts";
 import type { Env } from "../common/env.ts";
 import { failoverOptions, type Received, receiveTokenStream } from "../common/remote-stream.ts";
 import { AnswerUsage } from "../tenant/answer-usage.ts";
+import type { OpenOptions } from "./dispatcher.ts";
 
 /**
  * Streams one answer: within the tenant's limits, reopened after failures, and counted once.
- * `receive` turns each attempt's reply into its stream.
+ * A session gives `receiveForDevice`, which takes its device's frames out of each attempt's stream.
  */
 export async function* generate(
   env: Env,
   job: Job,
   signal: AbortSignal,
-  receive: (remote: Received) => TokenStream = receiveTokenStream,
+  receiveForDevice?: (remote: Received) => TokenStream,
 ): AsyncGenerator<AnswerEvent> {
   const usage = new AnswerUsage(env, job);
   // A reader that leaves may never resume this generator, so `finally` is not enough.
   signal.addEventListener("abort", () => usage.close("cancelled"));
+  const receive = receiveForDevice ?? receiveTokenStream;
+  const options = { needsSlot: true, acceptsDevice: receiveForDevice !== undefined };
   const events = streamWithFailover({
     ...failoverOptions("Dispatcher", job.requestId),
-    open: async (progress) => receive(await openAttempt(env, { ...job, progress })),
+    open: async (progress) => receive(await openAttempt(env, { ...job, progress }, options)),
     progress: job.progress,
     signal,
     retriesReported: true,
@@ -44,8 +47,8 @@ export async function* generate(
   }
 }
 
-async function openAttempt(env: Env, job: Job): Promise<Received> {
-  const remote = await chooseDispatcher(env, job).open(job, job.streamsScores, true);
+async function openAttempt(env: Env, job: Job, options: OpenOptions): Promise<Received> {
+  const remote = await chooseDispatcher(env, job).open(job, job.streamsScores, options);
   if (remote.checksCapabilities || listRequirements(job.generation).length === 0) return remote;
   // A Dispatcher of release 0.1 would drop what it does not know. A deploy is about to replace it.
   receiveTokenStream(remote).cancel();

@@ -1,12 +1,12 @@
 /** Gives a `DispatcherCore` its links, its clock and its datastores. It stores nothing. */
 import { DurableObject } from "cloudflare:workers";
 import { readSettings } from "../../core/config/settings.ts";
-import type { Job } from "../../core/dispatch/answer.ts";
+import type { Job, TokenStream } from "../../core/dispatch/answer.ts";
 import { DispatcherCore, refusal } from "../../core/dispatch/dispatcher-core.ts";
 import type { Untagged } from "../../core/dispatch/extensions.ts";
 import type { Need } from "../../core/dispatch/pool.ts";
 import { type BackendReport, PoolSurvey } from "../../core/dispatch/pool-survey.ts";
-import { type DeviceStream, openForDevice } from "../../core/modes/device/device-relay.ts";
+import { type DeviceEvent, openForDevice } from "../../core/modes/device/device-relay.ts";
 import { captureOutcome, errorMessage, type Outcome } from "../../core/protocol/errors.ts";
 import type { DownFrame, Frame, UpFrame } from "../../core/protocol/frames.ts";
 import { admitAnswer } from "../../core/tenant/admit-answer.ts";
@@ -20,6 +20,13 @@ import { describeConcurrencyRefusal, TenantLeases } from "../tenant/leases.ts";
 import { EdgeDraftModel, modelRuntimeBytes } from "./edge-model.ts";
 import { PoolList } from "./pool-list.ts";
 import { Replicas } from "./replicas.ts";
+
+export interface OpenOptions {
+  /** False if the caller holds the concurrency slot itself. */
+  needsSlot: boolean;
+  /** Whether a device may draft for the answer, as it may for a session's turn. */
+  acceptsDevice: boolean;
+}
 
 /** An `edge_only` answer has no other drafts, so it waits this long for its datastore. */
 const LOAD_MS = 2000;
@@ -54,15 +61,19 @@ export class Dispatcher extends DurableObject<Env> {
   #burstMs = 0;
 
   /**
-   * Starts one attempt at an answer. The flags are not read from the job, which a Session of release
-   * 0.1 passes on unchanged. Such a Session also holds the concurrency slot itself.
+   * Starts one attempt at an answer. `streamsScores` is not read from the job, which a Session of
+   * release 0.1 passes on unchanged. The default options are for such a Session.
    */
   async open(
     job: Job,
     streamsScores?: boolean,
-    needsSlot?: boolean,
+    { needsSlot, acceptsDevice }: OpenOptions = { needsSlot: false, acceptsDevice: true },
   ): Promise<RemoteTokenStream & { checksCapabilities?: true }> {
-    const start = (): Promise<DeviceStream> => this.#start({ ...job, streamsScores });
+    const start = async (): Promise<TokenStream<DeviceEvent>> => {
+      await this.#prepare(job);
+      const attempt = { ...job, streamsScores };
+      return acceptsDevice ? openForDevice(this.#core, attempt) : this.#core.open(attempt);
+    };
     const isLimited = needsSlot && readSettings(this.env).OUTRIDER_CONCURRENT_REQUESTS;
     const stream = await (isLimited
       ? admitAnswer(this.#leases.get(job.tenant), job, start)
@@ -121,14 +132,14 @@ export class Dispatcher extends DurableObject<Env> {
     await this.#replicas.eraseEverywhere(urls, tenant, logId);
   }
 
-  async #start(job: Job): Promise<DeviceStream> {
+  /** Starts to load what the job's drafts need, and waits for what it cannot do without. */
+  async #prepare(job: Job): Promise<void> {
     const { speculation } = job.generation;
     await this.#poolList.refresh();
     await this.#draftModel.prepare(job);
     // After the model, since making room for that unloads every datastore.
     const loaded = speculation.maxNodes > 0 ? this.#replicas.load(job) : undefined;
     if (speculation.edgeOnly) await Promise.race([loaded, sleep(systemClock, LOAD_MS)]);
-    return openForDevice(this.#core, job);
   }
 
   async #yieldAfterBurst(workMs: number): Promise<void> {

@@ -84,7 +84,7 @@ function findLoaded(source: BackendClient | undefined): DraftModel | undefined {
 /** Resolves when there is nothing more to wait for. It polls for another object's load, as sorts do. */
 async function loadEdgeModel(env: Env, source: BackendClient): Promise<void> {
   while (attempt.isRunning && clock.now() < attempt.endsAt) await sleep(clock, POLL_MS);
-  const isInUse = held && held.model.seated > 0;
+  const isInUse = held && held.model.openCaches > 0;
   if (findLoaded(source) || isInUse || clock.now() < attempt.endsAt) return;
 
   const { id, digest, edgeBytes } = source.model!.drafter!;

@@ -3,8 +3,9 @@
 import { readSettings } from "../../core/config/settings.ts";
 import { errorMessage, type Failure } from "../../core/protocol/errors.ts";
 import { TenantLease } from "../../core/tenant/tenant-lease.ts";
+import { TenantLedger } from "../../core/tenant/tenant-ledger.ts";
 import { systemClock } from "../../core/util/clock.ts";
-import { getTenant } from "../common/directory.ts";
+import { getTenant, isMissingMethod } from "../common/directory.ts";
 import { type Env, log } from "../common/env.ts";
 
 const SWEEP_MS = 10_000;
@@ -13,7 +14,15 @@ const SWEEP_MS = 10_000;
 export function createLease(env: Env, tenant: string, holder: string): TenantLease {
   return new TenantLease({
     clock: systemClock,
-    sync: (request, usage) => getTenant(env, tenant).sync(holder, request, usage),
+    sync: (request, usage) =>
+      getTenant(env, tenant)
+        .sync(holder, request, usage)
+        .catch(async (error) => {
+          if (!isMissingMethod(error)) throw error;
+          // A Tenant of release 0.1 takes usage but lends nothing. Until the deploy reaches it, requests run.
+          if (usage) await getTenant(env, tenant).finish("", usage.samples);
+          return new TenantLedger(systemClock).sync(holder, request, {});
+        }),
     createId: () => crypto.randomUUID(),
     onFailure: (error) =>
       log("warn", "tenant_unreachable", { tenant, problem: errorMessage(error) }),

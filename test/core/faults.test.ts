@@ -78,7 +78,9 @@ async function runSchedule(seed, requests) {
   const oneWayMs = random.pick([1, 10, 60]);
   const delayMs = () => oneWayMs + (random() < network.delay ? random.below(1500) : 0);
   const pool = new SimulatedPool({
-    ...{ backends: 2, random, kvTokens: KV_TOKENS },
+    backends: 2,
+    random,
+    kvTokens: KV_TOKENS,
     stepMs: (rows) => stepMs(rows) + network.stallMs,
     delaysMs: () =>
       random() < network.drop ? [] : range(random() < network.duplicate ? 2 : 1).map(delayMs),

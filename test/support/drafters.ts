@@ -50,7 +50,11 @@ export async function checkDraftersAgree(name, count, maxTokens) {
     () => {},
   );
   const backend = createBackend({
-    ...{ ...model, model: model.info, clock, maxRunning: 16, maxWaiting: count },
+    ...model,
+    model: model.info,
+    clock,
+    maxRunning: 16,
+    maxWaiting: count,
     cost: await profile(model, clock),
     openDrafting: () => undefined,
     onStepError: assert.ifError,
@@ -74,7 +78,8 @@ export async function checkDraftersAgree(name, count, maxTokens) {
     const answer = async (seed) => {
       const generation = {
         ...plainGeneration({ seed, temperature: [0, 0.7, 1][seed % 3], topP: seed % 5 ? 1 : 0.9 }),
-        ...{ maxTokens, input: { text: `${seed}. ${PROMPTS[seed % PROMPTS.length]}` } },
+        maxTokens,
+        input: { text: `${seed}. ${PROMPTS[seed % PROMPTS.length]}` },
         speculation: { minNodes: nodes, maxNodes: nodes, edgeOnly: true },
       };
       const { events } = await dispatcher.open({ model: model.info.id, generation });

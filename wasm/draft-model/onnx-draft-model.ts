@@ -11,7 +11,7 @@ import type { DraftSubject } from "../../core/protocol/draft.ts";
 import type { Clock } from "../../core/util/clock.ts";
 import { Sampler } from "../sampler.ts";
 import { DenseCache } from "./dense-cache.ts";
-import { rankDraftTokens, type Viewpoint } from "./draft-top-k.ts";
+import { type RankOptions, rankDraftTokens } from "./draft-top-k.ts";
 import type { Runner } from "./runner.ts";
 
 export interface DraftModelOptions {
@@ -19,6 +19,7 @@ export interface DraftModelOptions {
   shape: Manifest;
   samplerKernel: WebAssembly.Module;
   clock: Clock;
+  /** The most sequences that may have a cache at once. */
   seats: number;
   /** Milliseconds for a million multiplications: in a pass's first row, and in each further one. */
   pace: readonly [first: number, further: number];
@@ -26,11 +27,11 @@ export interface DraftModelOptions {
   onState?(cell: Cell, state: Float32Array): void;
 }
 
-/** Measured on one EPYC core. WebGPU's is a guess at the shape; the level is learnt in every case. */
+/** Measured on one EPYC core. WebGPU's is an estimate. Each is scaled by the times that passes take. */
 export const PACES = { int8: [0.45, 0.03], wasm: [0.24, 0.07], webgpu: [0.1, 0.002] } as const;
 
 const OVERHEAD_MS = 0.5;
-/** A Dispatcher that dies closes nothing, so a seat that goes unused for this long counts as free. */
+/** A Dispatcher that dies closes nothing, so a cache that goes unused for this long counts as free. */
 const ABANDONED_MS = 30_000;
 
 export class OnnxDraftModel implements DraftModel {
@@ -38,8 +39,8 @@ export class OnnxDraftModel implements DraftModel {
   readonly #options: DraftModelOptions;
   readonly #sampler: Sampler;
   readonly #embeddingRows: Map<number, number> | undefined;
-  /** When each seat was last used. */
-  readonly #seats = new Map<object, number>();
+  /** When each open cache was last used. */
+  readonly #usedAt = new Map<DenseCache, number>();
   #slowness = 1;
 
   constructor(options: DraftModelOptions) {
@@ -50,10 +51,10 @@ export class OnnxDraftModel implements DraftModel {
     if (isEmbeddingTrimmed) this.#embeddingRows = new Map(tokens!.map((token, i) => [token, i]));
   }
 
-  get seated(): number {
+  get openCaches(): number {
     const oldest = this.#options.clock.now() - ABANDONED_MS;
-    for (const [seat, usedAt] of this.#seats) if (usedAt < oldest) this.#seats.delete(seat);
-    return this.#seats.size;
+    for (const [cache, usedAt] of this.#usedAt) if (usedAt < oldest) this.#usedAt.delete(cache);
+    return this.#usedAt.size;
   }
 
   passMs(cells: number, wanted: number): number {
@@ -65,24 +66,23 @@ export class OnnxDraftModel implements DraftModel {
 
   open(subject: DraftSubject, isSampled = false): DraftModelCache | undefined {
     const { shape, seats, clock } = this.#options;
-    if (this.seated >= seats) return undefined;
+    if (this.openCaches >= seats) return undefined;
     const cache = new DenseCache(shape);
     const view = { ...subject, isSampled, tokens: shape.tokens };
-    const seat = {};
-    this.#seats.set(seat, clock.now());
+    this.#usedAt.set(cache, clock.now());
     return {
       read: (cells, wanted) => {
-        this.#seats.set(seat, clock.now());
+        this.#usedAt.set(cache, clock.now());
         return this.#read(cache, view, cells, wanted);
       },
       forget: (cell) => cache.forget(cell),
-      close: () => void this.#seats.delete(seat),
+      close: () => void this.#usedAt.delete(cache),
     };
   }
 
   async #read(
     cache: DenseCache,
-    view: Viewpoint,
+    view: RankOptions,
     cells: readonly Cell[],
     wanted: number,
   ): Promise<DraftTopK[]> {
@@ -94,16 +94,16 @@ export class OnnxDraftModel implements DraftModel {
     cache.add(cells, outputs.new_entries!);
     for (const [row, cell] of onState ? cells.entries() : [])
       onState!(cell, outputs.state!.slice(row * shape.width, (row + 1) * shape.width));
-    const outlooks = cells.slice(cells.length - wanted).map(({ at }, row) => {
+    const topKs = cells.slice(cells.length - wanted).map(({ at }, row) => {
       this.#sampler.logits.set(
         outputs.logits!.subarray(row * shape.logits, (row + 1) * shape.logits),
       );
       return rankDraftTokens(this.#sampler, view, at);
     });
     // A deployed Worker's clock stands still, and the estimate then stays as it is.
-    const surprise = (clock.now() - startedAt) / this.passMs(cells.length, asked);
-    if (surprise > 0) this.#slowness *= Math.min(3, surprise) ** 0.2;
-    return outlooks;
+    const ratio = (clock.now() - startedAt) / this.passMs(cells.length, asked);
+    if (ratio > 0) this.#slowness *= Math.min(3, ratio) ** 0.2;
+    return topKs;
   }
 
   #feeds(cache: DenseCache, cells: readonly Cell[], wanted: number): Record<string, Ort.Tensor> {
@@ -114,7 +114,7 @@ export class OnnxDraftModel implements DraftModel {
     const length = cache.slots + cells.length;
     const dims = [cache.slots, shape.kvHeads, shape.headSize];
     return {
-      tokens: ints(cells.map(({ token }) => this.#rowOf(token))),
+      tokens: ints(cells.map(({ token }) => this.#findEmbeddingRow(token))),
       positions: ints(cells.map(({ position }) => Math.min(position, shape.contextLength - 1))),
       logit_rows: ints([...cells.keys()].slice(-wanted)),
       mask: new Tensor(mask, [mask.length / length, length]),
@@ -123,7 +123,7 @@ export class OnnxDraftModel implements DraftModel {
   }
 
   /** A target may have more padding in its vocabulary than its drafter has. */
-  #rowOf(token: number): number {
+  #findEmbeddingRow(token: number): number {
     const { logits, tokens } = this.#options.shape;
     if (this.#embeddingRows) return this.#embeddingRows.get(token) ?? logits;
     return tokens || token < logits ? token : 0;

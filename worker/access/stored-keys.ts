@@ -3,7 +3,7 @@
  * brings every revocation, so the load on the Keys object does not grow with the number of keys.
  */
 import { formatKey, isKeyId, parseKeyId } from "../../core/config/stored-key.ts";
-import { keyStore } from "../../durable-objects/common/directory.ts";
+import { getKeys } from "../../durable-objects/common/directory.ts";
 import type { KeyChanges, KeyRecord } from "../../durable-objects/keys/keys.ts";
 import type { AppContext, Caller } from "../context.ts";
 import { hmac, isSameSecret, sha256, toHex } from "../util/crypto.ts";
@@ -30,11 +30,11 @@ export async function createStoredKey(
   const id = await signId(await readStoreSecret(c), randomHex(NONCE_BYTES));
   const key = formatKey(id, randomHex(32));
   const digest = toHex(await sha256(key));
-  return { key, record: await keyStore(c.env).add({ id, tenant, name, digest }) };
+  return { key, record: await getKeys(c.env).add({ id, tenant, name, digest }) };
 }
 
 export async function revokeStoredKey(c: AppContext, id: string): Promise<KeyRecord | undefined> {
-  const record = isKeyId(id) ? await keyStore(c.env).revoke(id) : undefined;
+  const record = isKeyId(id) ? await getKeys(c.env).revoke(id) : undefined;
   if (record) remember(id, null);
   return record;
 }
@@ -57,7 +57,7 @@ export async function findStoredKey(c: AppContext, id: string): Promise<Caller |
   if (caller === undefined) {
     const nonce = id.slice(-4 * NONCE_BYTES, -2 * NONCE_BYTES);
     if (!(await isSameSecret(id, await signId(secret, nonce)))) return undefined;
-    const record = await keyStore(c.env).find(id);
+    const record = await getKeys(c.env).find(id);
     // A poll may have brought the key's revocation meanwhile.
     const isLive = record?.revokedAt === null && cached.get(id) !== null;
     caller = isLive ? { tenant: record.tenant, key: record.digest, keyId: id } : null;
@@ -81,7 +81,7 @@ export async function readStoreSecret(c: AppContext): Promise<string> {
 
 function poll(c: AppContext): Promise<KeyChanges> {
   const load = async (last?: KeyChanges): Promise<KeyChanges> => {
-    const next = await keyStore(c.env).changesSince(last?.revision);
+    const next = await getKeys(c.env).changesSince(last?.revision);
     for (const id of next.revokedIds) remember(id, null);
     // A key counts as removed only if the object listed it before: during a deploy, the object may
     // still have older settings than this isolate.

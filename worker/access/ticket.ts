@@ -1,6 +1,6 @@
 /** Single-use tickets that open a WebSocket in place of a key, so one that leaks into a log is harmless. */
 import { z } from "zod";
-import { keyStore } from "../../durable-objects/common/directory.ts";
+import { getKeys } from "../../durable-objects/common/directory.ts";
 import type { AppContext, Caller } from "../context.ts";
 import { randomId } from "../util/crypto.ts";
 import {
@@ -51,7 +51,7 @@ export async function redeemTicket(
   const signer = await findSigner(ticket, sub, await findSigners(kid), await readStoreSecret(c));
   if (!signer) return undefined;
   if (path !== c.req.path) throw refusal("The ticket is for another path.");
-  if (hasExpired({ expiresAt: exp }) || !(await keyStore(c.env).useTicket(jti, exp)))
+  if (hasExpired({ expiresAt: exp }) || !(await getKeys(c.env).useTicket(jti, exp)))
     throw refusal("The ticket has expired, or has been used.");
   return { ...signer, session, expiresAt: until, hasTicket: true };
 }

@@ -1,6 +1,6 @@
 /** Which models the pool serves, and which of them a request means. */
 
-import { readSettings } from "../../core/config/settings.ts";
+import { DISPATCHERS_PER_CATALOG, readSettings } from "../../core/config/settings.ts";
 import { BackendRing } from "../../core/dispatch/backend-ring.ts";
 import type { BackendReport } from "../../core/dispatch/pool-survey.ts";
 import { OutriderError } from "../../core/protocol/errors.ts";
@@ -16,8 +16,6 @@ const FRESH_MS = 1000;
 const MODEL_FRESH_MS = 5000;
 /** If the catalog's object fails, its last list is used this long: completions do not need the object. */
 const STALE_MS = 300_000;
-/** Every isolate asks a catalog, so a large deployment has one for this many Dispatchers. */
-const DISPATCHERS_PER_CATALOG = 32;
 const rings = new WeakMap<BackendReport[], Map<string, BackendRing<BackendReport>>>();
 const byRegion = new Map<string | undefined, IsolateCache<BackendReport[]>>();
 

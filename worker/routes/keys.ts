@@ -2,7 +2,7 @@
 
 import { Hono } from "hono";
 import { OutriderError } from "../../core/protocol/errors.ts";
-import { keyStore } from "../../durable-objects/common/directory.ts";
+import { getKeys } from "../../durable-objects/common/directory.ts";
 import { log } from "../../durable-objects/common/env.ts";
 import type { KeyRecord } from "../../durable-objects/keys/keys.ts";
 import { createStoredKey, revokeStoredKey } from "../access/stored-keys.ts";
@@ -38,7 +38,7 @@ keys.get(
   }),
   async (c) => {
     const { limit, ...filter } = validate(keyQuery, c.req.query());
-    const records = await keyStore(c.env).list({ ...filter, limit: limit + 1 });
+    const records = await getKeys(c.env).list({ ...filter, limit: limit + 1 });
     if (!records) throw new OutriderError("invalid_request", "after: no key has this id.", "after");
     const data = records.slice(0, limit).map(renderKey);
     return c.json({ object: "list", data, has_more: records.length > limit });

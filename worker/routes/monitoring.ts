@@ -6,8 +6,8 @@ import { add, addAll, type Samples, toPrometheus } from "../../core/util/metrics
 import {
   getDatastore,
   getDispatcher,
+  getKeys,
   getTenant,
-  keyStore,
 } from "../../durable-objects/common/directory.ts";
 import { distinctModels, listBackends } from "../catalog/catalog.ts";
 import type { AppContext, AppEnv } from "../context.ts";
@@ -65,7 +65,7 @@ async function metrics(c: AppContext): Promise<Response> {
 async function isOnlyTenant(c: AppContext): Promise<boolean> {
   const { tenant } = c.var.caller;
   if (readSettings(c.env).OUTRIDER_API_KEYS.some((key) => key.tenant !== tenant)) return false;
-  return keyStore(c.env)
+  return getKeys(c.env)
     .hasOtherTenant(tenant)
     .then(
       (hasOther) => !hasOther,

@@ -16,6 +16,30 @@ let faults = {};
 const depths = new Map();
 const running = new AsyncLocalStorage();
 
+const count = (call) => {
+  report.calls[call] = (report.calls[call] ?? 0) + 1;
+};
+
+/** The calls that go back along a token stream reach its object too. */
+function traceStream(remote, prefix) {
+  let isDisposed = false;
+  const trace =
+    (method) =>
+    (...args) => {
+      count(`${prefix}.${method}`);
+      return remote.control[method](...args);
+    };
+  return {
+    ...remote,
+    control: { ack: trace("ack"), tellOfDevice: trace("tellOfDevice") },
+    [Symbol.dispose]() {
+      if (!isDisposed) count(`${prefix}.dispose`);
+      isDisposed = true;
+      remote[Symbol.dispose]();
+    },
+  };
+}
+
 function tracedEnv(env, caller, depthNow) {
   const traceStub = (stub, name) =>
     new Proxy(stub, {
@@ -25,14 +49,15 @@ function tracedEnv(env, caller, depthNow) {
         return async (...args) => {
           const call = `${caller} -> ${name}.${method}`;
           const depth = depthNow() + 1;
-          report.calls[call] = (report.calls[call] ?? 0) + 1;
+          count(call);
           report.maxDepth = Math.max(report.maxDepth, depth);
           if (depth > MAX_DEPTH) throw new Error("Subrequest depth limit exceeded.");
           const fault = faults[`${name}.${method}`];
           if (fault && fault.times-- > 0)
             throw Object.assign(new globalThis[fault.type ?? "Error"](fault.message), fault.flags);
           depths.set(String(stub.id), depth);
-          return stub[method](...args);
+          const result = await stub[method](...args);
+          return result?.control ? traceStream(result, `${caller} -> ${name}`) : result;
         };
       },
     });

@@ -7,7 +7,8 @@ import { readFileSync } from "node:fs";
 import { COLOURS, label, svgOf } from "./svg.ts";
 
 const [HEIGHT, LEFT, RIGHT, TOP, BOTTOM] = [360, 60, 700, 44, 310];
-const [TOKEN_STEP, Y_STEP] = [4000, 0.5];
+const Y_STEP = 0.5;
+const MAX_X_TICKS = 8;
 
 const [xColumn, yColumn, ...sources] = process.argv.slice(2) as [string, string, ...string[]];
 const series = sources.map((source) => {
@@ -22,7 +23,7 @@ const series = sources.map((source) => {
 const all = series.flatMap(({ points }) => points);
 const isToScale = xColumn.endsWith("tokens");
 const xs = [...new Set(all.map(({ x }) => x))].sort((a, b) => a - b);
-const xTicks = isToScale ? ticks(0, TOKEN_STEP, xs.at(-1)!) : xs;
+const xTicks = isToScale ? ticks(0, chooseStep(xs.at(-1)!), xs.at(-1)!) : xs;
 const yTicks = ticks(1, Y_STEP, Math.max(...all.map(({ y }) => y)));
 
 function left(x: number): number {
@@ -32,6 +33,12 @@ function left(x: number): number {
 
 function top(y: number): number {
   return Math.round(BOTTOM - ((BOTTOM - TOP) * (y - 1)) / (yTicks.at(-1)! - 1));
+}
+
+/** The smallest round step that covers `most` without crowding the axis. */
+function chooseStep(most: number): number {
+  const power = 10 ** Math.floor(Math.log10(most / MAX_X_TICKS));
+  return power * [1, 2, 4, 5, 10].find((factor) => power * factor * MAX_X_TICKS >= most)!;
 }
 
 function ticks(first: number, step: number, most: number): number[] {

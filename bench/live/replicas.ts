@@ -33,6 +33,11 @@ const FIVE_NODES = { min_nodes: 5, max_nodes: 5, learn: false };
 const SETTLE_MS = 1500;
 
 export async function* replicas(flags: ReplicaFlags): AsyncGenerator<Report> {
+  yield await measureAcceptance(flags);
+  yield await measureOverhead(flags);
+}
+
+export async function measureAcceptance(flags: ReplicaFlags): Promise<Report> {
   await using parts = new AsyncDisposableStack();
   const stateDir = parts.use(mkdtempDisposableSync(join(tmpdir(), "outrider-bench-"))).path;
   const start = async (more: Partial<BenchFlags>): Promise<LocalBackend> =>
@@ -80,18 +85,9 @@ export async function* replicas(flags: ReplicaFlags): AsyncGenerator<Report> {
   };
 
   const rows: Report["rows"] = [];
-  const speeds: Report["rows"] = [];
   for (const delayMs of DELAYS_MS) {
     const edgeOnly = await useRig(without, delayMs, (rig) => answerAll(rig, FIVE_NODES));
-    const served = await useRig(withReplica, delayMs, async (rig) => {
-      const found = await compare(
-        rig,
-        repeat(4 * flags.rounds, (i) => [noise(i)]),
-        ["on"],
-      );
-      speeds.push({ round_trip_ms: delayMs, ...found[0] });
-      return answerAll(rig, FIVE_NODES);
-    });
+    const served = await useRig(withReplica, delayMs, (rig) => answerAll(rig, FIVE_NODES));
     rows.push({
       round_trip_ms: delayMs,
       empty_datastore: score(cold),
@@ -103,8 +99,25 @@ export async function* replicas(flags: ReplicaFlags): AsyncGenerator<Report> {
       looping: isKept.filter((one) => !one).length,
     });
   }
-  yield { title: `Tokens a step with 5 nodes, and a datastore of ${storedTokens} tokens`, rows };
-  yield { title: "Text that nothing predicts, against speculation off", rows: speeds };
+  return { title: `Tokens a step with 5 nodes, and a datastore of ${storedTokens} tokens`, rows };
+}
+
+/** The datastore holds the prompts' own text, which is of no use to these answers. */
+export async function measureOverhead(flags: ReplicaFlags): Promise<Report> {
+  await using near = await startRig(flags);
+  const backend = [near.backends[0]!.url.replace("http", flags.link ?? "http")];
+  const documents = flags.prompts.flatMap((path) => readPrompts(path).map(({ prompt }) => prompt));
+  const requests = repeat(4 * flags.rounds, (index) => [noise(index)]);
+  const rows: Report["rows"] = [];
+  for (const linkDelayMs of DELAYS_MS) {
+    await using rig = await startRig({ ...flags, linkDelayMs, backend });
+    await rig.client.datastore.add({ documents });
+    await rig.time(noise(0), MODES.on);
+    await sleep(SETTLE_MS);
+    const [row] = await compare(rig, requests, ["on"]);
+    rows.push({ round_trip_ms: linkDelayMs, ...row });
+  }
+  return { title: "Text that nothing predicts, against speculation off", rows };
 }
 
 /** At this temperature an answer is close to random tokens. */

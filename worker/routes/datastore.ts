@@ -6,6 +6,7 @@ import {
   chooseDispatcher,
   getCatalogDispatcher,
   getDatastore,
+  isMissingMethod,
 } from "../../durable-objects/common/directory.ts";
 import { log } from "../../durable-objects/common/env.ts";
 import { type Change, notifyDispatchers } from "../../durable-objects/datastore/notify.ts";
@@ -103,7 +104,11 @@ async function freeIdleReplicas(c: AppContext, { erasedLog }: Change): Promise<v
   if (erasedLog === undefined) return;
   await getCatalogDispatcher(c.env, nearestRegion(c.req.raw))
     .eraseReplicas(c.var.caller.tenant, erasedLog)
-    .catch((error) => log("warn", "dispatcher_unreachable", { problem: errorMessage(error) }));
+    .catch((error) => {
+      // A Dispatcher of release 0.1 lacks the method.
+      if (isMissingMethod(error)) return;
+      log("warn", "dispatcher_unreachable", { problem: errorMessage(error) });
+    });
 }
 
 /** Returns the id of the requested model. One that is no longer served may still have a datastore. */

@@ -31,7 +31,8 @@ async function exercise(url) {
   const whole = await api.complete({ prompt: R, ...GREEDY, n: 2, echo: true, logprobs: 1 });
   assert.equal(textOf(whole, 1), `${R} c d e f a b`);
   assert.equal(whole.choices[1].logprobs.tokens.length, 20);
-  assert.equal((await api.attempt({ prompt: R, max_tokens: 9000 })).status, 400);
+  // Only the backend knows that there is no such token.
+  assert.equal((await api.attempt({ prompt: [99_999] })).status, 400);
 
   await api.ok("POST", "/v1/datastore/documents", { documents: [" u v w x y z"] });
   const probe = {

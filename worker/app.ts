@@ -20,6 +20,7 @@ import { playground } from "./routes/playground.ts";
 import { responses } from "./routes/responses.ts";
 import { sessions } from "./routes/sessions.ts";
 import { tickets } from "./routes/tickets.ts";
+import { tokenizer } from "./routes/tokenizer.ts";
 
 export const app = new Hono<AppEnv>({ strict: false });
 
@@ -35,8 +36,11 @@ app.use(
   }),
 );
 
-app.use("/v1/*", authenticate, limitRate);
+for (const path of ["/v1/*", "/tokenize", "/detokenize", "/tokenizer_info"]) {
+  app.use(path, authenticate, limitRate);
+}
 app.route("/", generation);
+app.route("/", tokenizer);
 app.route("/v1/responses", responses);
 app.route("/v1/models", models);
 app.route("/v1/sessions", sessions);

@@ -105,6 +105,9 @@ test("/openapi.json describes what is accepted and what is sent", async (t) => {
     "post /v1/tickets": { path: `/v1/sessions/${session.id}/device` },
     "post /v1/responses": { input: R, max_output_tokens: 2 },
     "post /v1/messages": { messages: user(R), max_tokens: 2 },
+    "post /v1/messages/count_tokens": { messages: user(R) },
+    "post /tokenize": { prompt: R },
+    "post /detokenize": { tokens: [1] },
     "post /admin/keys": { tenant: "bob" },
   };
   const response = await ann.ok("POST", "/v1/responses", bodies["post /v1/responses"]);

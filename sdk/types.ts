@@ -210,7 +210,13 @@ export interface Speculation {
 
 export interface Trace {
   drafted: number;
-  tokens: { text: string; source: "edge" | "backend" | "device" | "target" }[];
+  tokens: {
+    text: string;
+    reasoning?: string;
+    /** Of a tool call. */
+    arguments?: string;
+    source: "edge" | "backend" | "device" | "target";
+  }[];
 }
 
 export interface TokenLogprob {
@@ -393,6 +399,8 @@ export interface Model {
   created?: number;
   owned_by?: string;
   context_length: number;
+  /** Whether the model has one of its own. */
+  chat_template?: boolean;
   drafter?: { digest: string; download_bytes: number; id: string; at_edge: boolean };
   split?: { digest: string; download_bytes: number };
 }

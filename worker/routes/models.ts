@@ -32,6 +32,7 @@ function renderModel(model: ModelInfo): responses.ModelBody {
     created: 0,
     owned_by: "outrider",
     context_length: contextLength,
+    chat_template: model.hasChatTemplate,
     drafter: drafter && {
       id: drafter.id,
       digest: drafter.digest,

@@ -10,6 +10,7 @@ export const model = z.object({
   created: seconds,
   owned_by: z.string(),
   context_length: count,
+  chat_template: z.boolean().optional().describe("Whether the model has one of its own."),
   drafter: files.extend({ id: z.string(), at_edge: z.boolean() }).optional(),
   split: files.optional(),
 });

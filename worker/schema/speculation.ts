@@ -32,7 +32,12 @@ export const speculationCounts = z.object({
 export const trace = z.object({
   drafted: count,
   tokens: z.array(
-    z.object({ text: z.string(), source: z.enum(["edge", "backend", "device", "target"]) }),
+    z.object({
+      text: z.string(),
+      reasoning: z.string().optional(),
+      arguments: z.string().optional().describe("Of a tool call."),
+      source: z.enum(["edge", "backend", "device", "target"]),
+    }),
   ),
 });
 

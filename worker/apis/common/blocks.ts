@@ -47,10 +47,11 @@ export class BlockReader {
   }
 
   /** Reads to the end, and reports the memory that the blocks take to `reserve`. */
-  async readAll(reserve: (bytes: number) => void): Promise<void> {
+  async readAll(reserve: (bytes: number) => void): Promise<this> {
     for await (const event of this.read()) {
       if (event.type === "delta") reserve(2 * event.text.length);
     }
+    return this;
   }
 
   *#add(delta: Delta): Generator<BlockEvent> {

@@ -1,3 +1,4 @@
+import { listDeltas } from "../../../core/protocol/chat.ts";
 import type { Commit } from "../../../core/protocol/frames.ts";
 import { sum } from "../../../core/util/statistics.ts";
 import type { SpeculationCounts, Trace } from "../../schema/speculation.ts";
@@ -48,15 +49,24 @@ export class UsageCounter {
   }
 }
 
-/** Describes one step: how many draft tokens it verified, and the source of each committed token. */
+const TRACE_FIELDS = { content: "text", reasoning: "reasoning", arguments: "arguments" } as const;
+
+/** Describes one step: how many draft tokens it verified, and what each committed token released. */
 export function buildTrace(commit: Commit): Trace {
-  let end = 0;
-  const tokens = commit.lengths.map((length, i): Trace["tokens"][number] => {
-    end += length;
-    return {
-      text: commit.text.slice(end - length, end),
-      source: commit.acceptedFrom[i] ?? "target",
-    };
+  const unread = listDeltas(commit).flatMap((delta) =>
+    delta.type === "call" ? [] : { field: TRACE_FIELDS[delta.type], text: delta.text },
+  );
+  const tokens = (commit.deltaLengths ?? commit.lengths).map((length, i) => {
+    const token: Trace["tokens"][number] = { text: "", source: commit.acceptedFrom[i] ?? "target" };
+    // One token may end one delta and begin the next.
+    for (let left = length; left > 0 && unread[0]; ) {
+      const { field, text } = unread[0];
+      token[field] = (token[field] ?? "") + text.slice(0, left);
+      if (left >= text.length) unread.shift();
+      else unread[0].text = text.slice(left);
+      left -= text.length;
+    }
+    return token;
   });
   return { drafted: countDraftTokens(commit), tokens };
 }

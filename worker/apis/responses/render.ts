@@ -29,8 +29,7 @@ export async function renderWhole(
   outputs: Outputs,
   reserve: (bytes: number) => void,
 ): Promise<object> {
-  const reader = new BlockReader(reply, outputs);
-  await reader.readAll(reserve);
+  const reader = await new BlockReader(reply, outputs).readAll(reserve);
   return renderFinished(reply, reader, new ItemRenderer(reply));
 }
 

@@ -5,6 +5,7 @@ import { DatabaseSync } from "node:sqlite";
 import { test } from "node:test";
 import stored from "../fixtures/state-v1.json" with { type: "json" };
 import storedV2 from "../fixtures/state-v2.json" with { type: "json" };
+import storedV3 from "../fixtures/state-v3.json" with { type: "json" };
 import { scratch } from "../support/scratch.ts";
 import { caller, EDGE, events, eventually, stack, textOf, user } from "../support/stack.ts";
 
@@ -72,6 +73,20 @@ test("a session of version 2 and the keys of version 1 open whole", async (t) =>
     );
   }
   assert.equal((await caller(url, storedV2.revokedKey).call("GET", path)).status, 401);
+});
+
+test("a session with calls and a stored response, of version 3, open whole", async (t) => {
+  const api = await restored(t, "", storedV3);
+  const { session, messages, chunks, response } = storedV3;
+  const path = `/v1/sessions/${session}`;
+  assert.deepEqual((await api.ok("GET", path)).messages, messages);
+  assert.deepEqual(await Array.fromAsync(events(await api.send("GET", `${path}/stream`))), chunks);
+  assert.deepEqual(await api.ok("GET", `/v1/responses/${response.id}`), response);
+  await api.ok("POST", "/v1/responses", {
+    previous_response_id: response.id,
+    input: "On",
+    max_output_tokens: 1,
+  });
 });
 
 test("data from a later release is refused, with the remedy in the log", async (t) => {

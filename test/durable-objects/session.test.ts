@@ -84,6 +84,16 @@ describe("erasure", () => {
     });
   });
 
+  test("a stored response has an alarm for its expiry, which erases it", async () => {
+    const { id } = await ann.ok("POST", "/v1/responses", { input: R, max_output_tokens: 1 });
+    const { rows, alarmAt } = await inspect(id, { sql: "SELECT expires_at FROM session" });
+    assert.equal(alarmAt, rows[0].expires_at);
+    await inspect(id, { sql: "UPDATE session SET expires_at = 1", alarmAt: Date.now() });
+    assert.equal((await ann.call("GET", `/v1/responses/${id}`)).status, 404);
+    const sql = "SELECT name FROM sqlite_master WHERE name = 'turns'";
+    await eventually(async () => (await inspect(id, { sql })).rows.length === 0);
+  });
+
   test("an alarm that finds a later release's format is set again, and erases nothing", async () => {
     const sql = "CREATE TABLE format AS SELECT 99 version";
     await inspect("later", { sql, alarmAt: Date.now() });

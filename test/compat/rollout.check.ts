@@ -40,7 +40,9 @@ async function exercise(url) {
     temperature: 0,
     speculation: { ...EDGE.speculation, learn: false },
   };
-  await eventually(async () => (await api.complete(probe)).speculation.accepted_by.edge >= 4);
+  // Nobody tells an old Dispatcher of an old worker's write to a new Datastore. It looks every 30 s.
+  const isDrafted = async () => (await api.complete(probe)).speculation.accepted_by.edge >= 4;
+  await eventually(isDrafted, 45_000);
   await eventually(async () => (await api.ok("GET", "/v1/datastore")).documents > 1);
   assert.equal((await api.ok("DELETE", "/v1/datastore")).tokens, 0);
 

@@ -58,6 +58,10 @@ test("an answer calls only its Dispatcher, and the Tenant's calls do not grow wi
 
 test("24 chats with one system prompt use most Dispatchers and both backends, and each counts once when its client leaves", async () => {
   const system = { role: "system", content: range(300).join(" ") };
+  // Dispatchers go by each backend's last status, which may still show an earlier test's load.
+  const readLoad = async () =>
+    total(await readMetric("backend_running")) + total(await readMetric("backend_waiting"));
+  await eventually(async () => (await readLoad()) === 0);
   const stepsBefore = backends.map(({ steps }) => steps());
   const open = async (chat) => {
     const messages = [system, { role: "user", content: `${chat}` }];

@@ -2,6 +2,7 @@
 import assert from "node:assert/strict";
 import { readFileSync } from "node:fs";
 import { test } from "node:test";
+import { GgufTokenizer } from "../../gpu-backend/engines/llama-cpp/tokenizer.ts";
 import { assertClose } from "../support/engine.ts";
 import { scratch } from "../support/scratch.ts";
 import { OFF, ON, stack, textOf, user } from "../support/stack.ts";
@@ -20,22 +21,24 @@ for (const [kind, template] of [
     const more = {
       "tokenizer.chat_template": readFileSync(`${data}/templates/${template}.jinja`, "utf8"),
     };
+    const model = writeGguf(scratch(), kind, { more });
     const api = await stack({
-      model: writeGguf(scratch(), kind, { more }),
+      model,
       device: "cpu",
       kvType: "f32",
     });
     t.after(api.stop);
-    const tokenize = async (messages) => (await api.ok("POST", "/tokenize", { messages })).tokens;
+    const tokenizer = new GgufTokenizer(model);
+    const tokenize = (messages) => tokenizer.encodePrompt({ messages });
 
     let messages = user(
       "Explain how a hash table finds a key, and what happens when two keys collide.",
     );
     await api.complete({ messages, ...GREEDY });
     for (const question of ["And when it grows?", "Is that safe across threads?"]) {
-      const before = await tokenize(messages);
+      const before = tokenize(messages);
       messages = [...messages, { role: "assistant", content: "It probes." }, ...user(question)];
-      const shared = (await tokenize(messages)).findIndex((token, i) => token !== before[i]);
+      const shared = tokenize(messages).findIndex((token, i) => token !== before[i]);
       const body = { messages, ...GREEDY, logprobs: true };
       const reply = await api.complete({ ...body, ...ON });
       const cached = reply.usage.prompt_tokens_details.cached_tokens;

@@ -41,8 +41,9 @@ test("a model's own head drafts text that has nothing to copy", async (t) => {
   // The answer repeats no token before its 24th.
   const body = { prompt: recorded.prompt, temperature: 0, max_tokens: 21 };
   const expected = String.fromCharCode(...recorded.models["qwen35-mtp"].output.slice(0, 21));
-  const ngrams = await api.complete({ ...body, speculation: { min_nodes: 4, drafter: "ngram" } });
-  const head = await api.complete({ ...body, speculation: { min_nodes: 4 }, cache_salt: "head" });
+  const forced = { min_nodes: 4, learn: false };
+  const ngrams = await api.complete({ ...body, speculation: { ...forced, drafter: "ngram" } });
+  const head = await api.complete({ ...body, speculation: forced, cache_salt: "head" });
   assert.deepEqual([textOf(ngrams), textOf(head)], [expected, expected]);
   assert.ok(ngrams.speculation.accepted_by.backend < 3, JSON.stringify(ngrams.speculation));
   assert.ok(head.speculation.accepted_by.backend >= 12, JSON.stringify(head.speculation));

@@ -14,7 +14,7 @@ interface HeadCache {
   length: number;
   /** The target's hidden state at the last position. */
   hidden: Float32Array;
-  /** The last rows, which wait to share a pass with a draft or with many others. */
+  /** The last rows, which the head runs only once a draft needs them or there are many. */
   pending: Row[];
 }
 
@@ -96,6 +96,7 @@ export class MtpHead {
       return { request, cache, draft: drafts[i]!, row, node: -1, pathProb: 1 };
     });
     try {
+      this.#runPending(all.map(({ cache }) => cache));
       for (let active = all; active.length > 0; ) active = this.#extend(active);
     } catch (error) {
       for (const request of requests) this.release(request.cache);
@@ -109,8 +110,7 @@ export class MtpHead {
   /** Adds one level to each draft, and returns those that are worth another. */
   #extend(active: readonly Drafting[]): Drafting[] {
     const { vocabSize } = this.#context;
-    const pending = active.flatMap(({ cache }) => cache.pending.splice(0));
-    const logits = this.#decode([...pending, ...active.map(({ row }) => row)], active.length);
+    const logits = this.#context.decode(active.map(({ row }) => row));
     const hidden = this.#context.readHidden(active.length);
 
     return active.flatMap((drafting, i) => {
@@ -134,23 +134,22 @@ export class MtpHead {
     });
   }
 
-  /** The last `logitRows` rows share the final call. */
-  #decode(rows: readonly Row[], logitRows: number): Float32Array {
+  /**
+   * Pending rows never share a call with a draft's. In a call where only some rows have logits,
+   * several architectures return the hidden states of the wrong rows.
+   */
+  #runPending(caches: readonly HeadCache[]): void {
+    const rows = caches.flatMap((cache) => cache.pending.splice(0));
     const { batchRows } = this.#context;
-    let start = 0;
-    while (rows.length - start > batchRows) {
-      const end = Math.min(start + batchRows, rows.length - logitRows);
-      this.#context.decode(rows.slice(start, end));
-      start = end;
-    }
-    return this.#context.decode(rows.slice(start));
+    for (let start = 0; start < rows.length; start += batchRows)
+      this.#context.decode(rows.slice(start, start + batchRows));
   }
 
-  /** Runs a cache's pending rows. If that fails, its sequence goes on without the head. */
+  /** Runs one cache's pending rows. If that fails, its sequence goes on without the head. */
   #catchUp(name: number): void {
-    const rows = this.#caches.get(name)?.pending.splice(0) ?? [];
+    const cache = this.#caches.get(name);
     try {
-      if (rows.length > 0) this.#decode(rows, 0);
+      if (cache) this.#runPending([cache]);
     } catch {
       this.release(name);
     }

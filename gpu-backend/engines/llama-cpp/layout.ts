@@ -32,7 +32,7 @@ const UBATCH_ROWS = 512;
 export const GPU_PREFILL_CHUNK = 2048;
 export const HEAD_DEPTH = 4;
 const FLASH_ATTENTION = { auto: -1, off: 0, on: 1 };
-const MTP_CONTEXT = 1;
+export const MTP_CONTEXT = 1;
 
 export function roundUpCells(tokens: number): number {
   return CELL_BLOCK * Math.ceil(tokens / CELL_BLOCK);

@@ -19,6 +19,7 @@ import {
   HEAD_DEPTH,
   type Layout,
   MAX_IDS,
+  MTP_CONTEXT,
 } from "./layout.ts";
 import { LlamaEngine } from "./llama-engine.ts";
 import { MtpHead } from "./mtp-head.ts";
@@ -66,7 +67,7 @@ export class LoadedModel implements Disposable {
       throw new Error(`${path} is only a draft head. Pass the model that it belongs to.`);
     this.rollsBack = this.#examineMemory();
     this.head = "absent";
-    if (hasHead) this.head = canRunHead(this.facts) && this.rollsBack ? "usable" : "unusable";
+    if (hasHead) this.head = this.rollsBack && this.#canOpenHead() ? "usable" : "unusable";
     this.#model = resources.use(
       new Model(path, { ...placement, load_mtp: this.head === "usable" }),
     );
@@ -167,6 +168,19 @@ export class LoadedModel implements Disposable {
         `llama.cpp did not report the size of this ${facts.architecture} model's cache.`,
       );
     return !hasState(facts) || context.rollbackDepth > 0;
+  }
+
+  /** The head's calls are not yet in llama.cpp's stable interface, so a build may lack them. */
+  #canOpenHead(): boolean {
+    if (!canRunHead(this.facts)) return false;
+    const params = buildPlainParams(this.facts, CELL_BLOCK, this.#options);
+    try {
+      using context = this.#openContext(this.#outline, { ...params, ctx_type: MTP_CONTEXT });
+      context.outputHidden("with logits");
+      return true;
+    } catch {
+      return false;
+    }
   }
 
   #openContext(model: Model, params: ContextParams): Context {

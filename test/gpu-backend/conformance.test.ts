@@ -138,7 +138,7 @@ describe("the llama engine gives the logits of one plain sequence", () => {
     ["a sliding window with sinks", "gpt-oss", "chain", "checkpoint", EXACT],
     ["a recurrent state", "recurrent", "none", "checkpoint", EXACT],
     ["convolutions and attention", "hybrid", "chain", "checkpoint", EXACT],
-    ["a delta net and attention", "qwen35", "chain", "checkpoint", EXACT],
+    ["a delta net and attention", "qwen35", "chain", "checkpoint", EXACT, 100],
     ["a delta net and an MTP head", "qwen35-mtp", "chain", "checkpoint", EXACT],
     ["sparse attention", "deepseek32", "tree", "any", EXACT, 20],
     ["sparse attention and an MTP head", "glm-dsa-mtp", "tree", "any", EXACT, 20],
@@ -147,7 +147,7 @@ describe("the llama engine gives the logits of one plain sequence", () => {
   ]) {
     test(`with ${memory}, in batches, after rollbacks and from reused prefixes`, async (t) => {
       const path = writeGguf(scratch(), model);
-      const { engine, trial } = await openGguf(t, path);
+      const { engine, trial } = await openGguf(t, path, { maxRunning: 8 });
       const { cacheLimits } = engine.limits;
       assert.deepEqual([cacheLimits.branching, cacheLimits.reuse], [branching, reuse]);
       assert.equal(cacheLimits.headDepth, model.endsWith("-mtp") ? 4 : undefined);

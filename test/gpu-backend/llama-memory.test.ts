@@ -135,21 +135,24 @@ describe("the memory budget", () => {
   });
 
   test("window layers are sized by the window, and forks never exhaust their cells", async (t) => {
-    const path = gguf("gpt-oss", { more: { "gpt-oss.attention.sliding_window": 64 } });
-    const { engine, cacheBytes } = await openGguf(t, path, { maxRunning: 2 });
+    const window = 128;
+    const more = { "gpt-oss.attention.sliding_window": window, "gpt-oss.context_length": 4096 };
+    const path = gguf("gpt-oss", { more });
+    const { engine, cacheBytes } = await openGguf(t, path);
     // Each of the two layers takes 256 bytes for a token.
     const { kvTokens, cacheLimits } = engine.limits;
-    assert.ok(cacheBytes < 1.4 * 256 * kvTokens, `${cacheBytes} bytes for ${kvTokens} tokens`);
+    assert.ok(cacheBytes < 1.2 * 256 * kvTokens, `${cacheBytes} bytes for ${kvTokens} tokens`);
 
-    // Twins share every window that they pass through, but for the one that each is in.
-    const tokens = seeded(4).list(900, 256);
-    for (let at = 0; at < tokens.length; at += 100) {
-      for (const cache of range(cacheLimits.caches / 2)) {
-        await append(engine, cache, tokens.slice(at, at + 100));
-        engine.fork(cache, 100 + cache, at + 100);
-      }
+    // Each fork shares a window with cache 0, and then both leave it behind.
+    const tokens = seeded(4).list(window, 256);
+    await append(engine, 0, tokens);
+    for (let cache = 1; cache < cacheLimits.caches; cache++) {
+      engine.fork(0, cache, cache * window);
+      for (const one of [0, cache]) await append(engine, one, tokens);
     }
-    const [logits] = await engine.forward([chain(100, [9])]);
-    assert.ok(largestGap(logits, openPlain(t, path)([...tokens, 9]).at(-1)) < 1e-4);
+    await append(engine, 0, seeded(5).list(512, 256));
+    const [logits] = await engine.forward([chain(2, [9])]);
+    const expected = openPlain(t, path)([...tokens, ...tokens, ...tokens, 9]).at(-1);
+    assert.ok(largestGap(logits, expected) < 1e-4);
   });
 });

@@ -4,8 +4,9 @@ import { readFileSync } from "node:fs";
 import { test } from "node:test";
 import { GgufTokenizer } from "../../gpu-backend/engines/llama-cpp/tokenizer.ts";
 import { assertClose } from "../support/engine.ts";
+import { range } from "../support/random.ts";
 import { scratch } from "../support/scratch.ts";
-import { OFF, ON, stack, textOf, user } from "../support/stack.ts";
+import { OFF, ON, R, stack, textOf, user } from "../support/stack.ts";
 import { writeGguf } from "../support/tiny-gguf.ts";
 
 const data = process.env.OUTRIDER_TEST_DATA;
@@ -56,5 +57,38 @@ for (const [kind, template] of [
     await api.complete({ prompt, ...GREEDY });
     const { usage } = await api.complete({ prompt, ...GREEDY });
     assert.equal(usage.prompt_tokens_details.cached_tokens, 179);
+  });
+}
+
+// These have room for far fewer sequences than they are sent.
+for (const [kind, kvCacheMb] of [
+  ["qwen35-mtp", 1],
+  ["minimax-m3", 4],
+  ["deepseek4", 8],
+]) {
+  test(`${kind} gives one text alone, and crowded with speculation on`, async (t) => {
+    const model = writeGguf(scratch(), kind);
+    const api = await stack({ model, device: "cpu", kvType: "f32", kvCacheMb, contextSize: 200 });
+    t.after(api.stop);
+    const requests = range(16).map((seed) => ({
+      prompt: `${R} ${R} ${R.slice(0, seed)}`,
+      max_tokens: 24,
+      ignore_eos: true,
+      temperature: 0,
+    }));
+    const expected = [];
+    for (const [i, body] of requests.entries())
+      expected.push(textOf(await api.complete({ ...body, ...OFF, cache_salt: `${i}` })));
+    const replies = await Promise.all(requests.map((body) => api.complete({ ...body, ...ON })));
+    assert.deepEqual(
+      replies.map((reply) => textOf(reply)),
+      expected,
+    );
+    assert.ok(replies.some(({ speculation }) => speculation.accepted > 0));
+    assert.ok(replies.some(({ usage }) => usage.prompt_tokens_details.cached_tokens > 0));
+    assert.deepEqual(
+      api.logs.filter((line) => line.includes("step_failed")),
+      [],
+    );
   });
 }

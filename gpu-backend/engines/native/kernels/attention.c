@@ -275,23 +275,24 @@ void attend_tile(const Arguments *arguments, ptrdiff_t task, const Worker *worke
   const Attention *attention = &arguments->attention;
   const QueryTile tile = attention->tiles[task % *attention->tile_count];
   const QueryRun *runs = attention->runs + tile.first_run;
+  const ptrdiff_t run_count = tile.runs;
   const ptrdiff_t kv_head = task / *attention->tile_count;
 
   // The whole tile reads the shared pages through its first run's page table.
   Job whole = create_job(attention, kv_head, runs[0], *worker);
   whole.run.queries = 0;
   Job jobs[TILE_ROWS];
-  for (ptrdiff_t i = 0; i < tile.runs; i++) {
+  for (ptrdiff_t i = 0; i < run_count; i++) {
     jobs[i] = create_job(attention, kv_head, runs[i],
                          memory_from(*worker, &attention->cache, whole.run.queries));
     whole.run.queries += runs[i].queries;
     load_queries(&jobs[i]);
   }
 
-  float totals[TILE_ROWS][TILE_ROWS];
+  float totals[TILE_ROWS][TILE_ROWS] = {0};
   score_pages(&whole, 0, tile.shared_pages);
-  for (ptrdiff_t i = 0; i < tile.runs; i++) finish_weights(&jobs[i], tile.shared_pages, totals[i]);
+  for (ptrdiff_t i = 0; i < run_count; i++) finish_weights(&jobs[i], tile.shared_pages, totals[i]);
   clear_results(&whole);
   add_pages(&whole, 0, tile.shared_pages);
-  for (ptrdiff_t i = 0; i < tile.runs; i++) finish_outputs(&jobs[i], tile.shared_pages, totals[i]);
+  for (ptrdiff_t i = 0; i < run_count; i++) finish_outputs(&jobs[i], tile.shared_pages, totals[i]);
 }

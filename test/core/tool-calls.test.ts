@@ -249,11 +249,12 @@ describe("arguments", () => {
     check(coder, xml("ratio", "1.50"), { calls: [["f", '{"ratio": 1.50}']] });
   });
 
-  test("they may come before the name, as a string, or with a brace missing", () => {
+  test("they may come before the name, as a string, or with the wrong number of braces", () => {
     const calls = [["f", '{"count": 1}']];
     check(qwen, '<tool_call>{"arguments": {"count": 1}, "name": "f"}</tool_call>', { calls });
     check(qwen, hermes('"{\\"count\\": 1}"'), { calls });
     check(qwen, '<tool_call>{"name": "f", "arguments": {"count": 1}</tool_call>', { calls });
+    check(qwen, hermes('{"count": 1}}'), { calls });
   });
 
   test("the schema gives a raw value its type", () => {

@@ -9,7 +9,7 @@ import { TOOL_FORMAT_NAMES, TOOL_FORMATS } from "../../core/text/tools/formats.t
 import { writeCalls } from "../../core/text/tools/write-calls.ts";
 import { openModel } from "../support/answers.ts";
 import { openGrammars } from "../support/grammars.ts";
-import { seeded } from "../support/random.ts";
+import { range, seeded } from "../support/random.ts";
 
 const SCHEMA = {
   type: "object",
@@ -155,5 +155,9 @@ test("what cannot be enforced is refused by name", () => {
   assert.throws(force({ properties: { a: { contains: {} } } }), /"contains"/);
   assert.throws(force({ description: "a".repeat(60_000) }, 5), { code: "request_too_large" });
   assert.throws(() => build({ tools, toolChoice: { name: "other" } }), { param: "tool_choice" });
+  const properties = Object.fromEntries(range(99).map((i) => [`p${i}`, { $ref: "#/$defs/big" }]));
+  assert.throws(force({ properties, $defs: { big: { enum: range(2000) } } }), {
+    code: "request_too_large",
+  });
   assert.throws(() => open({}, "added").build({ tools }), /--tool-format generic/);
 });

@@ -12,7 +12,7 @@ import {
   larkString,
 } from "../../grammar/lark.ts";
 import { constrainsCalls } from "../../protocol/capabilities.ts";
-import { MAX_SCHEMA_LENGTH, type ResponseFormat, type Tool } from "../../protocol/chat.ts";
+import type { ResponseFormat, Tool } from "../../protocol/chat.ts";
 import { OutriderError } from "../../protocol/errors.ts";
 import type { ParseRules } from "./answer-parser.ts";
 import type { AnswerOptions } from "./answer-rules.ts";
@@ -22,8 +22,6 @@ import { writePairGrammar } from "./pair-grammar.ts";
 import { asSchema } from "./parameter-types.ts";
 import type { CallRules } from "./read-calls.ts";
 
-/** The grammar is written on the thread that runs the steps, so its size is bounded first. */
-const MAX_TOOL_SCHEMAS_LENGTH = 4 * MAX_SCHEMA_LENGTH;
 /** The parser drops line feeds beside a marker. A small model would write them without end. */
 const LINE_FEEDS = "/\\n{1,4}/?";
 
@@ -91,13 +89,8 @@ class CallGrammar {
         "tool_choice names none of the tools.",
         "tool_choice",
       );
-    const length = tools
-      .filter(calls.isConstrained)
-      .reduce((sum, tool) => sum + (tool.parameters?.length ?? 0), 0);
-    if (length > MAX_TOOL_SCHEMAS_LENGTH) {
-      const message = `tools: the schemas of strict or forced tools can have ${MAX_TOOL_SCHEMAS_LENGTH} characters in all, and these have ${length}.`;
-      throw new OutriderError("request_too_large", message, "tools");
-    }
+    for (const tool of tools.filter(calls.isConstrained))
+      rules.reserve(tool.parameters?.length ?? 0);
     this.#call = rules.add(
       tools.map((tool) => this.#writeCall(tool, calls.isConstrained(tool))).join(" | "),
     );
@@ -108,7 +101,7 @@ class CallGrammar {
     const { before = "", between = "", after, callStart } = this.#format;
     const rules = this.#rules;
     const more = this.#isSingle ? "" : `(${rules.literal(between + callStart)} ${this.#call})*`;
-    return `${rules.literal((before + callStart).slice(skipped))} ${this.#call} ${more} ${rules.literal(after)}`;
+    return `${rules.literal((before + callStart).slice(skipped))} ${this.#call} ${more} ${rules.literal(after)} ${LINE_FEEDS}`;
   }
 
   /** Free text, in which the format's marker always starts a valid call. */
@@ -121,15 +114,15 @@ class CallGrammar {
       return `/\\s{0,4}[^{<\\s](?s:.*)/? | ${start ?? ""} ${this.writeRun()}`;
     }
     // Calls end the answer, so that `between` cannot be taken for the start of more text.
-    return `${rules.before(trigger)} | ${rules.through(trigger)} ${this.writeRun(trigger.length)} ${LINE_FEEDS}`;
+    return `${rules.before(trigger)} | ${rules.through(trigger)} ${this.writeRun(trigger.length)}`;
   }
 
   #writeCall({ name, parameters = "{}" }: Tool, isConstrained: boolean): string {
     const rules = this.#rules;
     const { nameEnd, keys, id, pairs, callEnd } = this.#format;
     // A tool with no schema takes no arguments.
-    const declared = parameters === "{}" ? { properties: {} } : asSchema(JSON.parse(parameters));
-    const schema = { ...(isConstrained ? declared : {}), type: "object" };
+    const declared = parameters === "{}" ? '{"properties": {}}' : parameters;
+    const schema = { ...asSchema(isConstrained && JSON.parse(declared)), type: "object" };
     const json = (): string => rules.add(larkArguments(schema, "tools"));
     if (nameEnd === undefined) {
       const head = `{"${keys?.name ?? "name"}": ${JSON.stringify(name)}, "${keys?.arguments ?? "arguments"}": `;

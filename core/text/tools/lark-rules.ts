@@ -5,12 +5,18 @@ import {
   larkTextBefore,
   larkToken,
 } from "../../grammar/lark.ts";
+import { MAX_SCHEMA_LENGTH } from "../../protocol/chat.ts";
+import { OutriderError } from "../../protocol/errors.ts";
 import type { AnswerSyntax } from "./answer-syntax.ts";
+
+/** The grammar is written on the thread that runs the steps, so that work is bounded. */
+const MAX_TOOL_SCHEMAS_LENGTH = 4 * MAX_SCHEMA_LENGTH;
 
 /** Collects a grammar's rules, and writes a format's markers in Lark. */
 export class LarkRules {
   readonly syntax: AnswerSyntax;
   readonly #names = new Map<string, string>();
+  #schemasLength = 0;
 
   constructor(syntax: AnswerSyntax) {
     this.syntax = syntax;
@@ -20,6 +26,14 @@ export class LarkRules {
   add(body: string): string {
     if (!this.#names.has(body)) this.#names.set(body, `r${this.#names.size}`);
     return this.#names.get(body)!;
+  }
+
+  /** Counts the characters of a tool's schema, or of a part of one, before they are worked on. */
+  reserve(length: number): void {
+    this.#schemasLength += length;
+    if (this.#schemasLength <= MAX_TOOL_SCHEMAS_LENGTH) return;
+    const message = `tools: the schemas of strict or forced tools can have ${MAX_TOOL_SCHEMAS_LENGTH} characters in all.`;
+    throw new OutriderError("request_too_large", message, "tools");
   }
 
   finish(start: string): string {

@@ -54,6 +54,11 @@ export function writePairGrammar(
 /** From `keyEnd` through `valueEnd`. */
 function writeValue(rules: LarkRules, pairs: PairSyntax, property: Schema, root: Schema): string {
   const { keyEnd, jsonKeyEnd = keyEnd, valueEnd, quote = "" } = pairs;
+  // Each argument is a grammar of its own, so one with a reference repeats the definitions.
+  const schema = JSON.stringify(property).includes('"$ref"')
+    ? { ...property, $defs: root.$defs }
+    : property;
+  rules.reserve(JSON.stringify(schema).length);
   const { types, raw } = describeParameter(property, root);
   const asJson = (json: string): string =>
     `${rules.literal(jsonKeyEnd)} ${json} ${rules.literal(valueEnd)}`;
@@ -63,7 +68,7 @@ function writeValue(rules: LarkRules, pairs: PairSyntax, property: Schema, root:
       "properties" in property && Object.keys(asSchema(property.properties)).length === 0
         ? larkJson
         : larkArguments;
-    return asJson(rules.add(write({ ...property, $defs: root.$defs }, "tools")));
+    return asJson(rules.add(write(schema, "tools")));
   }
   const open = rules.literal(keyEnd + quote);
   const orNull =

@@ -56,7 +56,7 @@ export class CallReader {
     while (head) {
       this.#begin(head.name);
       yield* this.#readArguments(head);
-      yield* scanner.accept(callEnd);
+      if (!(yield* scanner.accept(callEnd))) yield* scanner.attempt(this.#readLateEnd());
       this.isDone = !scanner.ending && this.count >= this.#rules.maxCalls;
       if (this.isDone) return true;
       head = yield* scanner.attempt(this.#readHead(between));
@@ -72,6 +72,14 @@ export class CallReader {
     this.#begin(name);
     yield* this.#readJsonArguments();
     this.isDone = !this.#scanner.ending && this.count >= this.#rules.maxCalls;
+  }
+
+  /** Small models close more braces than they opened. */
+  *#readLateEnd(): Reading<boolean> {
+    while (yield* this.#scanner.accept("}")) {
+      if (yield* this.#scanner.accept(this.#format.callEnd)) return true;
+    }
+    return false;
   }
 
   #begin(name: string): void {

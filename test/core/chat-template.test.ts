@@ -178,6 +178,11 @@ describe("a request's options", () => {
       });
   });
 
+  test("tools choose a model's second template", () => {
+    const both = open("plain", { toolSource: "{{ tools[0].function.name }}" });
+    assert.deepEqual([both.render([USER]), both.render([USER], { tools })], ["plain", "f"]);
+  });
+
   test("the last message can be continued", () => {
     const messages = [USER, say("assistant", "It is ")];
     assert.match(template.render(messages, { continueFinalMessage: true }), /assistant\nIt is $/);

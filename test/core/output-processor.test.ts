@@ -67,6 +67,13 @@ test("a stop string may begin inside a token", () => {
   assert.equal(commit([[AB, C]], { stop: ["b "] }).whole.text, "a");
 });
 
+test("a request may add stop tokens, and keep its stop string and special tokens", () => {
+  const { whole } = commit([[A, B, A]], { stopTokenIds: [B] });
+  assert.deepEqual(whole, { text: "a", tokens: [A, B], reason: "stop" });
+  assert.equal(commit([[AB, C]], { stop: ["b "], includeStop: true }).whole.text, "ab ");
+  assert.equal(commit([[A, PAD, END]], { keepSpecialTokens: true }).whole.text, "a<pad>");
+});
+
 test("text that may begin a stop string is held, until it misses or the answer ends", () => {
   assert.deepEqual(commit([[A], [B], [A], [C]], { stop: ["abb"] }).texts, ["", "", "ab", "a c"]);
   assert.deepEqual(commit([[A], [B]], { stop: ["abb"], maxTokens: 2 }).texts, ["", "ab"]);

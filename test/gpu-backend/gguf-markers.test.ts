@@ -1,10 +1,13 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
+import { installBuild } from "../../gpu-backend/engines/llama-cpp/builds.ts";
 import { GgufTokenizer } from "../../gpu-backend/engines/llama-cpp/tokenizer.ts";
 import { range } from "../support/random.ts";
 import { scratch } from "../support/scratch.ts";
 import { int, writeGguf } from "../support/tiny-gguf.ts";
 import { END, TURN_END, tokenizerJson, VOCAB_SIZE } from "../support/tiny-tokenizer.ts";
+
+installBuild("base");
 
 const [NORMAL, CONTROL, USER_DEFINED] = [1, 3, 4];
 

@@ -5,6 +5,7 @@
 import type { Drafting, DraftSubject } from "../protocol/draft.ts";
 import {
   type LearntWeights,
+  LOG_SYMBOL_BYTES,
   type LogHead,
   type LogText,
   MAX_FETCH_SYMBOLS,
@@ -17,7 +18,7 @@ export interface LogIndex {
   /** Later sequences start from these. Weights of another version are ignored. */
   setWeights(weights: LearntWeights): void;
   /** Adds text that comes just before or just after what the index holds. */
-  add(from: number, to: number, text: Uint8Array[]): Promise<void>;
+  add(from: number, to: number, text: Uint8Array): Promise<void>;
   dropBefore(position: number): Promise<void>;
 }
 
@@ -167,17 +168,19 @@ export class BackendReplica implements CachedReplica {
    */
   async #load(from: number, to: number): Promise<void> {
     const isOlder = from < this.#from;
-    const text: Uint8Array[] = [];
+    const text = new Uint8Array((to - from) * LOG_SYMBOL_BYTES);
+    const offset = (position: number): number => (position - from) * LOG_SYMBOL_BYTES;
     let weights: LearntWeights | undefined;
     let [low, high] = isOlder ? [to, to] : [from, from];
     while (high - low < to - from) {
       const size = Math.min(MAX_FETCH_SYMBOLS, to - from - (high - low));
       const fetch = this.#fetch;
-      const reply = await (isOlder ? fetch?.(low - size, low) : fetch?.(high, high + size));
+      const at = isOlder ? low - size : high;
+      const reply = await fetch?.(at, at + size);
       if (this.isUnloaded) return;
       if (!reply && this.#fetch === fetch) this.#fetch = undefined;
       if (!reply) break;
-      text.push(reply.text);
+      text.set(reply.text, offset(at));
       weights = reply.weights ?? weights;
       if (isOlder) low -= size;
       else high += size;
@@ -185,7 +188,7 @@ export class BackendReplica implements CachedReplica {
     if (low === high) return;
     this.#index ??= this.#options.createIndex(this.#maxPartLength);
     if (weights) this.#index.setWeights(weights);
-    await this.#index.add(low, high, isOlder ? text.reverse() : text);
+    await this.#index.add(low, high, text.subarray(offset(low), offset(high)));
     if (this.isUnloaded) return;
     this.#from = Math.min(this.#from, low);
     this.#to = Math.max(this.#to, high);

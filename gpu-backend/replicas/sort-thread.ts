@@ -1,7 +1,7 @@
 /** Sorts the suffixes of one text at a time, away from the step loop. */
 import { constants, getPriority, setPriority } from "node:os";
 import { Heap } from "../../wasm/heap.ts";
-import { Segment } from "../../wasm/segment.ts";
+import { ENTRY_BYTES, Segment } from "../../wasm/segment.ts";
 import { runToEnd } from "../../wasm/suffix-sort.ts";
 import { collectGarbage } from "../threads/collect-garbage.ts";
 import { serve } from "../threads/rpc.ts";
@@ -13,17 +13,38 @@ const LARGE_SORT = 2 ** 19;
 if (process.platform === "linux")
   setPriority(Math.max(getPriority(), constants.priority.PRIORITY_BELOW_NORMAL));
 
-const methods = await serve((kernel: WebAssembly.Module) => {
-  const text: Uint8Array[] = [];
+interface Options {
+  kernel: WebAssembly.Module;
+  /** Holds the piece that is being passed in or out. */
+  shared: Uint8Array;
+}
+
+const methods = await serve(({ kernel, shared }: Options) => {
+  let text = new Uint8Array();
+  let filled = 0;
   let segment: Segment | undefined;
   return {
-    add: (piece: Uint8Array) => void text.push(piece),
+    begin(length: number) {
+      text = new Uint8Array(length * ENTRY_BYTES);
+      filled = 0;
+    },
+    add(size: number) {
+      text.set(shared.subarray(0, size), filled);
+      filled += size;
+    },
     /** Returns the segment's size in bytes. */
-    sort(length: number) {
-      segment = runToEnd(Segment.build(new Heap(kernel), text.splice(0), length));
+    sort() {
+      const pieces = [text.subarray(0, filled)];
+      segment = runToEnd(Segment.build(new Heap(kernel), pieces, text.length / ENTRY_BYTES));
+      text = new Uint8Array();
       return segment.bytes.length;
     },
-    read: (at: number, size: number) => segment!.bytes.slice(at, at + size),
+    /** Returns the piece's size. */
+    read(at: number) {
+      const piece = segment!.bytes.subarray(at, at + shared.length);
+      shared.set(piece);
+      return piece.length;
+    },
     release() {
       const isLarge = segment!.length > LARGE_SORT;
       segment = undefined;

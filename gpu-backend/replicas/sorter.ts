@@ -7,7 +7,8 @@ import type { SortThread } from "./sort-thread.ts";
 
 /**
  * Sorts `length` symbols, and passes the segment's bytes to `write` in order. `text` is read, and
- * `write` is called, a piece at a time.
+ * `write` is called, a piece at a time. A piece has at most PIECE_BYTES on its way in, and on its
+ * way out lasts only for that call.
  */
 export type Sort = (
   text: Iterable<Uint8Array>,
@@ -37,6 +38,8 @@ export function inlineSort(kernel: WebAssembly.Module): Sort {
 export class Sorter {
   readonly #kernel: WebAssembly.Module;
   readonly #sortInline: Sort;
+  /** Pieces cross through this. A buffer for each would leave the allocator holding as much as the text. */
+  readonly #shared = new Uint8Array(new SharedArrayBuffer(PIECE_BYTES));
   #thread: Thread<SortThread> | undefined;
   #lastTurn: Promise<unknown> = Promise.resolve();
   #isClosed = false;
@@ -61,13 +64,20 @@ export class Sorter {
 
   async #sortInThread(...[text, length, write]: Parameters<Sort>): Promise<void> {
     if (this.#isClosed) throw new Error("The sorter is closed.");
-    this.#thread ??= new Thread("gpu-backend/replicas/sort-thread", this.#kernel);
+    const shared = this.#shared;
+    this.#thread ??= new Thread("gpu-backend/replicas/sort-thread", {
+      kernel: this.#kernel,
+      shared,
+    });
     const thread = this.#thread;
-    // A view would be sent with all of its buffer, so each piece is copied out first.
-    for (const piece of text) await thread.call("add", new Uint8Array(piece));
-    const size = await thread.call("sort", length);
+    await thread.call("begin", length);
+    for (const piece of text) {
+      shared.set(piece);
+      await thread.call("add", piece.length);
+    }
+    const size = await thread.call("sort");
     for (let at = 0; at < size; at += PIECE_BYTES)
-      write(await thread.call("read", at, PIECE_BYTES), at);
+      write(shared.subarray(0, await thread.call("read", at)), at);
     await thread.call("release");
   }
 

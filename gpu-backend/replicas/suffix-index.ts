@@ -13,7 +13,7 @@ import { ENTRY_BYTES, Segment } from "../../wasm/segment.ts";
 import { PIECE_BYTES, type Sort } from "./sorter.ts";
 
 /** The log from `from` to `to`: as it arrived, or sorted, with a separator on each side. */
-type Part = { from: number; to: number } & ({ text: Uint8Array[] } | { segment: Segment });
+type Part = { from: number; to: number } & ({ text: Uint8Array } | { segment: Segment });
 
 /** Each suffix array is at least this many times the size of the next, unless both are full. */
 const MERGE_RATIO = 8;
@@ -48,7 +48,7 @@ export class SuffixIndex implements LogIndex {
       this.#drafter.weights = new Uint8Array(bytes);
   }
 
-  async add(from: number, to: number, text: Uint8Array[]): Promise<void> {
+  async add(from: number, to: number, text: Uint8Array): Promise<void> {
     const part: Part = { from, to, text };
     if (to === this.#parts[0]?.from) this.#parts.unshift(part);
     else this.#parts.push(part);
@@ -98,16 +98,11 @@ export class SuffixIndex implements LogIndex {
 
   /** A part's text from a position on. A piece lasts until the heap's next allocation. */
   *#read(part: Part, position: number): Generator<Uint8Array> {
-    let skip = (position - part.from) * ENTRY_BYTES;
-    if ("segment" in part) {
-      const end = (1 + part.to - part.from) * ENTRY_BYTES;
-      for (let at = ENTRY_BYTES + skip; at < end; at += PIECE_BYTES)
-        yield part.segment.bytes.subarray(at, Math.min(end, at + PIECE_BYTES));
-      return;
-    }
-    for (const piece of part.text) {
-      if (skip < piece.length) yield piece.subarray(skip);
-      skip = Math.max(0, skip - piece.length);
+    const first = "segment" in part ? part.from - 1 : part.from;
+    const end = (part.to - first) * ENTRY_BYTES;
+    for (let at = (position - first) * ENTRY_BYTES; at < end; at += PIECE_BYTES) {
+      const bytes = "segment" in part ? part.segment.bytes : part.text;
+      yield bytes.subarray(at, Math.min(end, at + PIECE_BYTES));
     }
   }
 

@@ -24,7 +24,7 @@ async function load(index, log, random, maxPiece) {
     const [low, high] = isOlder
       ? [Math.max(0, from - size), from]
       : [to, Math.min(length, to + size)];
-    await index.add(low, high, [log.subarray(3 * low, 3 * high)]);
+    await index.add(low, high, log.subarray(3 * low, 3 * high));
     [from, to] = [Math.min(from, low), Math.max(to, high)];
   }
 }
@@ -47,7 +47,7 @@ test("however its text arrives, an index drafts as the edge's segments do", asyn
   const dropped = toLog(documents.slice(0, 10)).length / 3;
   const more = range(400).map(() => random.list(100, 12));
   const end = log.length / 3;
-  await index.add(end, end + 40_400, [toLog(more)]);
+  await index.add(end, end + 40_400, toLog(more));
   await index.dropBefore(dropped);
   assert.equal(index.segmentCount, 1);
 
@@ -67,7 +67,7 @@ test("an index searches a few arrays, however many pieces it was given", async (
   const index = new SuffixIndex(kernel, inlineSort(kernel), 5000);
   let most = 0;
   for (let at = 0; at < log.length / 3; at += 17) {
-    await index.add(at, at + 17, [log.subarray(3 * at, 3 * (at + 17))]);
+    await index.add(at, at + 17, log.subarray(3 * at, 3 * (at + 17)));
     most = Math.max(most, index.segmentCount);
   }
   assert.ok(most <= 7, `${most} arrays`);

@@ -20,6 +20,7 @@ export function readModelFlags<Flags extends EngineFlags>(command: Command): Fla
   const [model = flags.model] = command.args;
   if (isGiven("model") && model !== flags.model)
     throw new Error(`Name one model: ${model} and --model ${flags.model} were both given.`);
-  // A GGUF file has a precision of its own, and f32 leaves it alone.
-  return { ...flags, model, quant: isGiven("quant") || !namesGguf(model) ? flags.quant : "f32" };
+  // A GGUF file and a vLLM server each have a precision of their own, and f32 leaves it alone.
+  const hasPrecision = namesGguf(model) || flags.engine === "vllm";
+  return { ...flags, model, quant: isGiven("quant") || !hasPrecision ? flags.quant : "f32" };
 }

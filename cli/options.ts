@@ -37,7 +37,14 @@ export function withEngineFlags(
     )
     .option("--revision <name>", "a branch, tag or commit on the hub (default: main)")
     .addOption(
-      choice("--engine <name>", "what runs the model", ["auto", ...ENGINE_NAMES]).default("auto"),
+      choice("--engine <name>", "what runs the model", ["auto", ...ENGINE_NAMES, "vllm"]).default(
+        "auto",
+      ),
+    )
+    .option("--vllm-url <url>", "vLLM: its server (default: http://127.0.0.1:8000)", httpUrl)
+    .option(
+      "--vllm-socket <path>",
+      "vLLM: where its plugin asks for drafts (default: ~/.outrider-vllm/drafts.sock)",
     )
     .option("--chat-template <file>", "a Jinja template, in place of the model's own")
     .addOption(

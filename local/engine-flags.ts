@@ -18,6 +18,8 @@ const ENGINE_FLAGS = [
   "model",
   "revision",
   "engine",
+  "vllmUrl",
+  "vllmSocket",
   "chatTemplate",
   "toolFormat",
   "draftModel",

@@ -37,14 +37,13 @@ export async function startStack(options: StackOptions): Promise<Stack> {
 
   await using parts = new AsyncDisposableStack();
   const keep = <T extends { stop(): Promise<void> }>(part: T): T => parts.adopt(part, part.stop);
-  if (count > 0) {
-    await prepareModel(options, progressBar());
-  }
+  const isPrepared = options.engine !== "vllm";
+  if (count > 0 && isPrepared) await prepareModel(options, progressBar());
   // One at a time, because each measures its step cost as it starts.
-  const threads = options.threads ?? defaultThreads(count);
+  const threads = options.threads ?? (isPrepared ? defaultThreads(count) : undefined);
   const backends: LocalBackend[] = [];
   while (backends.length < count)
-    backends.push(keep(await startLocalBackend({ ...options, threads, isPrepared: true })));
+    backends.push(keep(await startLocalBackend({ ...options, threads, isPrepared })));
 
   const own = backends.map(({ url }) => url.replace("http", options.link ?? "http"));
   const urls: string[] = [];

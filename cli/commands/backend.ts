@@ -3,9 +3,17 @@ import { createSecureContext } from "node:tls";
 import { Command } from "commander";
 import { readSettings } from "../../core/config/settings.ts";
 import { errorMessage } from "../../core/protocol/errors.ts";
+import { systemClock } from "../../core/util/clock.ts";
 import { logTo } from "../../core/util/log.ts";
-import { loadModel } from "../../gpu-backend/loader/load-model.ts";
-import { checkExposure, startBackend } from "../../gpu-backend/server/start-backend.ts";
+import { type LoadedModel, loadModel } from "../../gpu-backend/loader/load-model.ts";
+import {
+  checkExposure,
+  type RunningBackend,
+  type ServeOptions,
+  startBackend,
+} from "../../gpu-backend/server/start-backend.ts";
+import { startVllmBackend } from "../../gpu-backend/server/start-vllm-backend.ts";
+import { openVllm } from "../../gpu-backend/vllm/open-vllm.ts";
 import { defaultThreads } from "../../local/default-threads.ts";
 import type { EngineFlags } from "../../local/engine-flags.ts";
 import { progressBar } from "../../local/progress.ts";
@@ -18,6 +26,13 @@ interface Flags extends EngineFlags {
   tlsCert?: string;
   tlsKey?: string;
   drainSeconds: number;
+}
+
+interface Started {
+  model: Pick<LoadedModel, "info" | "runtime" | "crashed" | "close">;
+  backend: RunningBackend;
+  /** For the log. vLLM has its own. */
+  sizes?: { threads: number; kvTokens: number };
 }
 
 export function backendCommand(): Command {
@@ -38,9 +53,8 @@ async function runBackend(flags: Flags): Promise<void> {
   const log = logTo((line) => console.log(line));
   checkExposure({ host: flags.host, token });
 
-  const threads = flags.threads ?? defaultThreads(1);
-  const model = await loadModel({ ...flags, threads }, progressBar());
-  const backend = await startBackend(model, { ...flags, token, tls, log });
+  const start = flags.engine === "vllm" ? startBesideVllm : startWithEngine;
+  const { model, backend, sizes } = await start(flags, { ...flags, token, tls, log });
   const stopped = stopSignal();
   const { engine, device, toolFormat, notices } = model.runtime;
   for (const notice of notices) log("warn", "engine_notice", { notice });
@@ -49,10 +63,9 @@ async function runBackend(flags: Flags): Promise<void> {
     model: model.info.id,
     engine,
     device,
-    threads,
     toolFormat,
     contextLength: model.info.contextLength,
-    kvTokens: model.kvTokens,
+    ...sizes,
   });
   process.send?.({
     url: backend.url,
@@ -65,6 +78,22 @@ async function runBackend(flags: Flags): Promise<void> {
   await backend.stop(1000 * flags.drainSeconds);
   await model.close();
   process.exit(0);
+}
+
+async function startWithEngine(flags: Flags, options: ServeOptions): Promise<Started> {
+  const threads = flags.threads ?? defaultThreads(1);
+  const model = await loadModel({ ...flags, threads }, progressBar());
+  const backend = await startBackend(model, options);
+  return { model, backend, sizes: { threads, kvTokens: model.kvTokens } };
+}
+
+async function startBesideVllm(flags: Flags, options: ServeOptions): Promise<Started> {
+  const apiKey = process.env.VLLM_API_KEY;
+  const model = await openVllm(
+    { ...flags, log: options.log, apiKey, clock: systemClock },
+    progressBar(),
+  );
+  return { model, backend: await startVllmBackend(model, options) };
 }
 
 function readTls({ tlsCert, tlsKey }: Flags): { cert: Buffer; key: Buffer } | undefined {

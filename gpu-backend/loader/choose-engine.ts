@@ -8,7 +8,10 @@ import type { StagedMode } from "../modes/staged/modes.ts";
 import type { EngineName } from "./engine-registry.ts";
 
 export interface ModelSource extends ModelFlags, LlamaFlags {
-  engine?: "auto" | EngineName;
+  /** vLLM is not an `Engine`: it runs beside the backend, and owns its batch. See ../vllm/. */
+  engine?: "auto" | EngineName | "vllm";
+  vllmUrl?: string;
+  vllmSocket?: string;
   /** A branch, tag or commit of a model on the hub. */
   revision?: string;
   /** The path of a Jinja file. */
@@ -26,6 +29,10 @@ export interface EngineChoice {
 
 export async function chooseEngine(source: ModelSource): Promise<EngineChoice> {
   const { model, engine = "auto", quant, staged, kvType } = source;
+  if (engine === "vllm")
+    throw new Error("This command loads the model itself, so it cannot use --engine vllm.");
+  if (source.vllmUrl ?? source.vllmSocket)
+    throw new Error(`--vllm-${source.vllmUrl ? "url" : "socket"} needs --engine vllm.`);
   if (namesGguf(model)) {
     if (staged)
       throw new Error(

@@ -4,16 +4,15 @@ import { whyNotAtEdge } from "../../core/modes/draft-model/drafter-files.ts";
 import type { Capability } from "../../core/protocol/capabilities.ts";
 import type { ModelInfo } from "../../core/protocol/frames.ts";
 import type { CacheLimits, Tokenizing, Verifier, Vocabulary } from "../../core/scheduler/model.ts";
-import { toVocabulary } from "../../core/text/vocabulary.ts";
 import type { EngineTrial, Sizing } from "../engines/engine.ts";
 import { GrammarService } from "../grammar/grammar-service.ts";
 import { sha256 } from "../model-files/cache.ts";
 import type { OnProgress } from "../model-files/hub.ts";
 import type { SplitModel } from "../modes/staged/split-server.ts";
 import { Thread } from "../threads/rpc.ts";
-import { refuseOversized } from "../tokenizer/prompt-limit.ts";
 import type { ModelSource } from "./choose-engine.ts";
 import type { EngineThread } from "./engine-thread.ts";
+import { openText } from "./open-text.ts";
 import { prepareModel } from "./prepare-model.ts";
 import type { TokenizerThread } from "./tokenizer-thread.ts";
 
@@ -47,7 +46,7 @@ export interface LoadedModel {
 }
 
 /** What a backend can do with any engine. */
-const CAPABILITIES: Capability[] = [
+export const CAPABILITIES: Capability[] = [
   "tools",
   "prompt_options",
   "output_options",
@@ -81,14 +80,11 @@ export async function loadModel(
   };
   // One after the other, because llama.cpp has one log for its errors.
   const { limits, ...runtime } = await engine.call("describe").catch(abandon);
-  const { table, digest, facts } = await text.call("open", limits.vocabSize).catch(abandon);
+  const { table, digest, facts, vocabulary, tokenizer } = await openText(text, limits).catch(
+    abandon,
+  );
 
   const { contextLength, kvTokens, cacheLimits } = limits;
-  const longestToken = table.offsets.reduce(
-    (most, end, i, all) => Math.max(most, end - (all[i - 1] ?? 0)),
-    0,
-  );
-  const vocabulary = toVocabulary(table);
   const { drafter } = model;
   if (drafter) {
     const { checkVocabulary } = await import("../modes/draft-model/prepare-drafter.ts");
@@ -143,13 +139,7 @@ export async function loadModel(
       fork: (...args) => void engine.call("fork", ...args).catch(ignore),
       release: (cache) => void engine.call("release", cache).catch(ignore),
     },
-    tokenizer: {
-      encodeTexts: (texts) => text.call("encodeTexts", texts),
-      async encodePrompt(input, options) {
-        refuseOversized(input, contextLength, longestToken, options);
-        return text.call("encodePrompt", input, options);
-      },
-    },
+    tokenizer,
     crashed: Promise.race([text.crashed, engine.crashed, ...(grammars ? [grammars.crashed] : [])]),
     close: async () => void (await Promise.all([close(), grammars?.close()])),
   };

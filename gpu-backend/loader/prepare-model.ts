@@ -46,7 +46,7 @@ export async function prepareModel(
   } as PreparedModel;
 }
 
-function readOverrides({ chatTemplate: path, toolFormat }: ModelSource): TextOverrides {
+export function readOverrides({ chatTemplate: path, toolFormat }: ModelSource): TextOverrides {
   // Jinja reads every line ending as a line feed.
   const chatTemplate = path === undefined ? undefined : readText(path).replace(/\r\n?/g, "\n");
   if (chatTemplate?.trim() === "")
@@ -55,7 +55,7 @@ function readOverrides({ chatTemplate: path, toolFormat }: ModelSource): TextOve
 }
 
 /** `--revision REV` is another way to write `--model NAME@REV`. */
-function applyRevision({ model, revision }: ModelSource): string {
+export function applyRevision({ model, revision }: ModelSource): string {
   if (revision === undefined) return model;
   if (existsSync(model))
     throw new Error(`--revision is for a model on the hub, and ${model} is a local path.`);

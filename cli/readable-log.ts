@@ -52,8 +52,8 @@ function formatRefusal({ method, route, status }: Fields): string | undefined {
 }
 
 function formatBackend({ model, engine, device, threads, contextLength }: Fields): string {
-  const count = `${threads} ${threads === 1 ? "thread" : "threads"}`;
-  return `Loaded ${model} on the ${engine} engine: ${device}, ${count}, a context of ${contextLength} tokens`;
+  const count = threads ? `, ${threads} ${threads === 1 ? "thread" : "threads"}` : "";
+  return `Loaded ${model} on the ${engine} engine: ${device}${count}, a context of ${contextLength} tokens`;
 }
 
 function formatProblem(event: Fields[string], { notice, ...fields }: Fields): string {

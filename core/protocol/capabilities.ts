@@ -2,7 +2,12 @@
  * What a backend can do beyond the first release, as it says in `hello`. A backend ignores fields
  * that it does not know, so the edge sends a request only to one that has all it needs.
  */
-import type { Generation, PromptRequest } from "./generation.ts";
+import { type Generation, type PromptRequest, waitsForEdge } from "./generation.ts";
+
+/** What every backend of the first release can do. A backend that cannot says `no_` and the name. */
+const ASSUMED = ["prompt_scores", "rejection_sampling", "awaited_drafts", "deadlines"] as const;
+
+type Assumed = (typeof ASSUMED)[number];
 
 export type Capability =
   /** Tools, calls and their results */
@@ -17,7 +22,9 @@ export type Capability =
   /** The `encode` and `decode` frames */
   | "tokenizer"
   /** Replicas of datastores */
-  | "replicas";
+  | "replicas"
+  | Assumed
+  | `no_${Assumed}`;
 
 /** A capability, with the request field that asks for it. */
 export interface Requirement {
@@ -32,6 +39,8 @@ export function listRequirements(generation: Generation): Requirement[] {
   const {
     responseFormat,
     sampling,
+    speculation,
+    slo,
     stopTokenIds = [],
     includeStop,
     keepSpecialTokens,
@@ -45,6 +54,10 @@ export function listRequirements(generation: Generation): Requirement[] {
       [stopTokenIds.length > 0, "output_options", "stop_token_ids"],
       [includeStop === true, "output_options", "include_stop_str_in_output"],
       [keepSpecialTokens === true, "output_options", "skip_special_tokens"],
+      [generation.echo && generation.topLogprobs !== undefined, "prompt_scores", "echo"],
+      [speculation.isSampled === true, "rejection_sampling", "speculation"],
+      [waitsForEdge(speculation), "awaited_drafts", "speculation"],
+      [(slo?.ttftMs ?? slo?.tpotMs) !== undefined, "deadlines", "slo"],
     ]),
   ];
 }
@@ -54,7 +67,11 @@ export function findUnmet(
   requirements: readonly Requirement[],
   capabilities: readonly string[] = [],
 ): Requirement | undefined {
-  return requirements.find(({ capability }) => !capabilities.includes(capability));
+  return requirements.find(({ capability }) =>
+    ASSUMED.some((one) => one === capability)
+      ? capabilities.includes(`no_${capability}`)
+      : !capabilities.includes(capability),
+  );
 }
 
 /** Whether any call must follow a grammar: a call is forced, or a tool is strict. */

@@ -17,7 +17,7 @@ export interface Checkpoint {
 
 type FindFile = (name: string) => Promise<string | undefined>;
 
-const HUB_ID = /^\w[\w.-]*(\/\w[\w.-]*)?$/;
+export const HUB_ID = /^\w[\w.-]*(\/\w[\w.-]*)?$/;
 const OPTIONAL_FILES = ["tokenizer_config.json", "generation_config.json", "chat_template.jinja"];
 const shardIndex = z.object({
   weight_map: z.record(z.string(), z.string().regex(/^\w[\w.-]*$/, "expected a plain file name")),

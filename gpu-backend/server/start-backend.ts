@@ -4,6 +4,7 @@ import { RUNTIME_FOLDER } from "../../core/modes/draft-model/drafter-files.ts";
 import { errorMessage } from "../../core/protocol/errors.ts";
 import { measureChatTail } from "../../core/scheduler/kv-cache/chat-tail.ts";
 import { profile } from "../../core/scheduler/profile.ts";
+import type { Backend } from "../../core/serving/backend.ts";
 import { sleep, systemClock } from "../../core/util/clock.ts";
 import type { Log } from "../../core/util/log.ts";
 import { isLoopback } from "../../core/util/loopback.ts";
@@ -45,7 +46,7 @@ export async function startBackend(
   model: LoadedModel,
   options: ServeOptions,
 ): Promise<RunningBackend> {
-  const { log, token, host, datastoreReplicaMb } = options;
+  const { log, token, datastoreReplicaMb } = options;
   checkExposure(options);
   const kernel = loadKernel("drafter");
   const drafter = new Drafter(new Heap(kernel));
@@ -80,18 +81,28 @@ export async function startBackend(
     acceptSplit: split?.accept.bind(split),
     files: new Map(model.files).set(RUNTIME_FOLDER, packagePath(`dist/${RUNTIME_FOLDER}`)),
   });
+  return serveBackend(backend, server, options, async () => running?.stop());
+}
+
+/** Listens for edges. `onStop` is called once the backend has drained and closed. */
+export async function serveBackend(
+  backend: Backend,
+  server: LinkServer,
+  options: ServeOptions,
+  onStop: () => Promise<void>,
+): Promise<RunningBackend> {
   const listener = await listen(options, server).catch((error) => {
     backend.close();
     throw error;
   });
   return {
-    url: formatUrl(options.tls ? "https" : "http", host, listener.port),
+    url: formatUrl(options.tls ? "https" : "http", options.host, listener.port),
     async stop(drainMs) {
       await backend.drain(drainMs);
       await sleep(systemClock, LINGER_MS);
       backend.close();
       listener.close();
-      await running?.stop();
+      await onStop();
     },
   };
 }

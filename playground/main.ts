@@ -1,134 +1,120 @@
-/** The playground's form. */
-import {
-  APIError,
-  type ClientOptions,
-  type Model,
-  Outrider,
-  type SpeculationParams,
-} from "../sdk/index.ts";
+/** Wires the page's form to the conversation, and switches between the chat and the live figures. */
+import type { Model } from "../sdk/index.ts";
+import { client, connection, showError } from "./connection.ts";
+import { Conversation } from "./conversation.ts";
 import { DeviceSwitch } from "./device-switch.ts";
-import { EXAMPLES, type Example } from "./examples.ts";
-import { type Chunks, Lane, type Result } from "./lane.ts";
+import { byId, create } from "./dom.ts";
+import {
+  EXAMPLE_RESULT,
+  EXAMPLE_SCHEMA,
+  EXAMPLE_TOOL,
+  EXAMPLES,
+  type Example,
+} from "./examples.ts";
+import { LiveFigures } from "./live-figures.ts";
+import { readMode } from "./settings.ts";
 
-const element = <T = HTMLInputElement>(id: string): T => document.getElementById(id) as T;
-const form = element<HTMLFormElement>("form");
-const speculative = new Lane(element("speculative"), element("lane"));
-const plain = new Lane(element("plain"), element("lane"));
-
-const device = new DeviceSwitch(element("device-state"));
+const form = byId<HTMLFormElement>("form");
+const device = new DeviceSwitch(byId("device-state"));
+const conversation = new Conversation(byId("turns"), device);
+const live = new LiveFigures(byId("live"));
 let models: Model[] = [];
-
-/** The key stays in its field: it is not stored anywhere. */
-function connection(): ClientOptions {
-  return { baseURL: location.origin, apiKey: element("key").value.trim(), maxRetries: 0 };
-}
-
-function client(): Outrider {
-  return new Outrider(connection());
-}
 
 async function loadModels(): Promise<void> {
   models = await client().models();
-  element("model").replaceChildren(...models.map(({ id }) => new Option(id)));
+  byId("model").replaceChildren(...models.map(({ id }) => new Option(id)));
   showError(models.length > 0 ? undefined : new Error("No backend is ready yet."));
-  await switchDevice();
+  await showModel();
 }
 
-async function switchDevice(): Promise<void> {
-  const model = models.find(({ id }) => id === element("model").value);
-  const isOn = model?.drafter !== undefined && element("device").checked;
-  element("device-field").hidden = !model?.drafter;
-  element("device-legend").hidden = !isOn;
-  if (isOn) await device.turnOn(connection(), model);
+/** Offers what the chosen model can do. A base model gets only the examples that continue a text. */
+async function showModel(): Promise<void> {
+  const model = models.find(({ id }) => id === byId("model").value);
+  const isBaseModel = model?.chat_template === false;
+  const examples = EXAMPLES.filter(({ mode }) => (mode === "text") === isBaseModel);
+  byId("examples").replaceChildren(...examples.map(renderExample));
+  if (!byId("prompt").value) chooseExample(examples[0]!);
+
+  const usesDevice = model?.drafter !== undefined && byId("device").checked;
+  byId("device-field").hidden = !model?.drafter;
+  byId("device-legend").hidden = !usesDevice;
+  if (usesDevice) await device.turnOn(connection(), model);
   else device.turnOff();
 }
 
-/** Runs the prompt. A race runs it with and then without speculation, so neither slows the other. */
-async function run(isRace: boolean, signal: AbortSignal): Promise<void> {
-  const prompt = element("prompt").value;
-  const { valueAsNumber: seed } = element("seed");
-  const shared = {
-    model: element("model").value || undefined,
-    temperature: element("temperature").valueAsNumber,
-    max_tokens: element("max-tokens").valueAsNumber,
-    seed: Number.isNaN(seed) ? Math.floor(Math.random() * 1e6) : seed,
-  };
-  const ask = (drafter: SpeculationParams["drafter"], more = {}): Chunks => {
-    // A race adds nothing to the datastore, or the next race would draft from this answer.
-    const params = { ...shared, ...more, speculation: { drafter, trace: true, learn: !isRace } };
-    const messages = [{ role: "user" as const, content: prompt }];
-    return element("route").value === "chat"
-      ? client().chat.stream({ ...params, messages }, { signal })
-      : client().completions.stream({ ...params, prompt }, { signal });
-  };
-
-  speculative.reset(true);
-  plain.reset(isRace);
-  // Prefill the prompt beforehand, or only the second run would hit the prefix cache.
-  if (isRace) for await (const _ of ask("none", { max_tokens: 1 }));
-  // With "auto" the controller might not use the device, and the switch would have no visible effect.
-  const on = await device.during(client(), (session) =>
-    speculative.play(ask(device.isReady ? "both" : "auto", { session }), shared.max_tokens),
-  );
-  if (!isRace) return;
-  const off = await plain.play(ask("none"), shared.max_tokens);
-  element("race-result").textContent = describeRace(on, off, shared.seed);
+function renderExample(example: Example): HTMLElement {
+  const button = create("button", "example", example.name);
+  button.type = "button";
+  button.onclick = () => chooseExample(example);
+  return button;
 }
 
-function describeRace(on: Result, off: Result, seed: number): string {
-  const sameness = on.text === off.text ? "The same text" : "The texts differ";
-  if (!on.tokensPerSecond || !off.tokensPerSecond) return `${sameness} on seed ${seed}.`;
-  const ratio = (on.tokensPerSecond / off.tokensPerSecond).toFixed(2);
-  return `${sameness} on seed ${seed}, at ${ratio}× the speed.`;
+function chooseExample({ mode, prompt, temperature }: Example): void {
+  byId("mode").value = mode;
+  byId("prompt").value = prompt;
+  byId("temperature").valueAsNumber = temperature;
+  startOver();
 }
 
-function showError(error: unknown): void {
-  const needsKey = error instanceof APIError && error.status === 401;
-  const isFirstAsk = needsKey && element("key-field").hidden;
-  if (needsKey) element("key-field").hidden = false;
-  if (isFirstAsk) element("key").focus();
-  element("error").hidden = error === undefined || isFirstAsk === true;
-  element("error").textContent = error instanceof Error ? error.message : "";
+function startOver(): void {
+  conversation.clear();
+  showComposer();
+}
+
+function showComposer(): void {
+  const call = conversation.pendingCall;
+  byId("prompt-label").textContent = call ? `Result of ${call.function.name}` : "Message";
+  byId("schema-field").hidden = readMode() !== "schema";
+  byId("tool-field").hidden = readMode() !== "tool";
+  byId("reasoning-field").hidden = readMode() === "text";
+  byId("new-chat").hidden = !byId("turns").hasChildNodes();
 }
 
 function showRunning(isRunning: boolean): void {
-  element("run").hidden = element("race").hidden = isRunning;
-  element("stop").hidden = !isRunning;
+  byId("send").hidden = byId("race").hidden = isRunning;
+  byId("stop").hidden = !isRunning;
+  byId("examples").disabled = byId("new-chat").disabled = byId("prompt").readOnly = isRunning;
 }
 
-function choose({ prompt, temperature }: Example): void {
-  element("prompt").value = prompt;
-  element("temperature").valueAsNumber = temperature;
+function showView(): void {
+  const isLive = location.hash === "#figures";
+  byId("chat").hidden = isLive;
+  byId("live").hidden = !isLive;
+  for (const link of document.querySelectorAll<HTMLAnchorElement>("nav a[href^='#']"))
+    link.ariaCurrent = (link.hash === "#figures") === isLive ? "page" : null;
+  if (isLive) live.start();
+  else live.stop();
 }
 
 form.onsubmit = async (event) => {
   event.preventDefault();
-  if (!element("stop").hidden) return;
+  if (!byId("stop").hidden) return;
   const abort = new AbortController();
-  element("stop").onclick = () => abort.abort();
-  element("race-result").textContent = "";
+  byId("stop").onclick = () => abort.abort();
   showError(undefined);
   showRunning(true);
-  await run(event.submitter?.id === "race", abort.signal).catch((error) => {
+  try {
+    await conversation.send(byId("prompt").value, event.submitter?.id === "race", abort.signal);
+    const isExampleCall = conversation.pendingCall?.function.name === EXAMPLE_TOOL.name;
+    if (readMode() !== "text") byId("prompt").value = isExampleCall ? EXAMPLE_RESULT : "";
+  } catch (error) {
     if (!abort.signal.aborted) showError(error);
-  });
+  }
   showRunning(false);
+  showComposer();
+  byId("prompt").focus();
 };
 
-element("prompt").onkeydown = ({ key, ctrlKey, metaKey }) => {
+byId("prompt").onkeydown = ({ key, ctrlKey, metaKey }) => {
   if (key === "Enter" && (ctrlKey || metaKey)) form.requestSubmit();
 };
-element("device").onchange = element("model").onchange = () => switchDevice().catch(showError);
-element("key").onchange = () => loadModels().catch(showError);
+byId("device").onchange = byId("model").onchange = () => showModel().catch(showError);
+byId("key").onchange = () => loadModels().catch(showError);
+byId("mode").onchange = showComposer;
+byId("new-chat").onclick = startOver;
+window.onhashchange = showView;
 
-for (const example of EXAMPLES) {
-  const button = {
-    type: "button",
-    className: "example",
-    textContent: example.name,
-    onclick: () => choose(example),
-  };
-  element("examples").append(Object.assign(document.createElement("button"), button));
-}
-choose(EXAMPLES[0]!);
+byId("schema").value = JSON.stringify(EXAMPLE_SCHEMA, null, 2);
+byId("tool").value = JSON.stringify(EXAMPLE_TOOL, null, 2);
+showView();
 loadModels().catch(showError);

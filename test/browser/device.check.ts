@@ -132,8 +132,10 @@ test("with the playground's switch on, tokens are coloured as the device's", asy
   const page = await visit(t, tiny);
   await page.check("#device");
   await page.getByText("on WASM").waitFor();
+  await page.selectOption("#mode", "text");
+  await page.fill("#max-tokens", "64");
   await page.fill("#prompt", " a");
   await page.getByRole("button", { name: "Race", exact: true }).click();
   await page.getByText("The same text on seed").waitFor();
-  assert.ok((await page.locator("#speculative pre .device").count()) > 0);
+  assert.ok((await page.locator(".speculative pre .device").count()) > 0);
 });

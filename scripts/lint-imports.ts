@@ -9,9 +9,11 @@ import { posix } from "node:path";
 const LAYERS = [
   ["core/util"],
   ["core/protocol"],
-  ["core/config", "core/text", "core/link", "core/datastore"],
+  ["core/config", "core/link"],
+  ["core/datastore"],
   ["core/speculation"],
   ["core/grammar", "core/dispatch", "core/scheduler/policies"],
+  ["core/text", "core/tenant"],
   ["core/scheduler"],
   ["core/serving"],
   ["core/modes/draft-model", "core/modes/device", "core/modes/staged"],

@@ -6,7 +6,7 @@ import { addBias, createPenalties } from "./penalties.ts";
 import type { Draw, Sampler } from "./sampler.ts";
 
 /** Gives one row of logits. The rows are those of a sequence's tokens, and then of its tree. */
-export type LogitsOf = (row: number) => Float32Array;
+export type RowLogits = (row: number) => Float32Array;
 
 /**
  * Chooses the token at one position of an answer from `sampler.logits`, or returns undefined if
@@ -26,7 +26,7 @@ export const matchRule: AcceptanceRule = (sampler, draw, position) =>
 export function verifyTree(
   sampler: Sampler,
   sequence: Omit<ScheduledSequence, "cache" | "acceptance">,
-  rowLogits: LogitsOf,
+  rowLogits: RowLogits,
   rule: AcceptanceRule = matchRule,
 ): VerifyResult {
   const { tokens, tree, draw, top, hints } = sequence;
@@ -79,6 +79,6 @@ function score(sampler: Sampler, logits: Float32Array, token: number, top?: numb
 }
 
 /** Views a flat array as rows of `length`, the first of which is row number `firstRow`. */
-export function rowsOf(logits: Float32Array, length: number, firstRow: number): LogitsOf {
+export function viewRows(logits: Float32Array, length: number, firstRow: number): RowLogits {
   return (row) => logits.subarray((row - firstRow) * length, (row - firstRow + 1) * length);
 }

@@ -2,7 +2,11 @@
 import { isDeepStrictEqual } from "node:util";
 import type { Commit } from "../../core/protocol/frames.ts";
 import { type Generation, NO_SPECULATION } from "../../core/protocol/generation.ts";
-import { EMPTY_STEP, type StepCost, withPart } from "../../core/scheduler/policies/step-cost.ts";
+import {
+  EMPTY_STEP,
+  type StepCost,
+  withSequence,
+} from "../../core/scheduler/policies/step-cost.ts";
 import { sum } from "../../core/util/statistics.ts";
 import type { LoadedModel } from "../../gpu-backend/loader/load-model.ts";
 import type { OnProgress } from "../../gpu-backend/model-files/hub.ts";
@@ -84,7 +88,7 @@ export async function measureAnswers(
 
 /** For one sequence with a short context. Noise in the fit never makes a draft cheaper than none. */
 export function predictStepMs(cost: StepCost, rows: number): number {
-  return Math.max(...[1, rows].map((n) => cost.predictMs(withPart(EMPTY_STEP, 0, n, n))));
+  return Math.max(...[1, rows].map((n) => cost.predictMs(withSequence(EMPTY_STEP, 0, n, n))));
 }
 
 async function generate(model: LoadedModel, request: Generation, cost: StepCost): Promise<Answer> {

@@ -1,7 +1,7 @@
 /** What one step costs on the bare engine, with logits for every row. */
 
 import { median } from "../../core/util/statistics.ts";
-import type { BatchPart, Engine } from "../../gpu-backend/engines/engine.ts";
+import type { Engine, EngineInput } from "../../gpu-backend/engines/engine.ts";
 import { openEngine, prepareModel } from "../../gpu-backend/loader/prepare-model.ts";
 import { withThreads } from "../../local/default-threads.ts";
 import { type BenchFlags, interleave, repeat } from "../live/rig.ts";
@@ -46,7 +46,7 @@ export async function* steps(flags: BenchFlags): AsyncGenerator<Report> {
   yield { title: `Milliseconds for a step of ${model.id}, on ${model.engine}: ${device}`, rows };
 }
 
-function chainPart(rows: number): BatchPart {
+function chainPart(rows: number): EngineInput {
   const tokens = Array.from({ length: rows }, (_, row) => 1 + row);
   return { cache: 0, tokens, parents: tokens.map((_, row) => row - 1), firstLogitRow: 0 };
 }

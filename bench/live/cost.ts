@@ -1,7 +1,7 @@
 /** How well the controller predicts a step, and what its own work costs. It can save the curve. */
 import { writeFileSync } from "node:fs";
 import type { Generation } from "../../core/protocol/generation.ts";
-import { EMPTY_STEP, StepCost, withPart } from "../../core/scheduler/policies/step-cost.ts";
+import { EMPTY_STEP, StepCost, withSequence } from "../../core/scheduler/policies/step-cost.ts";
 import { profile } from "../../core/scheduler/profile.ts";
 import { systemClock as clock } from "../../core/util/clock.ts";
 import { median, quantile, sum } from "../../core/util/statistics.ts";
@@ -96,7 +96,7 @@ function generationsOf(streams: number, nodes: number | undefined, burst: number
 
 async function stepsOf(model: LoadedModel, generations: Generation[]): Promise<Sample[]> {
   const samples: Sample[] = [];
-  const cost = new StepCost([[withPart(EMPTY_STEP, 0, 1, 1), 1000]]);
+  const cost = new StepCost([[withSequence(EMPTY_STEP, 0, 1, 1), 1000]]);
   cost.observe = (...sample) => void samples.push(sample);
   await runInProcess(model, generations, { maxRunning: CROWD, cost });
   return samples;

@@ -84,7 +84,7 @@ async function timeSplit(
   };
 }
 
-/** The share of steps, with 4-node trees, whose verdict was among their forecasts. */
+/** The share of steps, with 4-node trees, whose result was among their forecasts. */
 async function forecastHitRate(flags: BenchFlags, requests: CompletionParams[]): Promise<number> {
   const model = await loadModel(withThreads({ ...flags, staged: "early-exit" as const }), () => {});
   const forecasts = new Set<string>();
@@ -112,7 +112,7 @@ async function passesPerToken(flags: BenchFlags, requests: CompletionParams[]): 
     layers += own;
     stage.run = (parts, states) => {
       const decoding = parts.filter(
-        ({ cache }) => isCounting && stage.pool.slotsOf(cache).length > 0,
+        ({ cache }) => isCounting && stage.pool.listSlots(cache).length > 0,
       );
       layerRows += own * sum(decoding.map(({ tokens }) => tokens.length));
       return run(parts, states);

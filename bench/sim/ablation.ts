@@ -2,7 +2,7 @@
 
 import type { Route } from "../../core/modes/draft-model/router.ts";
 import { DepthBandit } from "../../core/scheduler/policies/depth-bandit.ts";
-import { EMPTY_STEP, StepCost, withPart } from "../../core/scheduler/policies/step-cost.ts";
+import { EMPTY_STEP, StepCost, withSequence } from "../../core/scheduler/policies/step-cost.ts";
 import { median } from "../../core/util/statistics.ts";
 import type { Report } from "../report.ts";
 import { NAIVE } from "./naive-policies.ts";
@@ -52,7 +52,7 @@ function throughputTrials({ mixed, curve, linkDelayMs }: World): Trial[] {
   const many = (rows = mixed): Phase => streaming(rows, 64, 192, linkDelayMs);
   const unfitted = new StepCost(
     [1, 64].map((rows) => {
-      const shape = withPart(EMPTY_STEP, 0, rows, rows);
+      const shape = withSequence(EMPTY_STEP, 0, rows, rows);
       return [shape, curve.stepMs(shape)];
     }),
   );
@@ -143,7 +143,7 @@ function modelTrials({ mixed, curve }: World): Trial[] {
     {
       workload: "A draft model that suits half the requests",
       figure: SPEED,
-      base: { guesser: { accuracy, passMs, cellMs: passMs / 8, seats: 8 } },
+      base: { draftModelOptions: { accuracy, passMs, cellMs: passMs / 8, maxCaches: 8 } },
       phases: [streaming(mixed, 1, 45, 2)],
       without: {
         "Routing (SPIN, SpecRouter): n-gram always": always("ngram"),

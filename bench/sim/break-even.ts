@@ -28,7 +28,7 @@ function loadDraftModel(
   passesInStep: number,
 ): DraftModelOptions {
   const passMs = plainStepMs(curve) / passesInStep;
-  return { accuracy: () => accuracy, passMs, cellMs: passMs / 8, seats: 8 };
+  return { accuracy: () => accuracy, passMs, cellMs: passMs / 8, maxCaches: 8 };
 }
 
 export async function draftModels(world: World): Promise<Report> {
@@ -38,7 +38,9 @@ export async function draftModels(world: World): Promise<Report> {
     const row: Report["rows"][number] = { accuracy };
     for (const passes of [2, 4, 10, 30])
       row[`pass_of_1/${passes}_step`] =
-        (await measureSpeed(world, { guesser: loadDraftModel(world, accuracy, passes) })) / ngram;
+        (await measureSpeed(world, {
+          draftModelOptions: loadDraftModel(world, accuracy, passes),
+        })) / ngram;
     rows.push(row);
   }
   return { title: "a draft model that the controller may use, against n-grams alone", rows };
@@ -48,7 +50,7 @@ export async function stagedModes(world: World): Promise<Report> {
   const plain = await measureSpeed(world, { speculation: NO_SPECULATION });
   const waiting: Partial<Scenario> = {
     speculation: { ...AUTO, drafter: "model" },
-    guesser: loadDraftModel(world, 0.6, 10),
+    draftModelOptions: loadDraftModel(world, 0.6, 10),
   };
   const unforecast = await measureSpeed(world, waiting);
   const cacheLimits = { ...UNLIMITED, stepExtension: STAGED_EXTENSION };
@@ -60,14 +62,14 @@ export async function stagedModes(world: World): Promise<Report> {
   };
   const rows: Report["rows"] = [];
   for (const agreement of AGREEMENTS) {
-    const split = { ...waiting, curve, guesser: loadDraftModel(world, agreement, 10) };
+    const split = { ...waiting, curve, draftModelOptions: loadDraftModel(world, agreement, 10) };
     rows.push({
       agreement,
       forecasts_over_none:
-        (await measureSpeed(world, { ...earlyExit, verifierOf: withEarlyExit(agreement) })) /
+        (await measureSpeed(world, { ...earlyExit, createVerifier: withEarlyExit(agreement) })) /
         unforecast,
       hierarchical_over_plain:
-        (await measureSpeed(world, { backend, verifierOf: withHierarchy(agreement) })) / plain,
+        (await measureSpeed(world, { backend, createVerifier: withHierarchy(agreement) })) / plain,
       split_over_plain: (await measureSpeed(world, split)) / plain,
       split_at_40_ms: (await measureSpeed(world, split, 40)) / plain,
     });

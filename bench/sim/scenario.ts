@@ -44,12 +44,12 @@ export interface Scenario {
   curve: Curve;
   /** The edge's, with its datastore. Nothing is added to that. */
   drafter?: Drafter;
-  guesser?: DraftModelOptions;
+  draftModelOptions?: DraftModelOptions;
   speculation: Speculation;
   policies?: Partial<Policies>;
   edgeParts?: Partial<typeof DRAFT_MODEL_POLICIES>;
   backend?: Partial<CreateBackendOptions>;
-  verifierOf?: SimulatedOptions["verifierOf"];
+  createVerifier?: SimulatedOptions["createVerifier"];
   /** Without it, there is one backend and one Dispatcher. */
   fleet?: Pick<PoolOptions, "backends" | "wrapConnect"> & {
     createRouter(pool: SimulatedPool): ChooseDestination;
@@ -85,17 +85,20 @@ export async function simulate(
   scenario: Scenario,
   phases: readonly Phase[],
 ): Promise<PhaseResult[]> {
-  const { curve, drafter, guesser, fleet } = scenario;
+  const { curve, drafter, draftModelOptions, fleet } = scenario;
   const script = new Script(phases.flatMap(({ requests }) => requests.map(({ row }) => row)));
   const model = {
     script,
-    verifierOf: scenario.verifierOf,
+    createVerifier: scenario.createVerifier,
     kvTokens: curve.kvTokens,
     stepMs: (_: number, shape: Parameters<Curve["stepMs"]>[0]) => curve.stepMs(shape),
   };
   const draftModel =
-    guesser &&
-    simulateDraftModel(guesser, ({ prompt, seed }) => script.rowFor(prompt, seed)!.output);
+    draftModelOptions &&
+    simulateDraftModel(
+      draftModelOptions,
+      ({ prompt, seed }) => script.rowFor(prompt, seed)!.output,
+    );
   let [roundTripMs, dispatcherMs] = [0, 0];
   const pool: SimulatedPool = new SimulatedPool({
     ...model,

@@ -10,7 +10,7 @@ export interface DraftModelOptions {
   passMs: number;
   /** For each further cell of a pass. */
   cellMs: number;
-  seats: number;
+  maxCaches: number;
 }
 
 /** Each runner-up token gets this share of the probability that the likelier ones leave. */
@@ -26,7 +26,7 @@ export function simulateDraftModel(
     window: 512,
     passMs: (cells) => options.passMs + options.cellMs * (cells - 1),
     open(subject) {
-      if (openCaches === options.seats) return undefined;
+      if (openCaches === options.maxCaches) return undefined;
       openCaches++;
       const answer = answerTo(subject);
       const isTrue = (cell: Cell | undefined): boolean =>

@@ -15,7 +15,11 @@ import {
   type VerifyResult,
   type Vocabulary,
 } from "../../core/scheduler/model.ts";
-import { EMPTY_STEP, type StepShape, withPart } from "../../core/scheduler/policies/step-cost.ts";
+import {
+  EMPTY_STEP,
+  type StepShape,
+  withSequence,
+} from "../../core/scheduler/policies/step-cost.ts";
 import { type Clock, sleep } from "../../core/util/clock.ts";
 import { hashString } from "../../core/util/hash.ts";
 import { SlotPool } from "../../gpu-backend/engines/onnx/slot-pool.ts";
@@ -30,7 +34,7 @@ export interface SimulatedOptions {
   /** How many words it uses. The fewer, the sooner an answer repeats itself. */
   words?: number;
   /** For a staged mode. */
-  verifierOf?(options: SimulatedOptions): SimulatedVerifier;
+  createVerifier?(options: SimulatedOptions): SimulatedVerifier;
 }
 
 const VOCAB_SIZE = MAX_TOKEN + 1;
@@ -95,7 +99,12 @@ export class SimulatedVerifier implements Verifier {
     const { stepMs } = this.#options;
     const shape = batch.reduce((all, { cache, tokens, tree }) => {
       const nodes = tree.tokens.length;
-      return withPart(all, this.caches.get(cache)?.length ?? 0, tokens.length + nodes, 1 + nodes);
+      return withSequence(
+        all,
+        this.caches.get(cache)?.length ?? 0,
+        tokens.length + nodes,
+        1 + nodes,
+      );
     }, EMPTY_STEP);
     const results = batch.map((sequence) => this.#verifyTree(sequence));
     return { results, ms: stepMs(shape.rows, shape) };
@@ -153,7 +162,7 @@ export function simulatedModel(
   const { kvTokens = DEFAULT_KV_TOKENS } = options;
   return {
     info: { id: "simulated", fingerprint: "simulated", contextLength: kvTokens },
-    verifier: options.verifierOf?.(options) ?? new SimulatedVerifier(options),
+    verifier: options.createVerifier?.(options) ?? new SimulatedVerifier(options),
     kvTokens,
     vocabulary,
     tokenizer,

@@ -9,7 +9,7 @@ import type { Connect, Link, LinkListener } from "../../core/link/transport.ts";
 import { concat, encodeFrame, FrameDecoder } from "../../core/protocol/codec.ts";
 import { type Commit, downFrame, upFrame } from "../../core/protocol/frames.ts";
 import type { Generation } from "../../core/protocol/generation.ts";
-import { EMPTY_STEP, StepCost, withPart } from "../../core/scheduler/policies/step-cost.ts";
+import { EMPTY_STEP, StepCost, withSequence } from "../../core/scheduler/policies/step-cost.ts";
 import { type Clock, sleep } from "../../core/util/clock.ts";
 import { loadKernel } from "../../gpu-backend/built.ts";
 import {
@@ -73,7 +73,7 @@ export class SimulatedPool {
     const { stepMs, backend } = this.#options;
     const model = simulatedModel({ ...this.#options, clock });
     const profile = [1, 2, 4, 8, 16, 32, 64, 128].map((rows): Parameters<StepCost["observe"]> => {
-      const shape = withPart(EMPTY_STEP, 0, rows, rows);
+      const shape = withSequence(EMPTY_STEP, 0, rows, rows);
       return [shape, stepMs(rows, shape)];
     });
     const options: CreateBackendOptions = {

@@ -18,7 +18,7 @@ function chances(): (chance: number) => boolean {
 }
 
 /** One exit, half-way through. `agreement` is for each token of a step's result. */
-export function withEarlyExit(agreement: number): SimulatedOptions["verifierOf"] {
+export function withEarlyExit(agreement: number): SimulatedOptions["createVerifier"] {
   const happens = chances();
   return (options) =>
     new (class extends SimulatedVerifier {
@@ -42,7 +42,7 @@ export function withEarlyExit(agreement: number): SimulatedOptions["verifierOf"]
 }
 
 /** HiSpec's exits, after an eighth and a quarter of the layers. Each agrees so often with the next. */
-export function withHierarchy(agreement: number): SimulatedOptions["verifierOf"] {
+export function withHierarchy(agreement: number): SimulatedOptions["createVerifier"] {
   const happens = chances();
   return (options) =>
     new (class extends SimulatedVerifier {

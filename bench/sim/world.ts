@@ -1,6 +1,6 @@
 /** The text that simulations serve, and the workloads that are made of it. */
 import { basename } from "node:path";
-import { EMPTY_STEP, withPart } from "../../core/scheduler/policies/step-cost.ts";
+import { EMPTY_STEP, withSequence } from "../../core/scheduler/policies/step-cost.ts";
 import { hashString } from "../../core/util/hash.ts";
 import { loadKernel } from "../../gpu-backend/built.ts";
 import type { Drafter } from "../../wasm/drafter.ts";
@@ -97,7 +97,7 @@ export function arriving(world: World, perSecond: number): Phase {
 }
 
 export function plainStepMs(curve: Curve): number {
-  return curve.stepMs(withPart(EMPTY_STEP, 128, 1, 1));
+  return curve.stepMs(withSequence(EMPTY_STEP, 128, 1, 1));
 }
 
 function noise(name: string, length: number): number[] {

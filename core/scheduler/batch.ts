@@ -3,7 +3,7 @@
 import type { MergedDraft } from "../speculation/merge-drafts.ts";
 import type { ScheduledSequence } from "./model.ts";
 import type { DecodeCandidate } from "./policies/decode-candidate.ts";
-import { EMPTY_STEP, type StepShape, withPart } from "./policies/step-cost.ts";
+import { EMPTY_STEP, type StepShape, withSequence } from "./policies/step-cost.ts";
 import type { Sequence } from "./sequence.ts";
 
 /** A candidate for the controller, with the sequence and the draft that it describes. */
@@ -34,6 +34,6 @@ export function stepShape(entries: readonly BatchEntry[]): StepShape {
   return entries.reduce((shape, { sequence, scheduled: { tokens, tree, following } }) => {
     const logitRows = (following.length > 0 ? tokens.length : 1) + tree.tokens.length;
     const rows = tokens.length + tree.tokens.length;
-    return withPart(shape, sequence.cache!.tokens.length, rows, logitRows);
+    return withSequence(shape, sequence.cache!.tokens.length, rows, logitRows);
   }, EMPTY_STEP);
 }

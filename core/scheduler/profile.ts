@@ -4,7 +4,7 @@ import { GREEDY } from "../protocol/generation.ts";
 import type { Clock } from "../util/clock.ts";
 import { median } from "../util/statistics.ts";
 import { type CacheLimits, prefixReuse, type ScheduledSequence, type Verifier } from "./model.ts";
-import { EMPTY_STEP, StepCost, type StepShape, withPart } from "./policies/step-cost.ts";
+import { EMPTY_STEP, StepCost, type StepShape, withSequence } from "./policies/step-cost.ts";
 
 const BUDGET_MS = 2500;
 const MAX_ROUNDS = 5;
@@ -111,6 +111,7 @@ function makeSequence(cache: number, trial: Trial, { branching }: CacheLimits): 
 function trialShape({ sequences, cached, tokens, nodes, isScored }: Trial): StepShape {
   const logitRows = (isScored ? tokens : 1) + nodes;
   let shape = EMPTY_STEP;
-  for (let i = 0; i < sequences; i++) shape = withPart(shape, cached, tokens + nodes, logitRows);
+  for (let i = 0; i < sequences; i++)
+    shape = withSequence(shape, cached, tokens + nodes, logitRows);
   return shape;
 }

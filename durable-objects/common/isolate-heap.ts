@@ -9,7 +9,7 @@ import type { Sliced } from "../../wasm/suffix-sort.ts";
 
 /** For Dispatchers' copies of datastores, and their sequences. */
 export const heap = new Heap(kernel, drafterBudget(0).heapBytes);
-export const shelf = new ReplicaCache(drafterBudget(0).segmentBytes);
+export const replicaCache = new ReplicaCache(drafterBudget(0).segmentBytes);
 let modelBytes = 0;
 
 /**
@@ -21,8 +21,8 @@ export function reserveForModel(bytes: number): void {
   const isSame = heapBytes === drafterBudget(modelBytes).heapBytes;
   modelBytes = bytes;
   if (isSame) return;
-  shelf.unloadAll();
-  shelf.budgetBytes = segmentBytes;
+  replicaCache.unloadAll();
+  replicaCache.budgetBytes = segmentBytes;
   heap.reset(heapBytes);
 }
 

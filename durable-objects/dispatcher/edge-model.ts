@@ -120,7 +120,7 @@ async function open(
     shape,
     samplerKernel,
     clock,
-    seats: countEdgeCaches(shape),
+    maxCaches: countEdgeCaches(shape),
     pace: PACES.int8,
   };
   return { model: new OnnxDraftModel(options), runner };

@@ -15,7 +15,7 @@ import { Drafter, MAX_SEGMENTS, type NgramDrafting, WEIGHTS_VERSION } from "../.
 import { HeapFullError } from "../../wasm/heap.ts";
 import { Segment, SYMBOL_BYTES } from "../../wasm/segment.ts";
 import { log } from "../common/env.ts";
-import { heap, shelf } from "../common/isolate-heap.ts";
+import { heap, replicaCache } from "../common/isolate-heap.ts";
 import { ROW_BYTES } from "../common/schema.ts";
 import type { Datastore, Manifest } from "../datastore/datastore.ts";
 import type { SegmentRow, Subscriber } from "../datastore/segment-table.ts";
@@ -69,7 +69,7 @@ export class Replica implements CachedReplica {
     this.#store = store;
     this.#subscriber = subscriber;
     this.#onRefreshed = onRefreshed;
-    shelf.add(this);
+    replicaCache.add(this);
   }
 
   get #bytes(): number {
@@ -131,7 +131,7 @@ export class Replica implements CachedReplica {
     this.#refresh();
   }
 
-  /** Only the shelf calls this. */
+  /** Only the `ReplicaCache` calls this. */
   unload(): void {
     for (const drafting of this.#open) drafting.close();
     this.#keepOnly([]);
@@ -167,7 +167,7 @@ export class Replica implements CachedReplica {
 
     const wanted = manifest.segments.slice(-MAX_SEGMENTS);
     const bytes = (): number => SYMBOL_BYTES * sum(wanted.map((row) => row.length));
-    const allowance = shelf.allow(this, bytes());
+    const allowance = replicaCache.allow(this, bytes());
     while (bytes() > allowance) wanted.shift();
     for (const row of wanted.toReversed()) {
       if (this.#segments.has(row.id)) continue;

@@ -16,7 +16,7 @@ import { sleep, systemClock } from "../../core/util/clock.ts";
 import { HeapFullError } from "../../wasm/heap.ts";
 import { getDatastore } from "../common/directory.ts";
 import { type Env, log } from "../common/env.ts";
-import { shelf } from "../common/isolate-heap.ts";
+import { replicaCache } from "../common/isolate-heap.ts";
 import { connector } from "./connect.ts";
 import { Replica, type ReplicaDrafting } from "./replica.ts";
 
@@ -44,7 +44,7 @@ export class Replicas implements Datastores<ReplicaDrafting> {
     this.#env = env;
     this.#dispatcher = dispatcher;
     const earlier = incarnations.get(dispatcher);
-    for (const replica of earlier ? earlier.#replicas.values() : []) shelf.unload(replica);
+    for (const replica of earlier ? earlier.#replicas.values() : []) replicaCache.unload(replica);
     incarnations.set(dispatcher, this);
   }
 
@@ -85,7 +85,7 @@ export class Replicas implements Datastores<ReplicaDrafting> {
       if (replica.isUnloaded) this.#replicas.delete(tenant);
       else if (replica.isBusy || this.#feed.isInUse(tenant)) replica.touch(RECHECK_MS.during);
     }
-    shelf.sweep(Date.now());
+    replicaCache.sweep(Date.now());
   }
 
   #loaded(tenant: string): Replica | undefined {

@@ -1,9 +1,9 @@
 import type { CacheLimits } from "../../core/scheduler/model.ts";
 import type { HeadDraft, HeadRequest } from "../../core/speculation/head-draft.ts";
-import type { LogitsOf } from "../../wasm/verify-tree.ts";
+import type { RowLogits } from "../../wasm/verify-tree.ts";
 
 /** One sequence's rows in a packed batch: a tree of tokens that continues a cache. */
-export interface BatchPart {
+export interface EngineInput {
   cache: number;
   tokens: readonly number[];
   /** Each row's parent, which comes before it. The first row's is the end of the cache. */
@@ -33,12 +33,12 @@ export interface EngineLimits {
 export interface Engine {
   readonly limits: EngineLimits;
   /** One pass, which changes no cache. Returns each part's wanted logits, valid until the next. */
-  forward(parts: readonly BatchPart[]): Promise<Float32Array[]>;
+  forward(parts: readonly EngineInput[]): Promise<Float32Array[]>;
   /**
    * The same pass, on an engine that can leave a row's logits uncomputed until they are asked for.
    * A row's logits are valid until another row's are asked for.
    */
-  forwardLazily?(parts: readonly BatchPart[]): Promise<LogitsOf[]>;
+  forwardLazily?(parts: readonly EngineInput[]): Promise<RowLogits[]>;
   /** Appends one path of the last pass, given as rows of its part, to that part's cache. */
   keep(cache: number, rows: readonly number[]): void;
   /** Drafts with the model's own head. It is called at most once a pass, after every `keep`. */

@@ -3,7 +3,7 @@ import type { ScheduledSequence, Verifier } from "../../core/scheduler/model.ts"
 import { Sampler } from "../../wasm/sampler.ts";
 import { loadKernel } from "../built.ts";
 import type { Sizing } from "../engines/engine.ts";
-import type { MiddlePart } from "../modes/staged/middle.ts";
+import type { MiddleInput } from "../modes/staged/middle.ts";
 import { notify, serve } from "../threads/rpc.ts";
 import { TreeVerifier } from "../verify/verifier.ts";
 import { openEngine, type PreparedModel } from "./prepare-model.ts";
@@ -43,7 +43,7 @@ const methods = await serve(async ({ model, sizing, busyMs }: Options) => {
       unforked.delete(cache);
       verifier.release(cache);
     },
-    passMiddle: (parts: MiddlePart[]) => middle!.pass(parts),
+    passMiddle: (parts: MiddleInput[]) => middle!.pass(parts),
     releaseMiddle: (cache: number) => middle!.release(cache),
     close: () => engine.close(),
   };

@@ -132,9 +132,9 @@ export async function loadModel(
     capabilities: grammars ? [...CAPABILITIES, "grammar"] : CAPABILITIES,
     verifier: {
       step(parts, onForecast) {
-        const verdicts = engine.call("step", parts);
+        const results = engine.call("step", parts);
         engine.listen(onForecast);
-        return verdicts;
+        return results;
       },
       fork: (...args) => void engine.call("fork", ...args).catch(ignore),
       release: (cache) => void engine.call("release", cache).catch(ignore),

@@ -1,8 +1,8 @@
 import { errorMessage } from "../../core/protocol/errors.ts";
 import type { ScheduledSequence, Verifier, VerifyResult } from "../../core/scheduler/model.ts";
 import type { Sampler } from "../../wasm/sampler.ts";
-import { type LogitsOf, rowsOf, verifyTree } from "../../wasm/verify-tree.ts";
-import type { BatchPart, Engine } from "../engines/engine.ts";
+import { type RowLogits, verifyTree, viewRows } from "../../wasm/verify-tree.ts";
+import type { Engine, EngineInput } from "../engines/engine.ts";
 import { createAcceptanceRule } from "./acceptance-rules.ts";
 
 /** Runs a step on an engine: one forward pass, then each tree is verified and its accepted path cached. */
@@ -36,16 +36,16 @@ export class TreeVerifier implements Verifier {
     const { vocabSize } = this.#engine.limits;
     return this.#verifyAndKeep(
       batch,
-      batch.map((sequence, i) => rowsOf(logits[i]!, vocabSize, firstLogitRow(sequence))),
+      batch.map((sequence, i) => viewRows(logits[i]!, vocabSize, firstLogitRow(sequence))),
     );
   }
 
   /** Verifies one sequence's tree by its acceptance rule. It changes no cache. */
-  protected verify(sequence: ScheduledSequence, logits: LogitsOf): VerifyResult {
+  protected verify(sequence: ScheduledSequence, logits: RowLogits): VerifyResult {
     return verifyTree(this.#sampler, sequence, logits, createAcceptanceRule(sequence.acceptance));
   }
 
-  #verifyAndKeep(batch: ScheduledSequence[], logits: LogitsOf[]): VerifyResult[] {
+  #verifyAndKeep(batch: ScheduledSequence[], logits: RowLogits[]): VerifyResult[] {
     const results = batch.map((sequence, i): VerifyResult => {
       try {
         return this.verify(sequence, logits[i]!);
@@ -79,7 +79,7 @@ export class TreeVerifier implements Verifier {
 }
 
 /** Lays a sequence out as rows: its tokens form a chain, and its tree continues from the last. */
-export function toEngineInput(sequence: ScheduledSequence): BatchPart {
+export function toEngineInput(sequence: ScheduledSequence): EngineInput {
   const { cache, tokens, tree } = sequence;
   const chain = tokens.map((_, row) => row - 1);
   return {

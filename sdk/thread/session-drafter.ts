@@ -29,7 +29,7 @@ interface Attachment {
   turn?: { drafter: SequenceDrafter; output: number[] };
 }
 
-const SEATS = 4;
+const MAX_CACHES = 4;
 const RECONNECTIONS = 8;
 
 export class SessionDrafter {
@@ -57,7 +57,7 @@ export class SessionDrafter {
       shape,
       samplerKernel,
       clock,
-      seats: SEATS,
+      maxCaches: MAX_CACHES,
       pace: PACES[provider],
     });
     return new SessionDrafter(http, provider, draftModel);

@@ -36,7 +36,7 @@ export class Ends {
   readonly vocabulary: Vocabulary;
   readonly sampler: Sampler;
   /** The first layers are the drafter too, through their exit. */
-  readonly guesser: DraftModel;
+  readonly draftModel: DraftModel;
   readonly acceptance = new AcceptancePredictor();
   readonly #width: number;
   readonly #head: Runner;
@@ -65,9 +65,9 @@ export class Ends {
     this.tokenizer = new CheckpointTokenizer(text, path);
     this.vocabulary = toVocabulary(this.tokenizer.vocabulary(text.vocabSize));
     this.sampler = new Sampler(samplerKernel, text.vocabSize);
-    this.guesser = new OnnxDraftModel({
+    this.draftModel = new OnnxDraftModel({
       ...{ runner: runners[0]!, shape, samplerKernel, clock, pace: PACES[provider] },
-      seats: Number.POSITIVE_INFINITY,
+      maxCaches: Number.POSITIVE_INFINITY,
       onState: (cell, state) => this.#states.set(cell, state),
     });
     this.#width = shape.width;

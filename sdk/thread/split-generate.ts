@@ -12,13 +12,13 @@ import {
   EMPTY_STEP,
   StepCost,
   type StepShape,
-  withPart,
+  withSequence,
 } from "../../core/scheduler/policies/step-cost.ts";
-import { chooseBudget, NO_TERMS } from "../../core/scheduler/policies/token-budget.ts";
+import { chooseBudget, NO_LIMITS } from "../../core/scheduler/policies/token-budget.ts";
 import { answerRoom } from "../../core/serving/prepare-request.ts";
 import { OutputProcessor } from "../../core/text/output-processor.ts";
 import { systemClock as clock, sleep } from "../../core/util/clock.ts";
-import { rowsOf, verifyTree } from "../../wasm/verify-tree.ts";
+import { verifyTree, viewRows } from "../../wasm/verify-tree.ts";
 import { OutriderError } from "../errors.ts";
 import type { SplitChunk } from "../split.ts";
 import type { Ends } from "./split-ends.ts";
@@ -32,11 +32,11 @@ export async function* generate(ends: Ends, params: unknown): AsyncGenerator<Spl
   const request = readSplitRequest(params);
   const prompt = ends.tokenizer.encodePrompt(request.input);
   const maxTokens = answerRoom(request, prompt, ends.contextLength);
-  const committer = new OutputProcessor(ends.vocabulary, { ...request, maxTokens });
-  const guessing = ends.guesser.open({ prompt, prediction: [], ...request.sampling })!;
+  const outputProcessor = new OutputProcessor(ends.vocabulary, { ...request, maxTokens });
+  const draftCache = ends.draftModel.open({ prompt, prediction: [], ...request.sampling })!;
   const drafting = new ModelDrafting(
-    ends.guesser,
-    guessing,
+    ends.draftModel,
+    draftCache,
     { text: prompt, at: 0 },
     ends.acceptance,
   );
@@ -46,9 +46,9 @@ export async function* generate(ends: Ends, params: unknown): AsyncGenerator<Spl
     const rounds = new Rounds({ ends, link, drafting, request });
     const chunks = await rounds.uploadPrompt();
     const speculation = { steps: 0, drafted: 0, accepted: 0 };
-    while (!committer.finishReason) {
-      const { verdict, drafted } = await rounds.next(committer.output, maxTokens);
-      const { tokens, text } = committer.commit(verdict.sampled);
+    while (!outputProcessor.finishReason) {
+      const { result, drafted } = await rounds.next(outputProcessor.output, maxTokens);
+      const { tokens, text } = outputProcessor.commit(result.sampled);
       drafting.commit(tokens);
       speculation.steps++;
       speculation.drafted += drafted;
@@ -58,11 +58,11 @@ export async function* generate(ends: Ends, params: unknown): AsyncGenerator<Spl
     yield {
       ...{
         text: "",
-        finish_reason: committer.finishReason,
+        finish_reason: outputProcessor.finishReason,
         seed: request.sampling.seed,
         speculation,
       },
-      usage: { prompt_tokens: prompt.length, completion_tokens: committer.output.length },
+      usage: { prompt_tokens: prompt.length, completion_tokens: outputProcessor.output.length },
       link: {
         sent_bytes: link.bytes.sent,
         received_bytes: link.bytes.received,
@@ -82,7 +82,7 @@ interface Setting {
   request: SplitRequest;
 }
 
-const shapeOf = (rows: number): StepShape => withPart(EMPTY_STEP, 0, rows, rows);
+const shapeOf = (rows: number): StepShape => withSequence(EMPTY_STEP, 0, rows, rows);
 
 class Rounds {
   readonly #setting: Setting;
@@ -96,7 +96,7 @@ class Rounds {
     const { link, ends } = setting;
     this.#setting = setting;
     const guessMs = (rows: number): number =>
-      link.waitMs(rows) + ends.headMs(rows) + ends.guesser.passMs(rows, rows);
+      link.waitMs(rows) + ends.headMs(rows) + ends.draftModel.passMs(rows, rows);
     this.#cost = new StepCost([1, 4, 16].map((rows) => [shapeOf(rows), guessMs(rows)]));
   }
 
@@ -124,7 +124,7 @@ class Rounds {
   async next(
     output: number[],
     maxTokens: number,
-  ): Promise<{ verdict: VerifyResult; drafted: number }> {
+  ): Promise<{ result: VerifyResult; drafted: number }> {
     const { ends, link, drafting, request } = this.#setting;
     // The first token is not kept waiting for a draft.
     const { tree, cacheNodes } = await this.#draft(
@@ -140,12 +140,11 @@ class Rounds {
     const logits = await ends.logitsOf(await link.settle());
     const draw = { sampling: request.sampling, position: output.length, penalised: output };
     const part = { tokens: [cells[0]!.token], tree, draw, following: [], hints: 0 };
-    const verdict = verifyTree(ends.sampler, part, rowsOf(logits, ends.vocabulary.size, 0));
-    if (verdict.sampled.length === 0)
-      throw new OutriderError("The model's logits are not numbers.");
-    this.#keep = [0, ...verdict.path.map((node) => node + 1)];
+    const result = verifyTree(ends.sampler, part, viewRows(logits, ends.vocabulary.size, 0));
+    if (result.sampled.length === 0) throw new OutriderError("The model's logits are not numbers.");
+    this.#keep = [0, ...result.path.map((node) => node + 1)];
     if (output.length > 0) this.#cost.observe(shapeOf(cells.length), clock.now() - startedAt);
-    return { verdict, drafted: cacheNodes.length };
+    return { result, drafted: cacheNodes.length };
   }
 
   /** A tree of no more than `room` nodes cannot pass the end of the answer. */
@@ -165,9 +164,9 @@ class Rounds {
     const budget = chooseBudget(
       [{ cached: 0, chances: draft.chances, minNodes }],
       this.#cost,
-      NO_TERMS,
+      NO_LIMITS,
     );
-    this.#price = budget.price;
+    this.#price = budget.minAcceptProb;
     return {
       tree: firstNodes(draft, budget.nodes[0]!),
       cacheNodes: cacheNodes.slice(0, budget.nodes[0]),
@@ -177,7 +176,7 @@ class Rounds {
   /** HAT's λ: as many passes as end before the reply is due. */
   async #draftWhileWaiting(waitMs: number): Promise<void> {
     const { ends, link, drafting } = this.#setting;
-    const lastStartAt = clock.now() + waitMs - ends.guesser.passMs(2, 2);
+    const lastStartAt = clock.now() + waitMs - ends.draftModel.passMs(2, 2);
     do await sleep(clock, 0);
     while (link.isWaiting && clock.now() < lastStartAt && (await drafting.draftAhead()));
   }

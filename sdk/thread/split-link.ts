@@ -1,13 +1,13 @@
 /** One answer's socket to the middle of a split model, and what it has measured of the way there. */
 
 import {
-  bytesOf,
   MAX_SPLIT_ROWS,
   type Rows,
   SPLIT_PROTOCOL,
   type SplitDown,
   type SplitUp,
   splitDown,
+  toBytes,
   toFloats,
 } from "../../core/modes/staged/split-frames.ts";
 import { MIN_UPLOAD_ROWS, uploadChunk } from "../../core/modes/staged/upload-chunk.ts";
@@ -77,7 +77,7 @@ export class SplitLink {
 
   send(rows: Omit<Rows, "states">, states: Float32Array): void {
     this.#unanswered.push({ sentAt: clock.now(), rows: rows.parents.length });
-    this.#socket.send({ type: "rows", ...rows, states: bytesOf(states) });
+    this.#socket.send({ type: "rows", ...rows, states: toBytes(states) });
   }
 
   /** Waits until no more than `inFlight` frames are unanswered. Returns the latest answer. */

@@ -5,8 +5,8 @@ import { Deadline } from "../../core/scheduler/policies/deadline.ts";
 import { nextToAdmit, nextToEvict } from "../../core/scheduler/policies/fair-share.ts";
 import { formBatch } from "../../core/scheduler/policies/form-batch.ts";
 import { owedNodes } from "../../core/scheduler/policies/owed-nodes.ts";
-import { EMPTY_STEP, StepCost, withPart } from "../../core/scheduler/policies/step-cost.ts";
-import { chooseBudget, NO_TERMS } from "../../core/scheduler/policies/token-budget.ts";
+import { EMPTY_STEP, StepCost, withSequence } from "../../core/scheduler/policies/step-cost.ts";
+import { chooseBudget, NO_LIMITS } from "../../core/scheduler/policies/token-budget.ts";
 import { median, sum } from "../../core/util/statistics.ts";
 import { isUnderShare } from "../../core/util/tenant-shares.ts";
 import { exactCost, rowsStep } from "../support/costs.ts";
@@ -14,7 +14,7 @@ import { range, seeded } from "../support/random.ts";
 
 const decode = (chances, minNodes = 0) => ({ cached: 0, chances, minNodes });
 const nodesOf = (decodes, cost, terms, choose = chooseBudget) =>
-  choose(decodes, cost, { ...NO_TERMS, ...terms }).nodes;
+  choose(decodes, cost, { ...NO_LIMITS, ...terms }).nodes;
 const FLAT = exactCost(() => 10);
 
 test("TurboSpec: drafts shorten as the batch grows, down to none", () => {
@@ -38,7 +38,7 @@ test("TurboSpec and WISP: the cost model learns what its profile never showed", 
   const anyStep = () =>
     range(1 + random.below(12)).reduce((shape) => {
       const rows = 1 + random.below(8);
-      return withPart(shape, random.below(1500), rows, rows);
+      return withSequence(shape, random.below(1500), rows, rows);
     }, EMPTY_STEP);
   const cost = new StepCost([1, 8].map((rows) => [rowsStep(rows), trueMs(rowsStep(rows))]));
   const error = () =>

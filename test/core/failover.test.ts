@@ -6,7 +6,7 @@ import { VirtualClock } from "../../bench/sim/virtual-clock.ts";
 import { streamWithFailover } from "../../core/dispatch/failover.ts";
 import { sleep } from "../../core/util/clock.ts";
 import { range, seeded } from "../support/random.ts";
-import { logprobAt, verifierOf } from "../support/scoring-backend.ts";
+import { createVerifier, logprobAt } from "../support/scoring-backend.ts";
 
 const { signal } = new AbortController();
 
@@ -78,7 +78,7 @@ const poolOf = (options) =>
     random: () => 0,
     stepMs: () => 5,
     delaysMs: () => [1],
-    verifierOf,
+    createVerifier,
     ...options,
   });
 

@@ -7,7 +7,7 @@ import { SimulatedPool } from "../../bench/sim/simulated-pool.ts";
 import { POLICIES } from "../../core/scheduler/policies/policies.ts";
 import { sleep } from "../../core/util/clock.ts";
 import { range } from "../support/random.ts";
-import { logprobAt, verifierOf } from "../support/scoring-backend.ts";
+import { createVerifier, logprobAt } from "../support/scoring-backend.ts";
 
 const POOL = { backends: 1, random: () => 0, stepMs: (rows) => 20 + rows / 8, delaysMs: () => [1] };
 const FAULTY_SEED = 2;
@@ -140,13 +140,13 @@ const scored = (length, topLogprobs = 20) => ({
 });
 
 test("an edge that takes no echo frames is refused a long echo, before any of it is scored", async () => {
-  const pool = poolWith({ verifierOf });
+  const pool = poolWith({ createVerifier });
   assert.deepEqual(await answerAll(pool, [scored(14_000)]), ["request_too_large"]);
   assert.ok(pool.clock.now() < 20, `refused after ${pool.clock.now()} ms`);
 });
 
 test("a prompt that is preempted while it is scored keeps each score in its place", async () => {
-  const pool = poolWith({ verifierOf, kvTokens: 700, backend: { prefillChunk: 2 } });
+  const pool = poolWith({ createVerifier, kvTokens: 700, backend: { prefillChunk: 2 } });
   const growing = { ...plainGeneration(), input: { tokens: [7] }, maxTokens: 600 };
   const echoing = sleep(pool.clock, 100).then(() => Array.fromAsync(pool.answer(scored(500, 0))));
   const [, [{ echo }]] = await pool.clock.run(

@@ -152,7 +152,7 @@ test("SPIN: a model that too many share is left out", () => {
   );
 });
 
-test("SPIN: a drafter that gains nothing runs on its stipend alone, and comes back when it gains", () => {
+test("SPIN: a drafter that gains nothing runs only on its exploration budget, and comes back when it gains", () => {
   const gate = new DrafterGate(new GainHistory());
   const turns = (gain) => range(400).map(() => gate.takeTurn(0.1) && !gate.earn(gain));
   assert.ok(shareOf(turns(0), true) < 0.1);

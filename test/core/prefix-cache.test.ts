@@ -37,7 +37,7 @@ function startPool({ kvTokens, ...backend } = {}) {
     random: () => 0,
     stepMs: () => STEP_MS,
     delaysMs: () => [0],
-    verifierOf: (options) => new Recording(options),
+    createVerifier: (options) => new Recording(options),
     kvTokens,
     backend,
   });

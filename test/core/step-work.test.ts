@@ -17,7 +17,7 @@ test("with penalties, what a step sends to the engine does not grow with the ans
       return super.step(batch);
     }
   }
-  const pool = new SimulatedPool({ ...POOL, verifierOf: (options) => new Measuring(options) });
+  const pool = new SimulatedPool({ ...POOL, createVerifier: (options) => new Measuring(options) });
   const sampling = { ...GREEDY, frequencyPenalty: 1 };
   const request = { input: { tokens: [1] }, sampling, maxTokens: 1500 };
   await pool.clock.run(Array.fromAsync(pool.answer(request)));
@@ -43,8 +43,8 @@ test("a prediction is matched as the answer grows, and not all at its last step"
     }
   }
   const tokenizer = { ...simulatedModel(POOL).tokenizer, encodeTexts: async () => [prediction] };
-  const verifierOf = (options) => new Counting(options);
-  const pool = new SimulatedPool({ ...POOL, verifierOf, backend: { tokenizer } });
+  const createVerifier = (options) => new Counting(options);
+  const pool = new SimulatedPool({ ...POOL, createVerifier, backend: { tokenizer } });
   const request = { input: { tokens: [1] }, prediction: "text", maxTokens: 300 };
   const { finish } = (await pool.clock.run(Array.fromAsync(pool.answer(request)))).at(-1);
   assert.ok(finish.acceptedPredictionTokens > 200, JSON.stringify(finish));

@@ -27,7 +27,7 @@ export class ScoringVerifier extends SimulatedVerifier {
   }
 }
 
-export const verifierOf = (options) => new ScoringVerifier(options);
+export const createVerifier = (options) => new ScoringVerifier(options);
 
 /** Serves the model from this process, on a real link. `change` may replace batch of the model. */
 export async function scoringBackend({ stepMs = 0, change = (model) => model } = {}) {
@@ -37,7 +37,7 @@ export async function scoringBackend({ stepMs = 0, change = (model) => model } =
     steps++;
     return stepMs;
   };
-  const model = simulatedModel({ clock: systemClock, stepMs: timeStep, verifierOf });
+  const model = simulatedModel({ clock: systemClock, stepMs: timeStep, createVerifier });
   const { url, stop } = await startBackend(change(model), {
     host: "127.0.0.1",
     port: 0,

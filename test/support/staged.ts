@@ -30,7 +30,7 @@ export async function checkRejections({ model, draftModel }, guess, steps) {
   for (const [level, stage] of engine.stages.entries()) {
     const run = stage.run.bind(stage);
     stage.run = (parts, states) => {
-      last = { level, position: stage.pool.slotsOf(1).length + parts[0].firstLogitRow };
+      last = { level, position: stage.pool.listSlots(1).length + parts[0].firstLogitRow };
       return run(parts, states);
     };
   }

@@ -141,14 +141,14 @@ test("a late draft keeps what hangs below the committed tokens, with conditional
 });
 
 test("copies of datastores share one budget: idle ones make way, and busy ones do not", () => {
-  const shelf = new ReplicaCache(100);
+  const replicaCache = new ReplicaCache(100);
   const unloaded = [];
   const [old, recent, busy, newcomer] = [1, 2, 0, 3].map((usedAt) => ({
     usedAt,
     isBusy: usedAt === 0,
     unload: () => unloaded.push(usedAt),
   }));
-  for (const copy of [old, recent, busy]) shelf.allow(copy, 30);
-  assert.deepEqual([shelf.allow(newcomer, 40), unloaded], [40, [1]]);
-  assert.deepEqual([shelf.allow(newcomer, 90), unloaded], [70, [1, 2]]);
+  for (const copy of [old, recent, busy]) replicaCache.allow(copy, 30);
+  assert.deepEqual([replicaCache.allow(newcomer, 40), unloaded], [40, [1]]);
+  assert.deepEqual([replicaCache.allow(newcomer, 90), unloaded], [70, [1, 2]]);
 });

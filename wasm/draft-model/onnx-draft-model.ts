@@ -20,7 +20,7 @@ export interface DraftModelOptions {
   samplerKernel: WebAssembly.Module;
   clock: Clock;
   /** The most sequences that may have a cache at once. */
-  seats: number;
+  maxCaches: number;
   /** Milliseconds for a million multiplications: in a pass's first row, and in each further one. */
   pace: readonly [first: number, further: number];
   /** Told of each cell's output, by a graph that gives one. */
@@ -65,8 +65,8 @@ export class OnnxDraftModel implements DraftModel {
   }
 
   open(subject: DraftSubject, isSampled = false): DraftModelCache | undefined {
-    const { shape, seats, clock } = this.#options;
-    if (this.openCaches >= seats) return undefined;
+    const { shape, maxCaches, clock } = this.#options;
+    if (this.openCaches >= maxCaches) return undefined;
     const cache = new DenseCache(shape);
     const view = { ...subject, isSampled, tokens: shape.tokens };
     this.#usedAt.set(cache, clock.now());

@@ -44,7 +44,7 @@ export type SplitUp = z.infer<typeof splitUp>;
 export type SplitDown = z.infer<typeof splitDown>;
 export type Rows = Omit<z.infer<typeof rows>, "type">;
 
-export function bytesOf(floats: Float32Array): Uint8Array {
+export function toBytes(floats: Float32Array): Uint8Array {
   return new Uint8Array(floats.buffer, floats.byteOffset, floats.byteLength);
 }
 

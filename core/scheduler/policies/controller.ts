@@ -10,7 +10,7 @@ import type { Batch } from "./form-batch.ts";
 import type { Policies } from "./policies.ts";
 import { type PendingPrefill, prefillChunk } from "./prefill-chunk.ts";
 import type { StepCost, StepShape } from "./step-cost.ts";
-import { type BudgetLimits, NO_TERMS } from "./token-budget.ts";
+import { type BudgetLimits, NO_LIMITS } from "./token-budget.ts";
 
 /** How one decoding sequence fared in a step. */
 export interface DecodeOutcome {
@@ -47,10 +47,14 @@ export class Controller {
     this.draftingTime = new DraftingTime(clock);
     this.#cost = cost;
     this.#bandit = policies.bandit();
-    const budget = policies.chooseBudget([{ cached: 0, chances: [], minNodes: 0 }], cost, NO_TERMS);
+    const budget = policies.chooseBudget(
+      [{ cached: 0, chances: [], minNodes: 0 }],
+      cost,
+      NO_LIMITS,
+    );
     const { tokensPerMs, nodeMs, plainMs } = budget;
     this.#plan = {
-      minAcceptProb: budget.price,
+      minAcceptProb: budget.minAcceptProb,
       depth: MAX_DRAFT_NODES,
       tokensPerMs,
       nodeMs,
@@ -104,8 +108,8 @@ export class Controller {
     const { nodes, tokensPerMs, nodeMs, plainMs } = budget;
     // The threshold swings from step to step with the prefill and the drafts at hand. The plan is
     // for the next step, so a high value is capped at the recent average.
-    this.#averageMinAcceptProb.add(budget.price);
-    const minAcceptProb = Math.min(budget.price, this.#averageMinAcceptProb.value);
+    this.#averageMinAcceptProb.add(budget.minAcceptProb);
+    const minAcceptProb = Math.min(budget.minAcceptProb, this.#averageMinAcceptProb.value);
     this.#plan = { ...this.#plan, minAcceptProb, tokensPerMs, nodeMs, plainMs, limitMs };
     return nodes;
   }

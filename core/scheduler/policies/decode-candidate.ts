@@ -1,5 +1,5 @@
 import type { Deadline } from "./deadline.ts";
-import { EMPTY_STEP, type StepShape, withPart } from "./step-cost.ts";
+import { EMPTY_STEP, type StepShape, withSequence } from "./step-cost.ts";
 
 /** A sequence that is ready to decode, as the controller and its policies see it. */
 export interface DecodeCandidate {
@@ -18,7 +18,7 @@ export function decodeShape(
   start = EMPTY_STEP,
 ): StepShape {
   return decodes.reduce(
-    (shape, { cached, minNodes }) => withPart(shape, cached, 1 + minNodes, 1 + minNodes),
+    (shape, { cached, minNodes }) => withSequence(shape, cached, 1 + minNodes, 1 + minNodes),
     start,
   );
 }

@@ -1,5 +1,5 @@
 /** Decides how much prompt shares a step with decoding (HAT's chunked prefill). */
-import { type StepCost, type StepShape, withPart } from "./step-cost.ts";
+import { type StepCost, type StepShape, withSequence } from "./step-cost.ts";
 
 export interface PendingPrefill {
   cached: number;
@@ -25,7 +25,8 @@ export function prefillChunk(
   limitMs: number,
 ): number {
   if (decoding.sequences === 0) return maxChunk;
-  const msWith = (chunk: number): number => cost.predictMs(withPart(decoding, cached, chunk, 0));
+  const msWith = (chunk: number): number =>
+    cost.predictMs(withSequence(decoding, cached, chunk, 0));
   const isInTime = (chunk: number): boolean =>
     (Math.ceil(remaining / chunk) + 1) * msWith(chunk) <= leftMs;
   const stretchMs = MAX_STRETCH * cost.predictMs(decoding);

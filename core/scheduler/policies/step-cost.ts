@@ -33,7 +33,7 @@ const PACE_RATE = 0.1;
 const MAX_SURPRISE = 1.5;
 
 /** The shape with one more sequence. */
-export function withPart(
+export function withSequence(
   shape: StepShape,
   cached: number,
   rows: number,

@@ -1,5 +1,5 @@
 import type { DecodeCandidate } from "./decode-candidate.ts";
-import { EMPTY_STEP, type StepCost, type StepShape, withNodes, withPart } from "./step-cost.ts";
+import { EMPTY_STEP, type StepCost, type StepShape, withNodes, withSequence } from "./step-cost.ts";
 
 type Decode = Omit<DecodeCandidate, "deadline">;
 
@@ -16,14 +16,14 @@ export interface Budget {
   /** The step's expected throughput. */
   tokensPerMs: number;
   /** The acceptance probability above which a node is worth the time to verify it. */
-  price: number;
+  minAcceptProb: number;
   /** The time that one more node would add. */
   nodeMs: number;
   /** The step's time without any nodes or prefill. */
   plainMs: number;
 }
 
-export const NO_TERMS: BudgetLimits = {
+export const NO_LIMITS: BudgetLimits = {
   maxNodes: Number.POSITIVE_INFINITY,
   limitMs: Number.POSITIVE_INFINITY,
   prefill: EMPTY_STEP,
@@ -48,7 +48,7 @@ export function chooseBudget(
   limits: BudgetLimits,
 ): Budget {
   const withDecodes = (start: StepShape): StepShape =>
-    decodes.reduce((shape, { cached }) => withPart(shape, cached, 1, 1), start);
+    decodes.reduce((shape, { cached }) => withSequence(shape, cached, 1, 1), start);
   const plain = withDecodes(EMPTY_STEP);
   const plainMs = cost.predictMs(plain);
   let shape = withDecodes(limits.prefill);
@@ -76,8 +76,11 @@ export function chooseBudget(
   const nodeMs = Math.max(0, Math.min(...slopes));
   // If a limit or a bend in the cost curve left nodes out, the best of them sets the threshold.
   const leftOut = ranked[best.count]?.acceptProb ?? 0;
-  const price = Math.min(1, Math.max(LOWEST_ACCEPT_PROB, nodeMs * best.tokensPerMs, leftOut));
-  return { nodes, tokensPerMs: best.tokensPerMs, price, nodeMs, plainMs };
+  const minAcceptProb = Math.min(
+    1,
+    Math.max(LOWEST_ACCEPT_PROB, nodeMs * best.tokensPerMs, leftOut),
+  );
+  return { nodes, tokensPerMs: best.tokensPerMs, minAcceptProb, nodeMs, plainMs };
 }
 
 interface RankedNode {

@@ -4,7 +4,7 @@
  * belongs to the ids of all the leaves under it. Accepting a path keeps one leaf's id and frees the
  * others, so keys and values are never copied.
  */
-import type { BatchPart, Engine, EngineLimits } from "../engine.ts";
+import type { Engine, EngineInput, EngineLimits } from "../engine.ts";
 import type { Context, Row } from "./ffi/context.ts";
 import { BATCH_ROWS, batchesEqualLengths, countUbatchRows, type Layout } from "./layout.ts";
 import type { MtpHead } from "./mtp-head.ts";
@@ -67,7 +67,7 @@ export class LlamaEngine implements Engine {
     };
   }
 
-  async forward(parts: readonly BatchPart[]): Promise<Float32Array[]> {
+  async forward(parts: readonly EngineInput[]): Promise<Float32Array[]> {
     this.#discardUnsettled();
     const branched = parts.map((part) => this.#branch(part));
     const byId = branched.toSorted((a, b) => a.ids[0]! - b.ids[0]!);
@@ -122,7 +122,7 @@ export class LlamaEngine implements Engine {
     return this.#caches.get(name);
   }
 
-  #branch(part: BatchPart): Unsettled {
+  #branch(part: EngineInput): Unsettled {
     const { cache: name, tokens, parents, firstLogitRow } = part;
     const { draftRows = Math.max(0, tokens.length - firstLogitRow - 1) } = part;
     const { branching, depth = draftRows } = this.limits.cacheLimits;

@@ -5,7 +5,7 @@
  * the engine mishandles, and a GPU kernel that ignores the attention mask.
  */
 import { median } from "../../../core/util/statistics.ts";
-import type { BatchPart, Engine, TrialCheck } from "../engine.ts";
+import type { Engine, EngineInput, TrialCheck } from "../engine.ts";
 import type { Context } from "./ffi/context.ts";
 import type { ModelFacts } from "./ffi/model.ts";
 
@@ -153,7 +153,7 @@ class Trial {
   }
 
   /** Runs a part beside the neighbour, keeps `path`, and returns the logits of the path's end. */
-  async #pass(part: BatchPart, path: number[]): Promise<Float32Array> {
+  async #pass(part: EngineInput, path: number[]): Promise<Float32Array> {
     const engine = this.#engine;
     const neighbour = this.#hasNeighbour ? [createChain(OTHER, this.#takeNoise(1), 0, 0)] : [];
     const logits = (await engine.forward([...neighbour, part])).at(-1)!;
@@ -181,7 +181,7 @@ function createChain(
   tokens: number[],
   firstLogitRow: number,
   draftRows: number,
-): BatchPart {
+): EngineInput {
   return { cache, tokens, parents: tokens.map((_, row) => row - 1), firstLogitRow, draftRows };
 }
 

@@ -5,7 +5,7 @@
 import { sum } from "../../../core/util/statistics.ts";
 import type { Architecture } from "../../model-files/architecture.ts";
 import type { Rope } from "../../model-files/rope.ts";
-import type { BatchPart } from "../engine.ts";
+import type { EngineInput } from "../engine.ts";
 import type { Arena, Shared } from "./arena.ts";
 import { PANEL, RUN_FIELDS, roundUp, TILE_FIELDS, TILE_ROWS } from "./bindings.ts";
 import type { BlockTable } from "./paged-cache.ts";
@@ -13,7 +13,7 @@ import { cutIntoTiles, type TiledSequence } from "./query-tiles.ts";
 
 /** One sequence's part of a step, with the cache that it continues. */
 export interface BatchEntry {
-  part: BatchPart;
+  part: EngineInput;
   table: BlockTable;
 }
 
@@ -47,7 +47,10 @@ export function measureBatch(entries: readonly BatchEntry[], logitRows: number):
   };
 }
 
-export function checkPart({ tokens, parents, firstLogitRow }: BatchPart, vocabSize: number): void {
+export function checkPart(
+  { tokens, parents, firstLogitRow }: EngineInput,
+  vocabSize: number,
+): void {
   const isIn = (value: number | undefined, from: number, below: number): boolean =>
     Number.isInteger(value) && value! >= from && value! < below;
   if (!isIn(firstLogitRow, 0, tokens.length + 1))
@@ -115,7 +118,7 @@ export class BatchInputs {
     return placed;
   }
 
-  #writeRows({ tokens, parents }: BatchPart, cached: number, placement: Placement): void {
+  #writeRows({ tokens, parents }: EngineInput, cached: number, placement: Placement): void {
     const { firstRow, firstSlot } = placement;
     for (const [row, token] of tokens.entries()) {
       const at = firstRow + row;

@@ -3,8 +3,8 @@
  * batch, tree or prefill chunk, from any cached prefix, and on any number of threads.
  */
 import { joined } from "../../../core/util/rows.ts";
-import type { LogitsOf } from "../../../wasm/verify-tree.ts";
-import type { BatchPart, Engine, EngineLimits } from "../engine.ts";
+import type { RowLogits } from "../../../wasm/verify-tree.ts";
+import type { Engine, EngineInput, EngineLimits } from "../engine.ts";
 import { type BatchSize, checkPart, measureBatch, type Placement } from "./batch-inputs.ts";
 import { TILE_ROWS } from "./bindings.ts";
 import { PagedCache } from "./paged-cache.ts";
@@ -12,7 +12,7 @@ import { type Runtime, Workspace } from "./workspace.ts";
 
 /** A part of a pass, with the logits of its first wanted rows. */
 interface ComputedPart extends Placement {
-  part: BatchPart;
+  part: EngineInput;
   logits: Float32Array[];
 }
 
@@ -39,7 +39,7 @@ export class NativeEngine implements Engine {
     this.#resources.defer(() => this.#workspace[Symbol.dispose]());
   }
 
-  async forward(parts: readonly BatchPart[]): Promise<Float32Array[]> {
+  async forward(parts: readonly EngineInput[]): Promise<Float32Array[]> {
     return this.#run(parts, Number.POSITIVE_INFINITY).map(({ logits }) => joined(logits));
   }
 
@@ -48,7 +48,7 @@ export class NativeEngine implements Engine {
    * as long as the arithmetic. So each part gets logits for a tile of its first rows, which are the
    * likeliest to be reached. Any other row is computed when asked for, with its first descendants.
    */
-  async forwardLazily(parts: readonly BatchPart[]): Promise<LogitsOf[]> {
+  async forwardLazily(parts: readonly EngineInput[]): Promise<RowLogits[]> {
     const computed = this.#run(parts, TILE_ROWS);
     const pass = this.#passes;
     let extra = { rows: [] as number[], logits: [] as Float32Array[] };
@@ -96,7 +96,7 @@ export class NativeEngine implements Engine {
   }
 
   /** One pass, with logits for up to `maxLogitRows` of each part's wanted rows. */
-  #run(parts: readonly BatchPart[], maxLogitRows: number): ComputedPart[] {
+  #run(parts: readonly EngineInput[], maxLogitRows: number): ComputedPart[] {
     this.#checkOpen();
     this.#passes++;
     this.#keepable.clear();

@@ -2,14 +2,14 @@
 import { UNLIMITED } from "../../../core/scheduler/model.ts";
 import type { Architecture } from "../../model-files/architecture.ts";
 import {
-  type BatchPart,
   chooseContextLength,
   type Engine,
+  type EngineInput,
   type EngineLimits,
   kvTokensIn,
   type Sizing,
 } from "../engine.ts";
-import { byPart, openSession, type Pass, Stage } from "./stage.ts";
+import { openSession, type Pass, Stage, splitBySequence } from "./stage.ts";
 
 export interface OnnxOptions extends Sizing {
   /** One for each stage, in order. */
@@ -22,7 +22,7 @@ export interface OnnxOptions extends Sizing {
  */
 export interface Exits {
   isWanted(part: number): boolean;
-  onLogits(parts: readonly BatchPart[], logits: Float32Array): void;
+  onLogits(parts: readonly EngineInput[], logits: Float32Array): void;
 }
 
 function kvBytesPerToken({ layers, kvHeads, headSize }: Architecture): number {
@@ -53,7 +53,7 @@ export class OnnxEngine implements Engine {
     this.limits = limits;
   }
 
-  async forward(parts: readonly BatchPart[], exits?: Exits): Promise<Float32Array[]> {
+  async forward(parts: readonly EngineInput[], exits?: Exits): Promise<Float32Array[]> {
     this.#passes = [];
     let state: Float32Array | undefined;
     for (const stage of this.stages.slice(0, -1)) {
@@ -67,7 +67,7 @@ export class OnnxEngine implements Engine {
     }
     const last = await this.stages.at(-1)!.run(parts, state);
     this.#passes.push(last);
-    return byPart(parts, last.outputs.logits!, this.limits.vocabSize);
+    return splitBySequence(parts, last.outputs.logits!, this.limits.vocabSize);
   }
 
   keep(cache: number, rows: readonly number[]): void {

@@ -1,6 +1,6 @@
 import { sum } from "../../../core/util/statistics.ts";
 import type { Architecture } from "../../model-files/architecture.ts";
-import type { BatchPart } from "../engine.ts";
+import type { EngineInput } from "../engine.ts";
 import { type Block, type Extent, groupIntoBlocks } from "./blocks.ts";
 import type { SlotPool } from "./slot-pool.ts";
 import type { BlockInput } from "./tree-attention.ts";
@@ -29,7 +29,7 @@ interface PackedSequence extends Extent {
 
 /** Packs the sequences' rows end to end, with no padding, and builds their attention inputs. */
 export function pack(
-  parts: readonly BatchPart[],
+  parts: readonly EngineInput[],
   pool: SlotPool,
   shape: Architecture,
 ): PackedBatch {
@@ -37,7 +37,7 @@ export function pack(
   const logitRows: number[] = [];
   const firstRows = new Map<number, number>();
   const sequences = parts.map(({ cache, tokens, parents, firstLogitRow }): PackedSequence => {
-    const [first, slots] = [positions.length, pool.slotsOf(cache)];
+    const [first, slots] = [positions.length, pool.listSlots(cache)];
     firstRows.set(cache, first);
     for (const row of tokens.keys()) {
       const position = row === 0 ? slots.length : positions[first + parents[row]!]! + 1;

@@ -16,7 +16,7 @@ export class SlotPool {
     return this.#holders.length - this.#fresh + this.#freed.length;
   }
 
-  slotsOf(cache: number): readonly number[] {
+  listSlots(cache: number): readonly number[] {
     return this.#caches.get(cache) ?? [];
   }
 
@@ -30,7 +30,7 @@ export class SlotPool {
   }
 
   fork(source: number, target: number, length: number): void {
-    const shared = this.slotsOf(source).slice(0, length);
+    const shared = this.listSlots(source).slice(0, length);
     for (const slot of shared) this.#holders[slot]!++;
     this.release(target);
     this.#caches.set(target, shared);
@@ -38,7 +38,7 @@ export class SlotPool {
 
   release(cache: number): void {
     // Last slot first, so that the next cache gets them back in ascending order.
-    for (const slot of this.slotsOf(cache).toReversed()) {
+    for (const slot of this.listSlots(cache).toReversed()) {
       if (--this.#holders[slot]! === 0) this.#freed.push(slot);
     }
     this.#caches.delete(cache);

@@ -1,7 +1,7 @@
 /** A graph with packed attention on ONNX Runtime's CPU provider, and its KV caches. `run` blocks its thread. */
 import type * as Ort from "onnxruntime-common";
 import type { Architecture } from "../../model-files/architecture.ts";
-import type { BatchPart } from "../engine.ts";
+import type { EngineInput } from "../engine.ts";
 import { pack } from "./pack.ts";
 import { loadRuntime } from "./runtime.ts";
 import { SlotPool } from "./slot-pool.ts";
@@ -51,7 +51,7 @@ export class Stage {
   }
 
   /** Runs one forward pass. A stage after the first takes hidden `states` in place of tokens. */
-  async run(parts: readonly BatchPart[], states?: Float32Array): Promise<Pass> {
+  async run(parts: readonly EngineInput[], states?: Float32Array): Promise<Pass> {
     const { Tensor } = this.#ort;
     const batch = pack(parts, this.pool, this.#shape);
     const rows = batch.tokens.length;
@@ -91,8 +91,8 @@ export class Stage {
 }
 
 /** Splits a batch's output, of `length` floats for each logit row, into one view per sequence. */
-export function byPart(
-  parts: readonly BatchPart[],
+export function splitBySequence(
+  parts: readonly EngineInput[],
   output: Float32Array,
   length: number,
 ): Float32Array[] {

@@ -6,7 +6,7 @@ import type { Vocabulary } from "../../../core/scheduler/model.ts";
 import { softmax } from "../../../core/util/statistics.ts";
 import { Sampler } from "../../../wasm/sampler.ts";
 import { loadKernel } from "../../built.ts";
-import type { BatchPart } from "../../engines/engine.ts";
+import type { EngineInput } from "../../engines/engine.ts";
 import { decoderAt } from "../../engines/onnx/decoder.ts";
 import { encodeModel } from "../../engines/onnx/protobuf.ts";
 import { openSession, Stage } from "../../engines/onnx/stage.ts";
@@ -79,7 +79,7 @@ export async function* generateSamples(options: SampleOptions): AsyncGenerator<S
   try {
     for (;;) {
       const parts = texts.map(
-        ({ pending }, cache): BatchPart => ({
+        ({ pending }, cache): EngineInput => ({
           cache,
           ...makeChain(pending),
           firstLogitRow: pending.length - 1,
@@ -97,7 +97,7 @@ export async function* generateSamples(options: SampleOptions): AsyncGenerator<S
         );
         if (drawn === undefined) throw new Error("The model's logits are not numbers.");
         keep(cache, [...text.pending.keys()]);
-        const held = stage.pool.slotsOf(cache).length;
+        const held = stage.pool.listSlots(cache).length;
         const likeliest = sampler.top(LIKELIEST);
         // The hidden state at a text's first position is an outlier, and would distort the fit.
         if (held > 1)

@@ -2,9 +2,9 @@ import type { StagedResult, StagedSequence } from "../../../core/modes/staged/st
 import type { Forecast } from "../../../core/protocol/draft.ts";
 import type { OnInterimOutput } from "../../../core/scheduler/model.ts";
 import type { Sampler } from "../../../wasm/sampler.ts";
-import type { LogitsOf } from "../../../wasm/verify-tree.ts";
+import type { RowLogits } from "../../../wasm/verify-tree.ts";
 import type { Exits, OnnxEngine } from "../../engines/onnx/onnx-engine.ts";
-import { byPart } from "../../engines/onnx/stage.ts";
+import { splitBySequence } from "../../engines/onnx/stage.ts";
 import { TreeVerifier, toEngineInput } from "../../verify/verifier.ts";
 import type { ExitLogits } from "./exit-logits.ts";
 
@@ -30,11 +30,15 @@ export class EarlyExitVerifier extends TreeVerifier {
     const sent = batch.map(() => new Set<string>());
     const isWanted = (index: number): boolean => (batch[index]!.maxDraftTokens ?? 0) > 0;
     const onLogits: Exits["onLogits"] = (inputs, logits) => {
-      const forecasts = byPart(inputs, logits, this.#exitLogits.length).flatMap((own, index) => {
-        const rows = this.#exitLogits.expandRows(own, inputs[index]!.firstLogitRow);
-        const forecast = isWanted(index) && this.#forecast(batch[index]!, rows);
-        return forecast && !sent[index]!.has(String(forecast.tokens)) ? [{ index, forecast }] : [];
-      });
+      const forecasts = splitBySequence(inputs, logits, this.#exitLogits.length).flatMap(
+        (own, index) => {
+          const rows = this.#exitLogits.expandRows(own, inputs[index]!.firstLogitRow);
+          const forecast = isWanted(index) && this.#forecast(batch[index]!, rows);
+          return forecast && !sent[index]!.has(String(forecast.tokens))
+            ? [{ index, forecast }]
+            : [];
+        },
+      );
       forecasts.sort((a, b) => b.forecast.score - a.forecast.score);
       for (const { index, forecast } of forecasts) {
         sent[index]!.add(String(forecast.tokens));
@@ -49,7 +53,7 @@ export class EarlyExitVerifier extends TreeVerifier {
   }
 
   /** The forecast's score is the exit's highest probability at the last position. */
-  #forecast(sequence: StagedSequence, logits: LogitsOf): Forecast | undefined {
+  #forecast(sequence: StagedSequence, logits: RowLogits): Forecast | undefined {
     const { sampled } = this.verify({ ...sequence, top: 1, hints: 0 }, logits);
     if (sampled.length === 0) return undefined;
     const score = Math.min(1, Math.exp(sampled.at(-1)!.top[0]![1])) || 0;

@@ -1,5 +1,5 @@
 /** An exit's logits cover a trimmed vocabulary. This makes whole rows of them, for the sampler. */
-import { type LogitsOf, rowsOf } from "../../../wasm/verify-tree.ts";
+import { type RowLogits, viewRows } from "../../../wasm/verify-tree.ts";
 
 export class ExitLogits {
   readonly #tokens: readonly number[];
@@ -15,8 +15,8 @@ export class ExitLogits {
   }
 
   /** The rows share one buffer, so each is valid only until the next is asked for. */
-  expandRows(logits: Float32Array, firstRow: number): LogitsOf {
-    const trimmedRows = rowsOf(logits, this.length, firstRow);
+  expandRows(logits: Float32Array, firstRow: number): RowLogits {
+    const trimmedRows = viewRows(logits, this.length, firstRow);
     return (row) => {
       const trimmed = trimmedRows(row);
       for (let i = 0; i < trimmed.length; i++) this.#row[this.#tokens[i]!] = trimmed[i]!;

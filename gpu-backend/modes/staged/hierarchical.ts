@@ -7,10 +7,10 @@ import type { StagedResult, StagedSequence } from "../../../core/modes/staged/st
 import { makeChain } from "../../../core/protocol/draft.ts";
 import { joined } from "../../../core/util/rows.ts";
 import type { Sampler } from "../../../wasm/sampler.ts";
-import { type LogitsOf, rowsOf, verifyTree } from "../../../wasm/verify-tree.ts";
-import type { BatchPart } from "../../engines/engine.ts";
+import { type RowLogits, verifyTree, viewRows } from "../../../wasm/verify-tree.ts";
+import type { EngineInput } from "../../engines/engine.ts";
 import type { OnnxEngine } from "../../engines/onnx/onnx-engine.ts";
-import { byPart } from "../../engines/onnx/stage.ts";
+import { splitBySequence } from "../../engines/onnx/stage.ts";
 import { TreeVerifier } from "../../verify/verifier.ts";
 import type { ExitLogits } from "./exit-logits.ts";
 
@@ -107,14 +107,14 @@ export class HierarchicalVerifier extends TreeVerifier {
       if (chain.states[stage]!.length < tokens.length) yield { stage, firstWanted: tokens.length };
     const logits = yield { stage: VERIFYING, firstWanted: 0 };
     const ownDraft = tokens.slice(1);
-    const rowLogits = rowsOf(logits, this.#engine.limits.vocabSize, 0);
+    const rowLogits = viewRows(logits, this.#engine.limits.vocabSize, 0);
     const result = verifyTree(this.#sampler, { ...sequence, tree: makeChain(ownDraft) }, rowLogits);
     this.#cut(chain, 1 + result.path.length);
     return { ...result, ownDraft, staged: { screened } };
   }
 
   /** Verifies the tokens after `root` as the last layer would, with an exit's logits. */
-  #verifyTree({ sequence, tokens }: Chain, root: number, rowLogits: LogitsOf): StagedResult {
+  #verifyTree({ sequence, tokens }: Chain, root: number, rowLogits: RowLogits): StagedResult {
     const { position, penalised } = sequence.draw!;
     const draw = {
       ...sequence.draw!,
@@ -131,7 +131,7 @@ export class HierarchicalVerifier extends TreeVerifier {
 
   async #pass(index: number, requests: [Chain, firstWanted: number][]): Promise<Float32Array[]> {
     const stage = this.#engine.stages[index]!;
-    const parts = requests.map(([{ sequence, tokens, states }, firstWanted]): BatchPart => {
+    const parts = requests.map(([{ sequence, tokens, states }, firstWanted]): EngineInput => {
       const done = states[index]!.length;
       return {
         cache: sequence.cache,
@@ -145,14 +145,14 @@ export class HierarchicalVerifier extends TreeVerifier {
     const { outputs, keep } = await stage.run(parts, index > 0 ? joined(inputs) : undefined);
 
     const rows = parts.reduce((count, sequence) => count + sequence.tokens.length, 0);
-    const rowState = rowsOf(outputs.state!, outputs.state!.length / rows, 0);
+    const rowState = viewRows(outputs.state!, outputs.state!.length / rows, 0);
     let row = 0;
     for (const [i, { cache, tokens }] of parts.entries()) {
       keep(cache, [...tokens.keys()]);
       requests[i]![0].states[index]!.push(...tokens.map(() => rowState(row++)));
     }
     const length = index === VERIFYING ? this.#engine.limits.vocabSize : this.#exitLogits.length;
-    return byPart(parts, outputs.logits!, length);
+    return splitBySequence(parts, outputs.logits!, length);
   }
 
   /** Takes rejected positions out of every stage that has run them. */
@@ -161,7 +161,7 @@ export class HierarchicalVerifier extends TreeVerifier {
     for (const [index, { pool }] of this.#engine.stages.entries()) {
       const extra = states[index]!.splice(length).length;
       if (extra > 0)
-        pool.fork(sequence.cache, sequence.cache, pool.slotsOf(sequence.cache).length - extra);
+        pool.fork(sequence.cache, sequence.cache, pool.listSlots(sequence.cache).length - extra);
     }
   }
 }

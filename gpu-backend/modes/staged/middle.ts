@@ -1,10 +1,10 @@
 /** The layers that a backend runs for devices in split mode (HAT). It sees states, and never a token. */
 import { type Rows, toFloats } from "../../../core/modes/staged/split-frames.ts";
 import { joined } from "../../../core/util/rows.ts";
-import type { BatchPart } from "../../engines/engine.ts";
+import type { EngineInput } from "../../engines/engine.ts";
 import type { Pass, Stage } from "../../engines/onnx/stage.ts";
 
-export type MiddlePart = Rows & { cache: number };
+export type MiddleInput = Rows & { cache: number };
 
 export class Middle {
   readonly #stage: Stage;
@@ -17,10 +17,10 @@ export class Middle {
     this.#width = width;
   }
 
-  async pass(parts: readonly MiddlePart[]): Promise<Float32Array[]> {
+  async pass(parts: readonly MiddleInput[]): Promise<Float32Array[]> {
     for (const { cache, keep } of parts) this.#passes.get(cache)?.keep(cache, keep);
     const batch = parts.map(
-      ({ cache, parents }): BatchPart => ({
+      ({ cache, parents }): EngineInput => ({
         cache,
         parents,
         tokens: parents.map(() => 0),

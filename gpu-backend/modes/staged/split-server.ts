@@ -1,25 +1,29 @@
 /** Serves devices in split mode. Each has one socket and one cache, and their rows share passes. */
 import type { WebSocket } from "ws";
 import {
-  bytesOf,
   MAX_IN_FLIGHT,
   type Rows,
   type SplitDown,
   type SplitUp,
   splitUp,
+  toBytes,
 } from "../../../core/modes/staged/split-frames.ts";
 import { encodeFrame, FrameDecoder, FrameError } from "../../../core/protocol/codec.ts";
 import { OutriderError, toFailure } from "../../../core/protocol/errors.ts";
-import { EMPTY_STEP, type StepCost, withPart } from "../../../core/scheduler/policies/step-cost.ts";
+import {
+  EMPTY_STEP,
+  type StepCost,
+  withSequence,
+} from "../../../core/scheduler/policies/step-cost.ts";
 import { systemClock as clock } from "../../../core/util/clock.ts";
 import { sum } from "../../../core/util/statistics.ts";
-import type { MiddlePart } from "./middle.ts";
+import type { MiddleInput } from "./middle.ts";
 
 export interface SplitModel {
   width: number;
   contextLength: number;
   kvTokens: number;
-  pass(parts: MiddlePart[]): Promise<Float32Array[]>;
+  pass(parts: MiddleInput[]): Promise<Float32Array[]>;
   release(cache: number): void;
 }
 
@@ -98,7 +102,7 @@ export class SplitServer {
     device.maxRows = maxRows;
     this.#devices.add(device);
     const [one, many] = [1, 65].map((rows) =>
-      this.#cost.predictMs(withPart(EMPTY_STEP, 0, rows, 0)),
+      this.#cost.predictMs(withSequence(EMPTY_STEP, 0, rows, 0)),
     );
     send(device, { type: "opened", fixedMs: one!, rowMs: (many! - one!) / 64 });
   }
@@ -128,7 +132,7 @@ export class SplitServer {
         for (const [i, { device, arrivedAt }] of batch.entries())
           send(device, {
             type: "states",
-            states: bytesOf(states[i]!),
+            states: toBytes(states[i]!),
             heldMs: clock.now() - arrivedAt,
           });
       } catch (error) {

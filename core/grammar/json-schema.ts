@@ -13,16 +13,19 @@ import { isJsonObject, type JsonObject, References } from "./references.ts";
 export type Schema = JsonObject;
 
 /** How deeply a schema's JSON may nest. The library's parser stops at 128 levels. */
-export const MAX_SCHEMA_DEPTH = 100;
+const MAX_SCHEMA_DEPTH = 100;
+/** A part that is both nested and referred to counts twice, since it is written out twice. */
+const MAX_SUBSCHEMAS = 5000;
 
-const VALUE_KEYWORDS = new Set([
-  ...["type", "enum", "const", "required", "minProperties", "maxProperties"],
-  ...["minItems", "maxItems", "minLength", "maxLength", "pattern"],
-  ...["minimum", "maximum", "exclusiveMinimum", "exclusiveMaximum", "multipleOf"],
-]);
+const VALUE_KEYWORDS = new Set(
+  `type enum const required minProperties maxProperties minItems maxItems minLength maxLength
+  pattern minimum maximum exclusiveMinimum exclusiveMaximum multipleOf`.split(/\s+/),
+);
 const SCHEMA_KEYWORDS = new Set(["items", "additionalProperties"]);
 const LIST_KEYWORDS = new Set(["anyOf", "oneOf", "allOf", "prefixItems"]);
 const MAP_KEYWORDS = new Set(["properties", "patternProperties"]);
+
+const FORMAT_SCHEMAS = new Set(FORMATS.values());
 
 type IsHarmless = (value: unknown, schema: JsonObject) => boolean;
 
@@ -70,21 +73,21 @@ export function normalizeSchema(schema: unknown, param: string): Schema {
 }
 
 /**
- * Forbids undeclared keys in each object that declares some and is silent on the rest. A schema
- * that combines subschemas is returned as it is, since each may declare only some of the keys.
+ * Forbids undeclared keys, in place, in each object that declares some and is silent on the rest. A
+ * schema that combines subschemas is left as it is, since each may declare only some of the keys.
  */
 export function closeObjects(root: Schema): Schema {
-  const closed = structuredClone(root);
-  const schemas = listSubschemas(closed);
+  const schemas = listSubschemas(root);
   if (schemas.some(combinesObjects)) return root;
   for (const schema of schemas) {
     const { properties, required = [] } = schema;
     if (!isJsonObject(properties) || !Array.isArray(required)) continue;
-    const isFreeForm = schema !== closed && Object.keys(properties).length === 0;
-    const needsOthers = "minProperties" in schema || required.some((key) => !(key in properties));
+    const isFreeForm = schema !== root && Object.keys(properties).length === 0;
+    const needsOthers =
+      "minProperties" in schema || required.some((key) => !Object.hasOwn(properties, key));
     if (!isFreeForm && !needsOthers) schema.additionalProperties ??= false;
   }
-  return closed;
+  return root;
 }
 
 class Normalizer {
@@ -93,6 +96,7 @@ class Normalizer {
   readonly #references: References;
   /** Each subschema that is referred to, with its name in the new `$defs` and its old reference. */
   readonly #targets = new Map<unknown, { name: string; path: string }>();
+  #subschemas = 0;
 
   constructor(root: unknown, param: string) {
     this.#root = root;
@@ -111,6 +115,11 @@ class Normalizer {
   }
 
   #normalize(schema: unknown, path: string): Schema | boolean {
+    if (++this.#subschemas > MAX_SUBSCHEMAS)
+      throw this.#refuse(
+        "request_too_large",
+        `a schema can have ${MAX_SUBSCHEMAS} subschemas at most.`,
+      );
     if (typeof schema === "boolean") return schema;
     if (!isJsonObject(schema)) throw this.#refuse("invalid_request", `${path} is not a schema.`);
     if (isEmpty(schema.not, schema)) return false;
@@ -180,23 +189,24 @@ function exceedsDepth(value: unknown, levels: number): boolean {
 }
 
 /** A schema and every schema within it. */
-function listSubschemas(schema: unknown): Schema[] {
-  if (!isJsonObject(schema)) return [];
-  const children = Object.entries(schema).flatMap(([keyword, value]) => {
-    if (SCHEMA_KEYWORDS.has(keyword)) return [value];
-    const holdsMany =
-      LIST_KEYWORDS.has(keyword) || MAP_KEYWORDS.has(keyword) || keyword === "$defs";
-    return holdsMany ? Object.values(value as JsonObject) : [];
-  });
-  return [schema, ...children.flatMap(listSubschemas)];
+function listSubschemas(root: Schema): Schema[] {
+  const schemas = [root];
+  // The list grows as it is read.
+  for (const schema of schemas) {
+    for (const [keyword, value] of Object.entries(schema)) {
+      const holdsMany =
+        LIST_KEYWORDS.has(keyword) || MAP_KEYWORDS.has(keyword) || keyword === "$defs";
+      if (holdsMany) schemas.push(...Object.values(value as JsonObject).filter(isJsonObject));
+      else if (SCHEMA_KEYWORDS.has(keyword) && isJsonObject(value)) schemas.push(value);
+    }
+  }
+  return schemas;
 }
 
 /** Whether more than one subschema may describe the same object. A format describes none. */
 function combinesObjects(schema: Schema): boolean {
   const { allOf = [], oneOf, anyOf, $ref } = schema;
-  const parts = (allOf as Schema[]).filter(
-    (part) => !("pattern" in Object(part) || "minimum" in Object(part)),
-  );
+  const parts = (allOf as Schema[]).filter((part) => !FORMAT_SCHEMAS.has(part));
   const declaresKeys = "properties" in schema || "required" in schema;
   const applied = parts.length + [anyOf, $ref].filter(Boolean).length + Number(declaresKeys);
   return oneOf !== undefined || applied > 1;

@@ -7,7 +7,7 @@ import { isJsonObject } from "./references.ts";
 
 const ALL_TYPES = ["null", "boolean", "number", "string", "array", "object"];
 /** Bounds the values that are compared for one schema. What is left unproved is left to the library. */
-const MAX_WORK = 100_000;
+const MAX_WORK = 20_000;
 const MAX_DEPTH = 8;
 
 /** Proves that two schemas have no value in common. It may fail to, but is never wrong. */

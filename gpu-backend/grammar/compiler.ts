@@ -5,7 +5,7 @@ import type { Image } from "./image.ts";
 import { Parser, type ParserState } from "./parser.ts";
 import { explainFailure } from "./refusals.ts";
 
-export const MAX_COMPILE_MS = 5000;
+const MAX_COMPILE_MS = 5000;
 
 /** Compiles grammars into states that another thread can load. It blocks the one that it runs on. */
 export class Compiler {

@@ -9,7 +9,7 @@ import { MatcherPool } from "./matcher-pool.ts";
 import type { ParserState } from "./parser.ts";
 
 /** The longest grammar, in characters of Lark. A request's tools all go into one. */
-export const MAX_GRAMMAR_LENGTH = 2 ** 20;
+const MAX_GRAMMAR_LENGTH = 2 ** 20;
 const MAX_QUEUED_PER_TENANT = 256;
 
 /**

@@ -10,7 +10,7 @@ export interface ParserState {
   bytes: Uint8Array;
 }
 
-export const MAX_STATE_BYTES = 32 * 2 ** 20;
+const MAX_STATE_BYTES = 32 * 2 ** 20;
 const STATIC_BYTES = STATICS.end - STATICS.start;
 
 /** A fault in a grammar, or a limit that it reached. Any other error is a fault in the library. */

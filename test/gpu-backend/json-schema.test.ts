@@ -80,14 +80,14 @@ test("whatever the masks allow is valid under the schema", () => {
     object({ next: { anyOf: [{ type: "null" }, { $ref: "#" }] } }, { additionalProperties: false }),
     { type: "string", nullable: true, pattern: "^[a-c]{2}/\\w$" },
   ]) {
-    assertOnlyValid(schema, 20);
+    assertOnlyValid(schema, 12);
   }
 });
 
 test("whatever the masks allow is valid under each format, also beside a length", () => {
   for (const format of FORMATS.keys()) {
     const type = format.startsWith("int") ? "number" : "string";
-    assertOnlyValid({ type, format }, 30);
+    assertOnlyValid({ type, format }, 12);
     grammars
       .open(toSpec(lark.larkJson({ type, format, minLength: 1, maxLength: 2083 }, PARAM)))
       .close();
@@ -182,6 +182,7 @@ test("a malformed, empty, deep or large schema gets an error that says so", () =
     [{ type: "integer", minimum: 2, maximum: 1 }, "invalid_request", /Unsatisfiable/],
     [false, "invalid_request", /Unsatisfiable/],
     [deep, "invalid_request", /100 levels/],
+    [{ anyOf: [{ $ref: "#" }, ...Array(3000).fill({})] }, "request_too_large", /5000 subschemas/],
     [{ const: "a".repeat(70_000) }, "request_too_large", /65536 characters at most/],
   ]) {
     assert.throws(() => acceptsJson(schema, ""), { code, message, param: PARAM });

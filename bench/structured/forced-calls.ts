@@ -71,7 +71,9 @@ export async function* forcedCalls(flags: ForcedCallFlags): AsyncGenerator<Repor
     contenders[peer.name] = async (one) => {
       const { tokens } = await ask<{ tokens: number[] }>(ours, "/tokenize", {
         model,
-        ...askForCall(one),
+        messages: one.messages,
+        tools: one.tools,
+        tool_choice: "required",
       });
       return timeCall(
         (_, maxTokens) => requestCall(peer, one, tokens, maxTokens),

@@ -1,5 +1,5 @@
 /**
- * Mixed requests for minutes on end. Each minute a backend is killed three times and the datastore
+ * Mixed requests for minutes on end, on every API, with tools and schemas. Each minute a backend is killed three times and the datastore
  * is erased. The edge restarts once. Every answer is checked against the text that plain decoding
  * gave beforehand.
  */
@@ -11,6 +11,7 @@ import { type Edge, type EdgeOptions, startEdge } from "../../local/edge.ts";
 import { startLocalBackend } from "../../local/local-backend.ts";
 import { APIError, type CompletionParams, ConnectionError, Outrider } from "../../sdk/index.ts";
 import type { Report } from "../report.ts";
+import { AGENT_CASES, streamAgentCase } from "./agent-cases.ts";
 import { runErasureDrill } from "./erasure-drill.ts";
 import { IsolateInspector, wasmBytes } from "./isolate-inspector.ts";
 import { residentMb } from "./memory.ts";
@@ -20,6 +21,8 @@ import { COPIES, openEnded } from "./workloads.ts";
 type Case = CompletionParams & { expected?: string };
 
 const CLIENTS = 8;
+/** One request in this many has a tool or a schema. */
+const AGENT_PERIOD = 3;
 const MB = 2 ** 20;
 const MINUTE_MS = 60_000;
 /** A request that takes this long has hung. */
@@ -72,16 +75,29 @@ export async function* soak(flags: BenchFlags & { minutes: number }): AsyncGener
     one.expected = (await client.completions.create({ ...one, speculation: MODES.off }))
       .choices[0]!.text;
 
+  const agentTexts: string[] = [];
+  for (const one of AGENT_CASES) agentTexts.push(await streamAgentCase(edge.url, one, MODES.off));
+  if (agentTexts.includes("")) throw new Error("A forced call or a schema gave an empty answer.");
+
+  const askAgent = async (i: number, speculation: object): Promise<string> => {
+    const index = i % AGENT_CASES.length;
+    const signal = AbortSignal.timeout(HUNG_MS);
+    const text = await streamAgentCase(edge.url, AGENT_CASES[index]!, speculation, signal);
+    return text === agentTexts[index] ? "right" : "wrong";
+  };
   let outcomes: Record<string, number> = {};
   let [next, isOver] = [0, false];
   const keepAsking = async (): Promise<void> => {
     while (!isOver) {
       const i = next++;
-      const params = {
-        ...cases[i % cases.length]!,
-        speculation: SPECULATION[i % SPECULATION.length],
-      };
-      const outcome = await ask(client, params, MANNERS[i % MANNERS.length]!).catch(nameOfError);
+      const speculation = SPECULATION[i % SPECULATION.length]!;
+      const asking =
+        i % AGENT_PERIOD === 0
+          ? askAgent(Math.floor(i / AGENT_PERIOD / SPECULATION.length), speculation)
+          : ask(client, { ...cases[i % cases.length]!, speculation }, MANNERS[i % MANNERS.length]!);
+      const outcome = await asking.catch(nameOfError);
+      // A client without retries would otherwise spin while the edge restarts.
+      if (outcome === "connection_lost") await sleep(1000);
       outcomes[outcome] = (outcomes[outcome] ?? 0) + 1;
     }
   };

@@ -165,6 +165,16 @@ test("a schema keeps the order of its keys, and one named __proto__", () => {
   assert.equal(toRequest(chatAdapter, { messages, tools }).options.tools[0].parameters, json);
 });
 
+test("a suffix counts once for each prompt of a batch", () => {
+  const suffix = "é".repeat(2 ** 16);
+  const check = (prompts) => {
+    const request = toRequest(completionsAdapter, { prompt: new Array(prompts).fill("a"), suffix });
+    checkCombination(request, 2 ** 18);
+  };
+  check(64);
+  assert.throws(() => check(65), { code: "invalid_request", param: "suffix" });
+});
+
 test("brackets inside strings are no nesting", () => {
   const value = { prompt: '\\"[{'.repeat(200) };
   assert.deepEqual(parseJson(Buffer.from(JSON.stringify(value))), value);

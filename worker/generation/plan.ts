@@ -46,6 +46,12 @@ export function checkCombination(request: GenerationRequest, bodyBytes: number):
     "n",
     `n times the body is over ${MAX_TOTAL_BYTES} bytes`,
   );
+  // Every prompt of a batch is sent with the suffix, although the body has it once.
+  refuseIf(
+    n * inputs.length * new TextEncoder().encode(suffix).length > MAX_TOTAL_BYTES,
+    "suffix",
+    `its copies for all the choices are over ${MAX_TOTAL_BYTES} bytes`,
+  );
   refuseIf(prediction !== undefined && inputs.length > 1, "prediction", "it needs a single prompt");
   refuseIf(speculation.trace && !stream, "speculation.trace", "it needs stream to be true");
   if (session === undefined) return;

@@ -22,6 +22,8 @@ type Routed = Required<Pick<Job, "affinity" | "route">>;
 const PROMPT_KEY_LENGTH = 128;
 /** Chats have one home if they share their system prompt, and this much of the first user message. */
 const CHAT_KEY_LENGTH = 4096;
+/** A client's key is hashed for each prompt of a batch, so only this much of it is read. */
+const CACHE_KEY_LENGTH = 1024;
 /** A prompt shorter than this costs less to prefill again than to wait for a busier backend. */
 const STICKY_LENGTH = 1024;
 const CHARACTERS_PER_TOKEN = 4;
@@ -40,11 +42,12 @@ export class JobRouter {
   /** Routes each choice. They share a Dispatcher, which counts them as one concurrent request. */
   route(request: RouteRequest, ring: BackendRing<{ url: string }>, shards: number): Routed[] {
     const byInput = new Map<Input, Routed>();
+    const cacheKey = request.cacheKey?.slice(0, CACHE_KEY_LENGTH);
     let shard: number | undefined;
     return request.generations.map(({ input, cacheScope }) => {
       const known = byInput.get(input);
       if (known) return known;
-      const { key, opening, isSticky } = describe(request, input);
+      const { key, opening, isSticky } = describe(input, request.session, cacheKey);
       const hash = (...parts: string[]): string =>
         String(hashString([cacheScope, ...parts].join()));
       const conversation = this.#unlessHot(hash(key, opening), request.requestId);
@@ -72,8 +75,9 @@ export class JobRouter {
  * in every turn of a chat.
  */
 function describe(
-  { session, cacheKey }: RouteRequest,
   input: Input,
+  session: string | undefined,
+  cacheKey: string | undefined,
 ): { key: string; opening: string; isSticky: boolean } {
   if (session !== undefined && cacheKey === undefined)
     return { key: session, opening: "", isSticky: true };

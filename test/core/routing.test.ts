@@ -132,6 +132,16 @@ test("every Dispatcher sends one prefix, or one prompt_cache_key, to the same ba
   }
 });
 
+test("only the first 1,024 characters of a prompt_cache_key are read", () => {
+  const router = new JobRouter(new VirtualClock());
+  const ring = new BackendRing([{ url: "http://backend" }]);
+  const route = (cacheKey) =>
+    router.route({ requestId: "", generations: [plainGeneration()], cacheKey }, ring, 1)[0];
+  const start = "k".repeat(1023);
+  assert.deepEqual(route(`${start}ka`), route(`${start}kb`));
+  assert.notEqual(route(`${start}a`).affinity, route(`${start}b`).affinity);
+});
+
 test("a busy home spills over, and a later turn follows its chat there", async () => {
   const { send, sendAll, wait } = createFleet(3, 1);
   const first = await sendAll(

@@ -175,6 +175,20 @@ test("a suffix counts once for each prompt of a batch", () => {
   assert.throws(() => check(65), { code: "invalid_request", param: "suffix" });
 });
 
+test("a schema in the wrong place is refused, and not read as any object", () => {
+  const read = (response_format) => toRequest(chatAdapter, { messages, response_format });
+  for (const format of [
+    { type: "json_schema", json_schema: parameters },
+    { type: "json_schema", json_schema: { name: "a", parameters } },
+    { type: "json_schema", json_schema: { name: "a" }, schema: parameters },
+    { type: "json_object", json_schema: { schema: parameters } },
+  ]) {
+    assert.throws(() => read(format), { param: "response_format", message: /json_schema\.schema/ });
+  }
+  const { options } = read({ type: "json_schema", json_schema: { name: "a" } });
+  assert.deepEqual(options.responseFormat, { type: "json_object" });
+});
+
 test("brackets inside strings are no nesting", () => {
   const value = { prompt: '\\"[{'.repeat(200) };
   assert.deepEqual(parseJson(Buffer.from(JSON.stringify(value))), value);

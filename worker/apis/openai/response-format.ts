@@ -34,12 +34,24 @@ export const responseFormat = supportedTypes(
 );
 
 /** llama-server and SGLang also take the schema beside `type`. An empty format is no format. */
-export const responseFormatField = z.preprocess((value) => {
+export const responseFormatField = z.preprocess((value, context) => {
   if (!isObject(value)) return value;
   if (Object.keys(value).length === 0) return null;
+  if (hasMisplacedSchema(value)) {
+    const message = 'expected a schema in json_schema.schema, with the type "json_schema"';
+    context.issues.push({ code: "custom", input: value, message });
+  }
   const hasBareSchema = value.schema && !value.json_schema && value.type !== "text";
   return hasBareSchema ? { type: "json_schema", json_schema: value } : value;
 }, optional(responseFormat));
+
+/** Whether the format seems to have a schema, but would be read as asking for any object. */
+function hasMisplacedSchema(format: Record<string, unknown>): boolean {
+  const { type, schema, json_schema: inner } = format;
+  if (!isObject(inner) || type === "text") return false;
+  if (inner.schema) return type === "json_object";
+  return Boolean(schema) || Object.keys(inner).some((key) => !Object.hasOwn(jsonSchema.shape, key));
+}
 
 const source = text.max(MAX_SCHEMA_LENGTH);
 const schemaOrText = optional(z.union([outputSchema, source], "expected a schema"));

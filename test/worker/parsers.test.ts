@@ -189,6 +189,17 @@ test("a schema in the wrong place is refused, and not read as any object", () =>
   assert.deepEqual(options.responseFormat, { type: "json_object" });
 });
 
+test("calls in any message but an assistant's are refused", () => {
+  const read = (role, tool_calls) =>
+    toRequest(chatAdapter, { messages: [{ role, content: "", tool_calls }] });
+  for (const role of ["system", "user", "tool"]) {
+    read(role, []);
+    assert.throws(() => read(role, [{ function: { name: "f" } }]), {
+      param: "messages[0].tool_calls",
+    });
+  }
+});
+
 test("brackets inside strings are no nesting", () => {
   const value = { prompt: '\\"[{'.repeat(200) };
   assert.deepEqual(parseJson(Buffer.from(JSON.stringify(value))), value);

@@ -45,6 +45,10 @@ export const message = z
   .refine((one) => one.content !== undefined || one.role === "assistant" || one.role === "tool", {
     path: ["content"],
     error: "expected text or a list of parts",
+  })
+  .refine((one) => one.role === "assistant" || !one.tool_calls?.length, {
+    path: ["tool_calls"],
+    error: "only an assistant's message has calls",
   });
 
 export const messages = list(message, 1, MAX_MESSAGES);

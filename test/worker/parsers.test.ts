@@ -200,6 +200,11 @@ test("calls in any message but an assistant's are refused", () => {
   }
 });
 
+test("a chat's prompt_cache_key that is not text is ignored, as in release 0.1", () => {
+  const read = (prompt_cache_key) => toRequest(chatAdapter, { messages, prompt_cache_key });
+  assert.deepEqual([read(42).cacheKey, read("42").cacheKey], [undefined, "42"]);
+});
+
 test("brackets inside strings are no nesting", () => {
   const value = { prompt: '\\"[{'.repeat(200) };
   assert.deepEqual(parseJson(Buffer.from(JSON.stringify(value))), value);

@@ -24,6 +24,8 @@ export const chatRequest = z.strictObject({
   logprobs: withSynonyms(flag(false), [0, false]).optional(),
   top_logprobs: optional(z.int().min(0).max(MAX_TOP_LOGPROBS)),
   parallel_tool_calls: flag(true).describe("If false, the answer ends with its first call."),
+  // Release 0.1 took any value here, and the key cannot change the answer.
+  prompt_cache_key: sharedFields.prompt_cache_key.catch(undefined),
   functions: unsupported([]),
   function_call: unsupported("none", "auto"),
   modalities: unsupported(["text"], []),

@@ -16,6 +16,7 @@ export interface AddedToken {
 
 /** Most markers start so, and ordinary text never does. */
 const MARKER_START = "<[|｜]";
+const TAG = /<[^<>\n]{1,40}>/gu;
 
 /**
  * Whether a token may mark a role or a call. Many that do, such as `<tool_call>` and `<｜User｜>`,
@@ -44,7 +45,14 @@ export class SpecialTokens {
     const markers = tokens.filter(
       (one) => one.isSpecial || templateText.includes(one.name) || isAnswers(one),
     );
-    const forbidden = `(?=${MARKER_START}|${matchAny(markers)})[^]`;
+    // A template that cuts "/think" out of "</think|im_end|>" would make a marker. So every "<" is
+    // protected, unless it starts an ordinary token, or a tag that the template may look for.
+    const tags = new Set(`${templateText}\n${answerText}`.match(TAG));
+    const ordinary = [
+      ...tokens.filter((one) => !one.isSpecial),
+      ...Array.from(tags, (name) => ({ name })),
+    ];
+    const forbidden = `(?=${MARKER_START}|${matchAny(markers)}|(?=<)(?!${matchAny(ordinary)}))[^]`;
     this.#forbidden = {
       user: new RegExp(forbidden, "gu"),
       assistant: new RegExp(`(?!${matchAny(markers.filter(isAnswers))})${forbidden}`, "gu"),
@@ -66,7 +74,7 @@ export class SpecialTokens {
 }
 
 /** A pattern that matches the longest of the tokens' names. */
-export function matchAny(tokens: readonly AddedToken[]): string {
+export function matchAny(tokens: readonly { name: string }[]): string {
   const longestFirst = tokens.map(({ name }) => name).sort((a, b) => b.length - a.length);
   return (
     longestFirst.map((name) => name.replace(/[\\^$.*+?()[\]{}|/]/g, "\\$&")).join("|") || "(?!)"

@@ -341,6 +341,10 @@ describe("reasoning", () => {
     check(qwen, " Write <think>", { content: " Write <think>" });
   });
 
+  test("the line feeds after it are not content, even if nothing follows", () => {
+    check(qwen, "<think>a</think>\n\n", { reasoning: "a", content: "" });
+  });
+
   test("a call inside it is not made", () => {
     check(qwen, `<think>${hermes("{}")}</think>No.`, { reasoning: hermes("{}"), content: "No." });
   });

@@ -122,6 +122,9 @@ describe("a grammar applies after the reasoning", () => {
       assert.ok(!accepts('<think>Hm</think>```json\n{"a": 1}', { responseFormat }));
       assert.ok(!accepts('<think>Hm</think>{{"a": 1}', { responseFormat }));
       assert.ok(!accepts("<think>Hm</think> {}", { responseFormat }));
+      const choices = { responseFormat: { type: "regex", pattern: "yes|no" } };
+      assert.ok(accepts("<think>Hm</think>\n\nyes", choices));
+      for (const gap of [" ", "\n "]) assert.ok(!accepts(`<think>Hm</think>${gap}yes`, choices));
       assert.ok(accepts("Hm</think>{}", { responseFormat, prompt: "<think>\n" }));
       assert.ok(!accepts("<think>Hm</think>{}", { responseFormat, prompt: "<think></think>" }));
       assert.ok(accepts(`<think>Hm</think>Wait.\n${call}`, { tools }));

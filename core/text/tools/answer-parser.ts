@@ -84,7 +84,8 @@ export class AnswerParser {
       yield* this.#readContent();
     }
     const isBesideCalls = this.#followsMarker && this.callCount > 0;
-    if (!isBesideCalls && !this.#isReasoning) this.#emit("content", this.#space);
+    if (!isBesideCalls && !this.#isReasoning)
+      this.#emit("content", this.#dropLeadingLines("content", this.#space));
   }
 
   /** Reasoning counts only at the start of an answer, and calls inside it are not made. */
@@ -168,14 +169,16 @@ export class AnswerParser {
       this.#space += text;
       return;
     }
-    let released = this.#space + body;
-    // Content on both sides of a call keeps a line break, so that its two parts do not run together.
-    if (this.#followsMarker && !(type === "content" && this.#hasContent))
-      released = released.replace(/^\s*\n/, "");
-    this.#emit(type, released);
+    this.#emit(type, this.#dropLeadingLines(type, this.#space + body));
     this.#space = text.slice(body.length);
     this.#followsMarker = false;
     this.#hasContent ||= type === "content";
+  }
+
+  /** Content on both sides of a call keeps a line break, so that its two parts do not run together. */
+  #dropLeadingLines(type: "content" | "reasoning", text: string): string {
+    const isStart = this.#followsMarker && !(type === "content" && this.#hasContent);
+    return isStart ? text.replace(/^\s*\n/, "") : text;
   }
 
   #emit(type: "content" | "reasoning", text: string): void {

@@ -11,7 +11,7 @@ import {
   toToolValue,
 } from "./chat/conversation.ts";
 import { findTraits, type Subject, type TemplateTraits } from "./chat/traits.ts";
-import { Template } from "./jinja/template.ts";
+import { IterationLimitError, Template } from "./jinja/template.ts";
 import { type Keywords, toText, type Value } from "./jinja/values.ts";
 import { REASONING_FORMATS } from "./tools/formats.ts";
 
@@ -103,6 +103,8 @@ export class ChatTemplate {
       try {
         return this.#renderOnce(conversation, keywords, this.traits.argumentsAsText);
       } catch (error) {
+        // The limit is for the request. Every further attempt would take as long again.
+        if (error instanceof IterationLimitError) throw refuseMessages(error);
         errors.push(error);
         return undefined;
       }
@@ -121,8 +123,7 @@ export class ChatTemplate {
       }
       if (text !== undefined) return text;
     }
-    const message = `The model's chat template refuses these messages: ${errorMessage(errors[0])}`;
-    throw new OutriderError("invalid_request", message, "messages");
+    throw refuseMessages(errors[0]);
   }
 
   #renderOnce(
@@ -142,7 +143,7 @@ export class ChatTemplate {
     try {
       return template.render(variables, this.#now());
     } catch (error) {
-      if (tools.length > 0) throw error;
+      if (tools.length > 0 || error instanceof IterationLimitError) throw error;
       // A template that was written only for chats with tools needs a list of them.
       return template.render(variables.set("tools", []), this.#now());
     }
@@ -162,6 +163,11 @@ function parse(source: string | undefined): Template | undefined {
   } catch (error) {
     throw new Error(`The model's chat template cannot be read: ${errorMessage(error)}`);
   }
+}
+
+function refuseMessages(cause: unknown): OutriderError {
+  const message = `The model's chat template refuses these messages: ${errorMessage(cause)}`;
+  return new OutriderError("invalid_request", message, "messages");
 }
 
 function cutAtContinuation(text: string): string {

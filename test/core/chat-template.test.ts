@@ -139,6 +139,18 @@ describe("a template that cannot take a conversation as it is", () => {
     assert.throws(() => template.render([USER]), { code: "invalid_request", message: /Not so\./ });
   });
 
+  test("one that passes its limit of iterations is not tried again", () => {
+    let renders = 0;
+    const template = open(
+      "{% set all = range(n or 0) %}{% for a in all %}{% for b in all if false %}{% endfor %}{% endfor %}",
+      { now: () => new Date(renders++) },
+    );
+    renders = 0;
+    const options = { templateKwargs: '{"n": 2000}', reasoningEffort: "low" };
+    assert.throws(() => template.render([USER], options), { message: /loop iterations/ });
+    assert.equal(renders, 1);
+  });
+
   test("one that cannot render at all, or whose calls are unknown, is named at start-up", () => {
     const warnings = (chatTemplate) => openTinyTokenizer({ chatTemplate }).tokenizer.facts.warnings;
     assert.deepEqual(warnings(CHATML), []);

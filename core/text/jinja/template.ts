@@ -29,6 +29,8 @@ import {
 /** Some templates take quadratic time in the number of messages. This many take about a second. */
 const MAX_ITERATIONS = 2_000_000;
 
+export class IterationLimitError extends Error {}
+
 function makeDict([source]: Value[], keywords: Keywords): Dict {
   const pairs = source instanceof Map ? source : (toList(source) as [Value, Value][]);
   return new Map([...pairs, ...keywords]);
@@ -145,7 +147,7 @@ class Rendering {
   #loop({ loopvar, iterable, body, defaultBlock }: For, scope: Scope): Jump {
     const enter = (item: Value): Scope => {
       if (++this.#iterations > MAX_ITERATIONS)
-        throw new Error(`It takes more than ${MAX_ITERATIONS} loop iterations.`);
+        throw new IterationLimitError(`It takes more than ${MAX_ITERATIONS} loop iterations.`);
       const inner = new Scope(scope);
       assign(loopvar, item, inner);
       return inner;

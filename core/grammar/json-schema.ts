@@ -142,6 +142,12 @@ class Normalizer {
 
   /** Returns undefined for a keyword that constrains nothing, such as `description`. */
   #convert(keyword: string, value: unknown, path: string): unknown {
+    if (
+      keyword === "required" &&
+      Array.isArray(value) &&
+      value.some((key) => typeof key !== "string")
+    )
+      throw this.#refuse("invalid_request", `${path} must list strings.`);
     if (VALUE_KEYWORDS.has(keyword)) return value;
     if (SCHEMA_KEYWORDS.has(keyword)) return this.#normalize(value, path);
     if (LIST_KEYWORDS.has(keyword)) {

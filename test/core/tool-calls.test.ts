@@ -257,6 +257,14 @@ describe("arguments", () => {
     check(qwen, hermes('{"count": 1}}'), { calls });
   });
 
+  test("a malformed schema does not end the answer", () => {
+    const bad = { toString: 1 };
+    for (const a of [{ type: ["string", bad] }, { type: "string", minLength: bad }]) {
+      const tools = [{ name: "f", parameters: JSON.stringify({ properties: { a } }) }];
+      check(coder, xml("a", "1"), { calls: [["f", '{"a": "1"}']] }, { tools });
+    }
+  });
+
   test("the schema gives a raw value its type", () => {
     for (const [key, value, json] of [
       ["text", "null", '"null"'],

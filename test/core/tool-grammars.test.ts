@@ -156,6 +156,7 @@ test("what cannot be enforced is refused by name", () => {
       });
   assert.throws(force({ minProperties: 1 }), /"minProperties"/);
   assert.throws(force({ properties: { a: { contains: {} } } }), /"contains"/);
+  assert.throws(force({ required: [{ toString: 1 }] }), /#\/required must list strings/);
   assert.throws(force({ description: "a".repeat(60_000) }, 5), { code: "request_too_large" });
   assert.throws(() => build({ tools, toolChoice: { name: "other" } }), { param: "tool_choice" });
   const properties = Object.fromEntries(range(99).map((i) => [`p${i}`, { $ref: "#/$defs/big" }]));

@@ -61,7 +61,9 @@ function listTypes(branch: Schema): string[] {
     ? oneOf.flatMap((one) => asSchema(one).type ?? ALL_TYPES)
     : undefined;
   const types = named ?? listValues(branch)?.map(jsonType) ?? alternatives ?? ALL_TYPES;
-  return types.map((one) => (one === "integer" ? "number" : String(one)));
+  return types
+    .filter((one) => typeof one === "string")
+    .map((one) => (one === "integer" ? "number" : one));
 }
 
 export interface ParameterType {
@@ -84,7 +86,8 @@ export function describeParameter(schema: unknown, root: Schema): ParameterType 
   const [keyword, second] = keywords;
   if (keyword === undefined) return { types, raw: "any" };
   if (second !== undefined) return { types };
-  if (keyword === "minLength" && Number(branch.minLength) <= 1) return { types, raw: "not-empty" };
+  if (keyword === "minLength" && (branch.minLength === 0 || branch.minLength === 1))
+    return { types, raw: "not-empty" };
   const values = listValues(branch);
   if (!values) return { types };
   if (!values.includes(null) && branches.length === 1) types.delete("null");

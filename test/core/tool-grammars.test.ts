@@ -6,6 +6,7 @@ import { listAllowed } from "../../core/grammar/grammar.ts";
 import { parseJson } from "../../core/text/jinja/json.ts";
 import { buildGrammar } from "../../core/text/tools/answer-grammar.ts";
 import { TOOL_FORMAT_NAMES, TOOL_FORMATS } from "../../core/text/tools/formats.ts";
+import { listBranches } from "../../core/text/tools/parameter-types.ts";
 import { writeCalls } from "../../core/text/tools/write-calls.ts";
 import { openModel } from "../support/answers.ts";
 import { openGrammars } from "../support/grammars.ts";
@@ -145,6 +146,11 @@ describe("a grammar applies after the reasoning", () => {
   });
 });
 
+test("a union that refers to itself gives a bounded list of alternatives", () => {
+  const schema = { anyOf: Array(128).fill({ $ref: "#" }) };
+  assert.ok(listBranches(schema, schema).length <= 512);
+});
+
 test("what cannot be enforced is refused by name", () => {
   const { build } = open({ tools: "qwen3-coder" }, "added");
   const force =
@@ -161,6 +167,9 @@ test("what cannot be enforced is refused by name", () => {
   assert.throws(() => build({ tools, toolChoice: { name: "other" } }), { param: "tool_choice" });
   const properties = Object.fromEntries(range(99).map((i) => [`p${i}`, { $ref: "#/$defs/big" }]));
   assert.throws(force({ properties, $defs: { big: { enum: range(2000) } } }), {
+    code: "request_too_large",
+  });
+  assert.throws(force({ anyOf: Array(250).fill({}), required: range(400).map(String) }), {
     code: "request_too_large",
   });
   assert.throws(() => open({}, "added").build({ tools }), /--tool-format generic/);

@@ -8,6 +8,8 @@ import { asSchema, describeParameter, listBranches, type Schema } from "./parame
 
 /** What a tool's schema may say of its arguments as a whole. */
 const ROOT_KEYWORDS = ["type", "properties", "required", "additionalProperties", "$defs"];
+/** What an argument counts for besides its key and schema, since even an empty one has its rules. */
+const ARGUMENT_LENGTH = 32;
 
 /** The arguments, and the call's end. With no schema, they may be anything. */
 export function writePairGrammar(
@@ -40,6 +42,7 @@ export function writePairGrammar(
       const property = Object.hasOwn(properties, key)
         ? properties[key]
         : branch.additionalProperties;
+      rules.reserve(ARGUMENT_LENGTH + key.length);
       if (property === false) continue;
       const value = writeValue(rules, pairs, asSchema(property), root);
       const pair = rules.add(`${rules.literal(pairs.keyStart + key.toWellFormed())} (${value})`);

@@ -23,7 +23,7 @@ export function jsonType(value: unknown): string {
 export function listBranches(schema: unknown, root: Schema): Schema[] {
   const [branches, pending]: [Schema[], Schema[]] = [[], [asSchema(schema)]];
   for (let steps = 0; pending.length > 0; steps++) {
-    if (steps === MAX_BRANCHES) return [...branches, ...pending];
+    if (steps === MAX_BRANCHES || pending.length > MAX_BRANCHES) return [...branches, ...pending];
     const { $ref, anyOf, allOf, ...rest } = pending.shift()!;
     const [only, second] = Array.isArray(allOf) ? allOf : [];
     const merge = (other: unknown, kept: Schema): Schema => ({ ...asSchema(other), ...kept });

@@ -38,6 +38,11 @@ describe("as transformers renders", () => {
       assert.equal(open(snippet).render([USER]), text);
   });
 
+  test("unique compares as Python does", () => {
+    const template = open(`{{ [1, 1.0, true, "1", "a", "A", none] | unique | list }}`);
+    assert.equal(template.render([USER]), "[1, '1', 'a', None]");
+  });
+
   test("real templates give its prompts, unless they would leave out tools or calls", {
     skip: !DATA,
   }, () => {

@@ -8,17 +8,18 @@ import {
   escapeHtml,
   Float,
   Generated,
-  isEqual,
   isNumber,
   isTrue,
   type Keywords,
   listItems,
   Markup,
+  represent,
   Tuple,
   toList,
   toNumber,
   toText,
   typeName,
+  unmark,
   type Value,
 } from "./values.ts";
 
@@ -167,9 +168,15 @@ const FILTERS: Record<string, Filter> = {
   ),
   max: named("case_sensitive attribute", (value, cased, path) => sort(value, true, cased, path)[0]),
   unique: named("case_sensitive attribute", (value, isCaseSensitive, path) => {
-    const keys = toList(value).map((item) => sortKey(item, isCaseSensitive, path));
-    const isFirst = (i: number): boolean => keys.findIndex((key) => isEqual(key, keys[i])) === i;
-    return Generated.from(toList(value).filter((_, i) => isFirst(i)));
+    const seen = new Set<string>();
+    const isFirst = (item: Value): boolean => {
+      const key = sortKey(item, isCaseSensitive, path);
+      const text = represent(isNumber(key) ? toNumber(key) : unmark(key));
+      if (seen.has(text)) return false;
+      seen.add(text);
+      return true;
+    };
+    return Generated.from(toList(value).filter(isFirst));
   }),
   select: selecting(true, false),
   reject: selecting(false, false),

@@ -146,9 +146,15 @@ describe("a grammar applies after the reasoning", () => {
   });
 });
 
-test("a union that refers to itself gives a bounded list of alternatives", () => {
-  const schema = { anyOf: Array(128).fill({ $ref: "#" }) };
-  assert.ok(listBranches(schema, schema).length <= 512);
+test("a union that is too large to multiply out is left whole", () => {
+  const anyOf = Array(128).fill({});
+  assert.equal(listBranches({ anyOf }, {}).length, 128);
+  for (const schema of [
+    { anyOf: anyOf.map(() => ({ $ref: "#" })) },
+    { anyOf, enum: range(1000) },
+    { anyOf, ...range(1000) },
+  ])
+    assert.deepEqual(listBranches(schema, schema), [schema]);
 });
 
 test("what cannot be enforced is refused by name", () => {

@@ -7,6 +7,8 @@ export type Schema = Record<string, unknown>;
 const ALL_TYPES = ["string", "number", "boolean", "null", "array", "object"];
 /** Bounds the walk through references and unions, which may be cyclic. */
 const MAX_BRANCHES = 256;
+/** Bounds the keywords and values of all the alternatives, since each repeats those of its union. */
+const MAX_WORK = 20_000;
 
 export function asSchema(value: unknown): Schema {
   return typeof value === "object" && value !== null && !Array.isArray(value)
@@ -19,14 +21,24 @@ export function jsonType(value: unknown): string {
   return Array.isArray(value) ? "array" : typeof value;
 }
 
-/** Lists the alternatives of a schema, following local references and unions. */
+/**
+ * Lists the alternatives of a schema, following local references and unions. A schema for which
+ * that takes too much work is its own only alternative.
+ */
 export function listBranches(schema: unknown, root: Schema): Schema[] {
   const [branches, pending]: [Schema[], Schema[]] = [[], [asSchema(schema)]];
+  let work = 0;
+  const merge = (other: unknown, kept: Schema): Schema => {
+    if (work > MAX_WORK) return kept;
+    const merged = { ...asSchema(other), ...kept };
+    work += Object.keys(merged).length + listTypes(merged).length;
+    return merged;
+  };
   for (let steps = 0; pending.length > 0; steps++) {
-    if (steps === MAX_BRANCHES || pending.length > MAX_BRANCHES) return [...branches, ...pending];
+    if (work > MAX_WORK) return [asSchema(schema)];
+    if (steps === MAX_BRANCHES) return [...branches, ...pending];
     const { $ref, anyOf, allOf, ...rest } = pending.shift()!;
     const [only, second] = Array.isArray(allOf) ? allOf : [];
-    const merge = (other: unknown, kept: Schema): Schema => ({ ...asSchema(other), ...kept });
     if (typeof $ref === "string") {
       const others = { ...rest, ...(anyOf ? { anyOf } : {}), ...(allOf ? { allOf } : {}) };
       pending.push(merge(resolvePointer($ref, root) ?? { unresolved: $ref }, others));
@@ -57,13 +69,13 @@ function listValues({ enum: values, ...branch }: Schema): unknown[] | undefined 
 function listTypes(branch: Schema): string[] {
   const { type, nullable, oneOf } = branch;
   const named = type === undefined ? undefined : [type, nullable === true ? "null" : []].flat();
-  const alternatives = Array.isArray(oneOf)
-    ? oneOf.flatMap((one) => asSchema(one).type ?? ALL_TYPES)
-    : undefined;
-  const types = named ?? listValues(branch)?.map(jsonType) ?? alternatives ?? ALL_TYPES;
-  return types
-    .filter((one) => typeof one === "string")
-    .map((one) => (one === "integer" ? "number" : one));
+  const types =
+    named ??
+    listValues(branch)?.map(jsonType) ??
+    (Array.isArray(oneOf) ? oneOf.flatMap((one) => asSchema(one).type ?? ALL_TYPES) : ALL_TYPES);
+  return types.map((one) =>
+    typeof one === "string" ? one.replace("integer", "number") : "unknown",
+  );
 }
 
 export interface ParameterType {

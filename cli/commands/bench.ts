@@ -143,7 +143,7 @@ export function benchCommand(): Command {
     .requiredOption("--system <file>", "the system message of every conversation")
     .option("--count <n>", "conversations at once", whole(1, 1024), 16)
     .option("--turns <n>", "questions in each conversation", whole(1, 100), 2)
-    .option("--rounds <n>", "more rounds give steadier figures", whole(1, 1000), 3)
+    .option("--rounds <n>", "more rounds give steadier figures", whole(1, 1000), 2)
     .option("--max-tokens <n>", "the longest answer", whole(1), 64)
     .option("--json", "print each table as one JSON object")
     .action(async (flags) =>
@@ -207,7 +207,7 @@ function addStructuredCommands(bench: Command): void {
     .action(async (flags) =>
       runSuite((await import("../../bench/structured/validity.ts")).validity, flags),
     );
-  withSizes(add("calls", "forced tool calls, beside any OpenAI-compatible servers"))
+  withSizes(add("calls", "forced tool calls, beside llama-server"))
     .requiredOption(...tools)
     .addOption(linkOption())
     .option("--peer <name=url>", "a running server with the same model (repeatable)", addPeer, [])

@@ -111,6 +111,8 @@ async function predict(flags: BenchFlags, curve: Curve, plan: Phase[]): Promise<
 function generationOf({ prompt, seed, temperature, max_tokens }: CompletionParams): Generation {
   return {
     ...plainGeneration({ seed: seed ?? 0, temperature: temperature! }),
-    ...{ input: { text: prompt as string }, maxTokens: max_tokens!, ignoreEos: true },
+    input: { text: prompt as string },
+    maxTokens: max_tokens!,
+    ignoreEos: true,
   };
 }

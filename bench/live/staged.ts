@@ -131,8 +131,11 @@ function answer(
   run: Partial<Run>,
 ): Promise<void> {
   const generations = requests.map(({ prompt, seed, temperature }, i) => ({
-    ...{ ...plainGeneration({ seed, temperature }), input: { text: prompt as string } },
-    ...{ maxTokens: ANSWER_TOKENS, ignoreEos: true, cacheScope: String(i) },
+    ...plainGeneration({ seed, temperature }),
+    input: { text: prompt as string },
+    maxTokens: ANSWER_TOKENS,
+    ignoreEos: true,
+    cacheScope: String(i),
     speculation: model.cacheLimits.draftsItself ? { ...FOUR, maxNodes: 32 } : FOUR,
   }));
   return runInProcess(model, generations, { maxRunning: 16, ...run }).finally(model.close);

@@ -6,6 +6,8 @@ import { checkTokens, type ServedModel } from "./prepare-request.ts";
 
 /** Decoding runs on the thread that runs the steps, and its reply must fit in a frame. */
 const MAX_DECODED_TOKENS = 2 ** 18;
+/** A reply is held whole by a Dispatcher that other tenants share. */
+const MAX_ENCODED_TOKENS = 2 ** 20;
 
 export async function answerTokenizerCall(
   frame: Frame<"tokenize" | "encode" | "decode">,
@@ -18,7 +20,12 @@ export async function answerTokenizerCall(
     const { input, ...options } = frame.request;
     // Counting a prompt is how a client learns that it is too long, so no context limit applies.
     const unlimited = { truncatePromptTokens: Number.MAX_SAFE_INTEGER, ...options };
-    return { type: "tokens", tag, documents: [await tokenizer.encodePrompt(input, unlimited)] };
+    const tokens = await tokenizer.encodePrompt(input, unlimited);
+    if (tokens.length > MAX_ENCODED_TOKENS) {
+      const message = `The prompt has ${tokens.length} tokens, and at most ${MAX_ENCODED_TOKENS} can be counted at once.`;
+      throw new OutriderError("request_too_large", message);
+    }
+    return { type: "tokens", tag, documents: [tokens] };
   }
   if (frame.tokens.length > MAX_DECODED_TOKENS) {
     const message = `tokens: at most ${MAX_DECODED_TOKENS} can be decoded at once.`;

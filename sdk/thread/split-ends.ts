@@ -66,7 +66,11 @@ export class Ends {
     this.vocabulary = toVocabulary(this.tokenizer.vocabulary(text.vocabSize));
     this.sampler = new Sampler(samplerKernel, text.vocabSize);
     this.draftModel = new OnnxDraftModel({
-      ...{ runner: runners[0]!, shape, samplerKernel, clock, pace: PACES[provider] },
+      runner: runners[0]!,
+      shape,
+      samplerKernel,
+      clock,
+      pace: PACES[provider],
       maxCaches: Number.POSITIVE_INFINITY,
       onState: (cell, state) => this.#states.set(cell, state),
     });

@@ -55,9 +55,14 @@ export function readSplitRequest(params: unknown): SplitRequest {
   return {
     input: messages ? { messages } : { text: prompt!.toWellFormed() },
     sampling: {
-      ...{ ...GREEDY, seed, temperature, topK: Math.max(0, data.top_k) },
-      ...{ topP: data.top_p, minP: data.min_p },
-      ...{ presencePenalty: data.presence_penalty, frequencyPenalty: data.frequency_penalty },
+      ...GREEDY,
+      seed,
+      temperature,
+      topK: Math.max(0, data.top_k),
+      topP: data.top_p,
+      minP: data.min_p,
+      presencePenalty: data.presence_penalty,
+      frequencyPenalty: data.frequency_penalty,
     },
     maxTokens: data.max_tokens ?? (messages ? undefined : DEFAULT_COMPLETION_TOKENS),
     stop: [data.stop].flat().filter(Boolean),

@@ -17,7 +17,9 @@ const [{ text: sdk }] = buildSync({
     contents: ["index", "device", "split"].map((name) => `export * from "./${name}.ts";`).join(""),
     resolveDir: "sdk",
   },
-  ...{ bundle: true, format: "esm", write: false },
+  bundle: true,
+  format: "esm",
+  write: false,
 }).outputFiles;
 
 /** Runs in the device's worker. It counts compute dispatches, and lets the test speak for the Session. */

@@ -175,7 +175,10 @@ describe("the library", () => {
 
 describe("devices", () => {
   const linux = (...libraries) => ({
-    ...{ platform: "linux", hasMetal: false, hasGpuBuilds: true, hasGraphicsDevice: true },
+    platform: "linux",
+    hasMetal: false,
+    hasGpuBuilds: true,
+    hasGraphicsDevice: true,
     hasLibrary: (name) => libraries.includes(name),
   });
   const cuda = (major) => ["libcuda.so.1", `libcudart.so.${major}`, `libcublas.so.${major}`];

@@ -59,8 +59,11 @@ for (const [kind, notice, speculates] of [
     // More prompts than the engine has caches, and more tokens than it has room for.
     const api = await serving(t, kind, { maxRunning: 6, kvCacheMb: 1, contextSize: 128 });
     const requests = range(45).map((seed) => ({
-      ...{ prompt: `${R} ${R.slice(0, seed)}`, max_tokens: 40, ignore_eos: true },
-      ...{ seed, temperature: seed % 2 ? 0.3 : 0 },
+      prompt: `${R} ${R.slice(0, seed)}`,
+      max_tokens: 40,
+      ignore_eos: true,
+      seed,
+      temperature: seed % 2 ? 0.3 : 0,
     }));
     const expected = [];
     for (const [i, body] of requests.entries())

@@ -26,7 +26,12 @@ export function backend(options = {}, more = []) {
 export async function stack(options = {}) {
   const logs = [];
   const started = await startStack({
-    ...{ ...ENGINE, host: "127.0.0.1", port: 0, http2: true, linkDelayMs: 0, variables: {} },
+    ...ENGINE,
+    host: "127.0.0.1",
+    port: 0,
+    http2: true,
+    linkDelayMs: 0,
+    variables: {},
     stateDir: scratch(),
     onLog: (line) => logs.push(line),
     ...options,
@@ -38,7 +43,8 @@ export async function stack(options = {}) {
 export function caller(url, key) {
   const send = (method, path, body, { headers, signal } = {}) =>
     fetch(url + path, {
-      ...{ method, signal },
+      method,
+      signal,
       headers: { ...(key && { authorization: `Bearer ${key}` }), ...headers },
       body: body?.constructor === Object ? JSON.stringify(body) : body,
     });
@@ -53,7 +59,9 @@ export function caller(url, key) {
   };
   const routeOf = (body) => (body.messages ? "/v1/chat/completions" : "/v1/completions");
   return {
-    ...{ send, call, ok },
+    send,
+    call,
+    ok,
     attempt: (body, options) => call("POST", routeOf(body), body, options),
     complete: (body, options) => ok("POST", routeOf(body), body, options),
     open: async (body, options) =>

@@ -9,8 +9,13 @@ const INNER = 128;
 const common = { vocab_size: VOCAB_SIZE, bos_token_id: END, eos_token_id: END };
 const llama = {
   ...common,
-  ...{ model_type: "llama", num_hidden_layers: 2, hidden_size: WIDTH, intermediate_size: INNER },
-  ...{ num_attention_heads: 4, num_key_value_heads: 2, max_position_embeddings: 256 },
+  model_type: "llama",
+  num_hidden_layers: 2,
+  hidden_size: WIDTH,
+  intermediate_size: INNER,
+  num_attention_heads: 4,
+  num_key_value_heads: 2,
+  max_position_embeddings: 256,
   tie_word_embeddings: false,
 };
 const scaling = { factor: 4, original_max_position_embeddings: 64 };

@@ -2,7 +2,7 @@
 import type { AnswerEvent, Job, TokenStream } from "../../core/dispatch/answer.ts";
 import type { Untagged } from "../../core/dispatch/extensions.ts";
 import { streamWithFailover } from "../../core/dispatch/failover.ts";
-import { listRequirements, type Requirement } from "../../core/protocol/capabilities.ts";
+import { findUnmet, listRequirements, type Requirement } from "../../core/protocol/capabilities.ts";
 import { type Outcome, toFailure, unwrap } from "../../core/protocol/errors.ts";
 import type { DownFrame, UpFrame } from "../../core/protocol/frames.ts";
 import { chooseDispatcher } from "../common/directory.ts";
@@ -49,7 +49,8 @@ export async function* generate(
 
 async function openAttempt(env: Env, job: Job, options: OpenOptions): Promise<Received> {
   const remote = await chooseDispatcher(env, job).open(job, job.streamsScores, options);
-  if (remote.checksCapabilities || listRequirements(job.generation).length === 0) return remote;
+  // With no capabilities, this finds the first requirement that release 0.1 cannot meet.
+  if (remote.checksCapabilities || !findUnmet(listRequirements(job.generation))) return remote;
   // A Dispatcher of release 0.1 would drop what it does not know. A deploy is about to replace it.
   receiveTokenStream(remote).cancel();
   throw Object.assign(new Error("The Dispatcher is of an earlier release."), { retryable: true });

@@ -8,7 +8,7 @@ import { download } from "./download.ts";
 import { HubCache } from "./hub-cache.ts";
 import { COMMIT, HubClient, type RemoteFile } from "./hub-client.ts";
 import { readHubSettings } from "./hub-settings.ts";
-import { scratchPathFor } from "./scratch.ts";
+import { makeOnce, scratchPathFor } from "./scratch.ts";
 
 export type OnProgress = (task: string, done: number, total: number) => void;
 
@@ -107,9 +107,13 @@ class RemoteSnapshot implements Snapshot {
       return undefined;
     }
     this.commit ??= file.commit ?? cache.readRef(revision) ?? revision;
-    if (!cache.find(this.commit, name) && !(await cache.reuse(this.commit, name, file)))
-      await this.#download(this.commit, name, file);
-    return cache.snapshotPath(this.commit, name);
+    const { commit } = this;
+    const path = cache.snapshotPath(commit, name);
+    await makeOnce(path, async () => {
+      if (!cache.find(commit, name) && !(await cache.reuse(commit, name, file)))
+        await this.#download(commit, name, file);
+    });
+    return path;
   }
 
   async list(): Promise<string[]> {

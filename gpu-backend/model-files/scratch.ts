@@ -22,6 +22,15 @@ export function scratchPathFor(target: string): string {
   return mine;
 }
 
+const inProgress = new Map<string, Promise<void>>();
+
+/** Runs `make`, unless this thread is making `target` already: both would use one temporary path. */
+export function makeOnce(target: string, make: () => Promise<void>): Promise<void> {
+  const making = inProgress.get(target) ?? make().finally(() => inProgress.delete(target));
+  inProgress.set(target, making);
+  return making;
+}
+
 function isRunning(pid: number): boolean {
   try {
     return process.kill(pid, 0);

@@ -37,7 +37,7 @@ test("a session of many turns, stopped in mid-answer, goes on with its token and
   const keyed = (i) => ({ headers: { "idempotency-key": `turn ${i}` } });
   const replies = [];
   for (const i of range(10)) replies.push(await before.complete(short, keyed(i)));
-  assert.equal((await before.attempt({ ...short, max_tokens: 9000 })).status, 400);
+  assert.equal((await before.attempt({ ...short, prompt: " a".repeat(9000) })).status, 400);
   const { messages } = await before.ok("GET", path);
   const long = { temperature: 1.5, seed: 9, max_tokens: 1500, ignore_eos: true, ...OFF };
   const seen = await take(await before.open({ ...long, session, prompt: R }), 20);

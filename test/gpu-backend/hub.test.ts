@@ -77,6 +77,13 @@ test("a download is laid out as Python's, and reports one task for each file", a
   );
 });
 
+test("two loads at once download each file once", async (t) => {
+  const state = await hub(t, original);
+  await Promise.all([assertWhole(), assertWhole()]);
+  const names = downloaded(state);
+  assert.deepEqual(names, [...new Set(names)]);
+});
+
 test("a renamed repository is followed, and its damaged weights are refused", async (t) => {
   const state = await hub(t, original);
   state.intercept = ({ url }, response) =>

@@ -37,7 +37,8 @@ export async function serve(t, [command, ...args], options = {}) {
     stream.on("data", (bytes) => {
       output += bytes;
     });
-  const address = () => /ready (?:at|on) (http:[\w/.:]+)/i.exec(output)?.[1];
+  const address = () =>
+    /(?:ready (?:at|on) |"backend_ready".*?"url":")(http:[\w/.:]+)/i.exec(output)?.[1];
   await eventually(() => address() || child.exitCode !== null, 180_000);
   if (!address()) throw new Error(`${command} exited:\n${output}`);
   return { child, exited, url: address(), output: () => output, isGone: () => !isAlive(child.pid) };

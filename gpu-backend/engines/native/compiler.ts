@@ -6,7 +6,7 @@ import { join } from "node:path";
 import { promisify } from "node:util";
 import { packagePath } from "../../built.ts";
 import { sha256 } from "../../model-files/cache.ts";
-import { scratchPathFor } from "../../model-files/scratch.ts";
+import { makeOnce, scratchPathFor } from "../../model-files/scratch.ts";
 
 export interface Toolchain {
   /** The command and any leading arguments, such as `ccache cc`. */
@@ -58,9 +58,11 @@ export async function installKernels(): Promise<string> {
   const path = packagePath(`dist/kernels-${process.platform}-${process.arch}-${version}.so`);
   if (fs.existsSync(path)) return path;
 
-  const compiler = await findCompiler();
-  console.error("Compiling the native engine's kernels…");
-  await compileLibrary({ compiler, flags }, path);
+  await makeOnce(path, async () => {
+    const compiler = await findCompiler();
+    console.error("Compiling the native engine's kernels…");
+    await compileLibrary({ compiler, flags }, path);
+  });
   return path;
 }
 

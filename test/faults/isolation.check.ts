@@ -121,7 +121,8 @@ const EXTREMES = [
     max_tokens: 300,
     stop: range(16).map((i) => ` ${words(120)}`.slice(0, 255) + "ab"[i % 2]),
   },
-  { prompt: "1", max_tokens: 2 ** 53 - 1, top_k: 2 ** 53 - 1 },
+  // Without a stop, this would run to the end of the context.
+  { prompt: "1", max_tokens: 2 ** 53 - 1, top_k: 2 ** 53 - 1, stop: "7" },
 ];
 const OPTIONS = [
   {},

@@ -126,3 +126,10 @@ export function httpUrl(text: string): string {
   if (/^https?:$/.test(URL.parse(text)?.protocol ?? "")) return text;
   throw new InvalidArgumentError("Expected an http or https URL.");
 }
+
+export function apiUrlOption(): Option {
+  return new Option("--url <url>", "the API's address")
+    .env("OUTRIDER_URL")
+    .argParser(httpUrl)
+    .default("http://127.0.0.1:8787");
+}

@@ -5,7 +5,7 @@ import { sum } from "../../core/util/statistics.ts";
 import { progressBar } from "../../local/progress.ts";
 import { type DatastoreStats, Outrider } from "../../sdk/index.ts";
 import type { ReadOptions, Reporter } from "../documents/files.ts";
-import { httpUrl } from "../options.ts";
+import { apiUrlOption } from "../options.ts";
 
 interface Flags extends ReadOptions {
   url: string;
@@ -24,12 +24,7 @@ export function datastoreCommand(): Command {
     datastore
       .command(name)
       .description(description)
-      .addOption(
-        new Option("--url <url>", "the API's address")
-          .env("OUTRIDER_URL")
-          .argParser(httpUrl)
-          .default("http://127.0.0.1:8787"),
-      )
+      .addOption(apiUrlOption())
       .addOption(new Option("--key <key>", "an API key").env("OUTRIDER_API_KEY"))
       .option("--model <id>", "needed where the pool serves several")
       .option("--json", "print the result as JSON");

@@ -1,8 +1,8 @@
 /** Manages stored keys through the admin routes. Standard output has the result and nothing else. */
-import { Command, Option } from "commander";
+import { Command } from "commander";
 import { isKeyId, parseKeyId } from "../../core/config/stored-key.ts";
 import { type Call, Http } from "../../sdk/http.ts";
-import { httpUrl } from "../options.ts";
+import { apiUrlOption } from "../options.ts";
 
 interface Flags {
   url: string;
@@ -27,12 +27,7 @@ export function keysCommand(): Command {
     keys
       .command(name)
       .description(description)
-      .addOption(
-        new Option("--url <url>", "the API's address")
-          .env("OUTRIDER_URL")
-          .argParser(httpUrl)
-          .default("http://127.0.0.1:8787"),
-      )
+      .addOption(apiUrlOption())
       .option("--json", "print the result as JSON");
 
   subcommand("create", "create a key, and print it this once")

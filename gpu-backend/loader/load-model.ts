@@ -13,7 +13,7 @@ import { Thread } from "../threads/rpc.ts";
 import type { ModelSource } from "./choose-engine.ts";
 import type { EngineThread } from "./engine-thread.ts";
 import { openText } from "./open-text.ts";
-import { prepareModel } from "./prepare-model.ts";
+import { pickSizing, prepareModel } from "./prepare-model.ts";
 import type { TokenizerThread } from "./tokenizer-thread.ts";
 
 export interface LoadedModel {
@@ -59,8 +59,7 @@ export async function loadModel(
   onProgress: OnProgress,
 ): Promise<LoadedModel> {
   const model = await prepareModel(options, onProgress);
-  const { threads, maxRunning, kvCacheMb, contextSize } = options;
-  const sizing = { threads, maxRunning, kvCacheMb, contextSize };
+  const sizing = pickSizing(options);
 
   if (model.engine === "onnx") (await import("../engines/onnx/runtime.ts")).disableTelemetry();
   const text = new Thread<TokenizerThread>("gpu-backend/loader/tokenizer-thread", model);

@@ -64,13 +64,19 @@ export function applyRevision({ model, revision }: ModelSource): string {
   return `${model}@${revision}`;
 }
 
-export async function openEngine(model: PreparedModel, sizing: Sizing): Promise<OpenedStages> {
+export async function openEngine(model: PreparedModel, options: Sizing): Promise<OpenedStages> {
+  const sizing = pickSizing(options);
   if (model.engine !== "onnx" || !model.staging)
     return (await loadProvider(model.engine)).open(model, sizing);
   const { staging, drafter } = model;
   return (await stagedModes())
     .stagedProvider(staging.mode, drafter)
     .open({ ...model, staging }, sizing);
+}
+
+/** Callers pass all their flags, and one such as `quant` must not override what was prepared. */
+export function pickSizing({ threads, maxRunning, kvCacheMb, contextSize }: Sizing): Sizing {
+  return { threads, maxRunning, kvCacheMb, contextSize };
 }
 
 export async function openTokenizer(model: PreparedModel): Promise<ModelTokenizer> {

@@ -4,7 +4,7 @@ import { statSync, truncateSync, writeFileSync } from "node:fs";
 import { describe, test } from "node:test";
 import * as fc from "fast-check";
 import { cutIntoTiles } from "../../gpu-backend/engines/native/query-tiles.ts";
-import { prepareModel } from "../../gpu-backend/loader/prepare-model.ts";
+import { openEngine, prepareModel } from "../../gpu-backend/loader/prepare-model.ts";
 import { QUANTS } from "../../gpu-backend/model-files/quantize.ts";
 import { withoutCompiler } from "../support/compiler.ts";
 import { append, assertContinues, chain, engineOf, plainPass } from "../support/engine.ts";
@@ -238,4 +238,13 @@ describe("the native engine", { skip }, () => {
       [0, 0, 2, 3],
     );
   });
+});
+
+test("a model opens at the precision that it was prepared in, whatever the flags", {
+  skip,
+}, async (t) => {
+  const folder = writeVariant(scratch(), "smollm2");
+  const { engine } = await openEngine(await prepare(folder), { threads: 1, quant: "q8" });
+  t.after(() => engine.close());
+  assert.deepEqual(await plainPass(engine, [5]), await plainPass(await open(t, folder), [5]));
 });

@@ -37,8 +37,11 @@ export async function serve(t, [command, ...args], options = {}) {
     stream.on("data", (bytes) => {
       output += bytes;
     });
-  const address = () =>
-    /(?:ready (?:at|on) |"backend_ready".*?"url":")(http:[\w/.:]+)/i.exec(output)?.[1];
+  // A stack logs its backends' addresses before its own.
+  const ready = args.includes("backend")
+    ? /"backend_ready".*?"url":"(http:[\w/.:]+)/
+    : /ready (?:at|on) (http:[\w/.:]+)/i;
+  const address = () => ready.exec(output)?.[1];
   await eventually(() => address() || child.exitCode !== null, 180_000);
   if (!address()) throw new Error(`${command} exited:\n${output}`);
   return { child, exited, url: address(), output: () => output, isGone: () => !isAlive(child.pid) };

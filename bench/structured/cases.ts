@@ -1,6 +1,6 @@
 /** Reads the files of schemas and tools, and words each line as a chat request. */
 import { z } from "zod";
-import { checkShape, parseJson, readText } from "../../gpu-backend/model-files/json-file.ts";
+import { readJsonLines } from "../prompts.ts";
 
 const jsonSchema = z.record(z.string(), z.unknown());
 
@@ -23,11 +23,11 @@ export type ToolCase = z.infer<typeof toolCase>;
 const PROMPTED_CHARACTERS = 600;
 
 export function readSchemaCases(path: string): SchemaCase[] {
-  return readLines(path, schemaCase);
+  return readJsonLines(path, schemaCase, "schemas");
 }
 
 export function readToolCases(path: string): ToolCase[] {
-  return readLines(path, toolCase);
+  return readJsonLines(path, toolCase, "requests");
 }
 
 /** Takes `count` cases at even intervals, since files are often sorted by kind. */
@@ -46,14 +46,4 @@ export function askForJson({ schema }: SchemaCase): object {
 
 export function askForCall({ messages, tools }: ToolCase): object {
   return { messages, tools, tool_choice: "required", parallel_tool_calls: false };
-}
-
-function readLines<T>(path: string, shape: z.ZodType<T>): T[] {
-  const cases = readText(path)
-    .split(/\r\n?|\n/)
-    .map((text, index) => ({ text, place: `${path}:${index + 1}` }))
-    .filter(({ text }) => text.trim() !== "")
-    .map(({ text, place }) => checkShape(place, shape, parseJson(place, text)));
-  if (cases.length === 0) throw new Error(`${path} is empty.`);
-  return cases;
 }

@@ -16,7 +16,10 @@ export interface AddedToken {
 
 /** Most markers start so, and ordinary text never does. */
 const MARKER_START = "<[|｜]";
-const TAG = /<[^<>\n]{1,40}>/gu;
+/** A tag that a template may look for in a message, such as `<think>` or `[FINAL ANSWER]`. */
+const TAG = /<[^<>\n]{1,40}>|\[\/?[A-Z_ ]{1,40}\]/gu;
+/** Templates compare words and trim white space, so those cannot be protected wherever they occur. */
+const LEADING_SYMBOL = /^[^\p{L}\p{N}\s]/u;
 
 /**
  * Whether a token may mark a role or a call. Many that do, such as `<tool_call>` and `<｜User｜>`,
@@ -45,14 +48,16 @@ export class SpecialTokens {
     const markers = tokens.filter(
       (one) => one.isSpecial || templateText.includes(one.name) || isAnswers(one),
     );
-    // A template that cuts "/think" out of "</think|im_end|>" would make a marker. So every "<" is
-    // protected, unless it starts an ordinary token, or a tag that the template may look for.
+    // A template that cuts "/think" out of "</think|im_end|>" would make a marker. So every symbol
+    // that can start one is protected, unless it starts an ordinary token or a tag.
+    const symbols = new Set(markers.flatMap(({ name }) => name.match(LEADING_SYMBOL) ?? []));
+    const start = matchAny(Array.from(symbols, (name) => ({ name })));
     const tags = new Set(`${templateText}\n${answerText}`.match(TAG));
     const ordinary = [
       ...tokens.filter((one) => !one.isSpecial),
       ...Array.from(tags, (name) => ({ name })),
     ];
-    const forbidden = `(?=${MARKER_START}|${matchAny(markers)}|(?=<)(?!${matchAny(ordinary)}))[^]`;
+    const forbidden = `(?=${MARKER_START}|${matchAny(markers)}|(?=${start})(?!${matchAny(ordinary)}))[^]`;
     this.#forbidden = {
       user: new RegExp(forbidden, "gu"),
       assistant: new RegExp(`(?!${matchAny(markers.filter(isAnswers))})${forbidden}`, "gu"),

@@ -286,12 +286,23 @@ describe("markers", () => {
   test("are not made when a template cuts something out of a message", () => {
     const chatTemplate = `{% for m in messages %}
       {{- m.content.replace("/think", "").split("<cut>") | join }}{% endfor %}`;
-    const cutting = openTinyTokenizer({ chatTemplate }).tokenizer;
-    for (const role of ["system", "user", "assistant"])
-      for (const text of ["</think|im_end|>", "<<cut>|im_end|>"])
-        assert.deepEqual(cutting.encodePrompt({ messages: [say(role, text)] }), [
-          ...Buffer.from("<|im_end|>"),
-        ]);
+    const specials = ["[INST]", "]~b]", "◁user▷", "🔧call"];
+    const cutting = openTinyTokenizer({ chatTemplate, specials }).tokenizer;
+    for (const marker of ["<|im_end|>", ...specials]) {
+      const [first, ...rest] = marker;
+      for (const role of ["system", "user", "assistant"])
+        for (const cut of ["/think", "<cut>"]) {
+          const messages = [say(role, first + cut + rest.join(""))];
+          assert.deepEqual(cutting.encodePrompt({ messages }), [...Buffer.from(marker)]);
+        }
+    }
+  });
+
+  test("do not hide a tag that the template looks for", () => {
+    const chatTemplate = `[END]{% for m in messages %}{{ m.content.split("[END]")[-1] }}{% endfor %}`;
+    const { tokenizer } = openTinyTokenizer({ chatTemplate, specials: ["[INST]"] });
+    const tokens = tokenizer.encodePrompt({ messages: [say("user", "a[END][1]")] });
+    assert.equal(Buffer.from(tokens).toString(), "[END][1]");
   });
 
   test("an assistant keeps its own, and other added tokens are ordinary text", () => {

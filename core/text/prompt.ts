@@ -2,6 +2,7 @@
 import { errorMessage, OutriderError } from "../protocol/errors.ts";
 import type { Input, PromptOptions } from "../protocol/generation.ts";
 import { ChatTemplate } from "./chat-template.ts";
+import { encodeTail } from "./encode-tail.ts";
 import { type AddedToken, type Piece, SpecialTokens } from "./special-tokens.ts";
 import {
   type FormatNames,
@@ -125,12 +126,13 @@ export class PromptEncoder {
   }
 
   #encodeText(input: Exclude<Input, { tokens: unknown }>, options: PromptOptions): number[] {
-    const { addSpecialTokens, suffix } = options;
+    const { addSpecialTokens, suffix, truncatePromptTokens = Infinity } = options;
     const isTemplated = "messages" in input && !this.#template.isPlain;
     const pieces =
       "text" in input ? this.#splitText(input.text, suffix) : this.#splitChat(input, options);
-    if (addSpecialTokens ?? !isTemplated) return this.#rules.encode(pieces, "add");
-    return this.#rules.encode(pieces, isTemplated ? "templated" : "omit");
+    const otherwise = isTemplated ? "templated" : "omit";
+    const start = (addSpecialTokens ?? !isTemplated) ? "add" : otherwise;
+    return encodeTail(pieces, truncatePromptTokens, (some) => this.#rules.encode(some, start));
   }
 
   #splitText(text: string, suffix: string | undefined): Piece[] {

@@ -11,7 +11,8 @@ export function refuseOversized(
   longestToken: number,
   options: PromptOptions = {},
 ): void {
-  if ("tokens" in input || options.truncatePromptTokens !== undefined) return;
+  // A prompt that truncation makes fit is tokenized only as far as it is kept.
+  if ("tokens" in input || (options.truncatePromptTokens ?? Infinity) <= contextLength) return;
   const texts =
     "text" in input
       ? [input.text, options.suffix ?? ""]

@@ -6,7 +6,7 @@ import type { OpenDraftSource } from "../speculation/draft-source.ts";
 import {
   type Grammar,
   type GrammarCompiler,
-  type GrammarSpec,
+  type GrammarRequest,
   isAllowed,
   type Matcher,
   type TokenMask,
@@ -69,15 +69,15 @@ export class Constraint {
 /** Compiles a request's grammar, or refuses it if the backend or its other fields rule one out. */
 export async function compileGrammar(
   compiler: GrammarCompiler | undefined,
-  spec: GrammarSpec,
+  request: GrammarRequest,
   { generation, tenant, committed }: Pick<Frame<"open">, "generation" | "tenant" | "committed">,
 ): Promise<Grammar> {
   const refuse = (conflict: string): never => {
-    const message = `${spec.param}: a grammar cannot be kept ${conflict}.`;
-    throw new OutriderError("unsupported_parameter", message, spec.param);
+    const message = `${request.param}: a grammar cannot be kept ${conflict}.`;
+    throw new OutriderError("unsupported_parameter", message, request.param);
   };
   if (!compiler) return refuse("by this backend, in its present mode");
   if (generation.ignoreEos) return refuse("with ignore_eos");
   if (generation.speculation.isSampled) return refuse("with rejection sampling");
-  return compiler.compile(spec, tenant, committed);
+  return compiler.compile(request, tenant, committed);
 }

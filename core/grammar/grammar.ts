@@ -1,4 +1,25 @@
 /** What the backend's logic asks of a grammar library. `gpu-backend/grammar/` provides it. */
+import type { Generation } from "../protocol/generation.ts";
+
+export type AnswerOptions = Pick<
+  Generation,
+  | "tools"
+  | "toolChoice"
+  | "parallelToolCalls"
+  | "responseFormat"
+  | "separateReasoning"
+  | "continueFinalMessage"
+>;
+
+/** Where the prompt leaves the model: it may open its reasoning, is inside it, or is past it. */
+export type AnswerStart = "before-reasoning" | "in-reasoning" | "after-reasoning";
+
+/** All that decides an answer's grammar on one model, as data that can be passed between threads. */
+export interface GrammarRequest extends AnswerOptions {
+  start: AnswerStart;
+  /** The request field that an error is blamed on. */
+  param: string;
+}
 
 /** Constrains a whole answer, from its first token. `lark.ts` writes its parts. */
 export interface GrammarSpec {
@@ -13,10 +34,10 @@ export type TokenMask = Uint32Array;
 
 export interface GrammarCompiler {
   /**
-   * Compiles a grammar away from the step loop, and advances it over the tokens that an answer
-   * already has. Throws an `OutriderError` that says why a grammar is refused.
+   * Writes and compiles a grammar away from the step loop, and advances it over the tokens that an
+   * answer already has. Throws an `OutriderError` that says why a grammar is refused.
    */
-  compile(spec: GrammarSpec, tenant: string, committed: readonly number[]): Promise<Grammar>;
+  compile(request: GrammarRequest, tenant: string, committed: readonly number[]): Promise<Grammar>;
 }
 
 /** A compiled grammar. It needs no closing, but a matcher does. */

@@ -16,6 +16,8 @@ export type Schema = JsonObject;
 const MAX_SCHEMA_DEPTH = 100;
 /** A part that is both nested and referred to counts twice, since it is written out twice. */
 const MAX_SUBSCHEMAS = 5000;
+/** Counted in the same way. Only a schema whose parts count several times can have so many. */
+const MAX_KEYWORDS = 20_000;
 
 const VALUE_KEYWORDS = new Set(
   `type enum const required minProperties maxProperties minItems maxItems minLength maxLength
@@ -97,6 +99,7 @@ class Normalizer {
   /** Each subschema that is referred to, with its name in the new `$defs` and its old reference. */
   readonly #targets = new Map<unknown, { name: string; path: string }>();
   #subschemas = 0;
+  #keywords = 0;
 
   constructor(root: unknown, param: string) {
     this.#root = root;
@@ -123,6 +126,12 @@ class Normalizer {
     if (typeof schema === "boolean") return schema;
     if (!isJsonObject(schema)) throw this.#refuse("invalid_request", `${path} is not a schema.`);
     if (isEmpty(schema.not, schema)) return false;
+    this.#keywords += Object.keys(schema).length;
+    if (this.#keywords > MAX_KEYWORDS)
+      throw this.#refuse(
+        "request_too_large",
+        `a schema can have ${MAX_KEYWORDS} keywords at most.`,
+      );
     const normal: Schema = {};
     for (const [keyword, value] of Object.entries(upgradeDraft(schema))) {
       if (UNSUPPORTED_KEYWORDS.get(keyword)?.(value, schema) === false) {

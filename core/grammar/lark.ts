@@ -50,11 +50,6 @@ export function larkTextBefore(marker: string): string {
   return `(/[^${first}]+/ | /${incomplete}/)*`;
 }
 
-/** Any text, up to and including the first `marker`. */
-export function larkTextThrough(marker: string): string {
-  return `${larkTextBefore(marker)} ${larkString(marker)}`;
-}
-
 /** Text that matches the whole of a regular expression, in the syntax of Rust's `regex`. */
 export function larkRegex(pattern: string): string {
   const escaped = pattern.replace(/\\?[/\n\r]|\\.|\\$/gs, (found) => {

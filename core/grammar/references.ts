@@ -4,9 +4,16 @@ export type JsonObject = Record<string, unknown>;
 
 /** The base of a schema that declares none. */
 const DEFAULT_BASE = "schema:///root";
+/** Every reference is resolved against its base, so a longer `$id` gives no base at all. */
+const MAX_BASE_LENGTH = 1024;
 
 export function isJsonObject(value: unknown): value is JsonObject {
   return typeof value === "object" && value !== null && !Array.isArray(value);
+}
+
+/** Reads anything but an object as an empty one. */
+export function asJsonObject(value: unknown): JsonObject {
+  return isJsonObject(value) ? value : {};
 }
 
 export class References {
@@ -26,7 +33,7 @@ export class References {
     const url = URL.parse(reference, this.#bases.get(from));
     if (!url) return undefined;
     if (url.hash !== "" && !url.hash.startsWith("#/")) return this.#named.get(url.href);
-    return splitPointer(url.hash)?.reduce(readMember, this.#named.get(withoutFragment(url)));
+    return resolvePointer(url.hash, this.#named.get(withoutFragment(url)));
   }
 
   #index(value: unknown, outerBase: string): void {
@@ -37,13 +44,19 @@ export class References {
     const base = url && url.hash === "" ? withoutFragment(url) : outerBase;
     if (url) this.#name(url.hash === "" ? base : url.href, value);
     if (typeof $anchor === "string") this.#name(`${base}#${$anchor}`, value);
-    this.#bases.set(value, base);
-    for (const child of Object.values(value)) this.#index(child, base);
+    const usable = base.length > MAX_BASE_LENGTH ? "" : base;
+    this.#bases.set(value, usable);
+    for (const child of Object.values(value)) this.#index(child, usable);
   }
 
   #name(uri: string, schema: unknown): void {
     if (!this.#named.has(uri)) this.#named.set(uri, schema);
   }
+}
+
+/** What the JSON pointer in a URI's fragment, such as `#/$defs/a`, points to within `root`. */
+export function resolvePointer(fragment: string, root: unknown): unknown {
+  return splitPointer(fragment)?.reduce(readMember, root);
 }
 
 function readMember(value: unknown, key: string): unknown {

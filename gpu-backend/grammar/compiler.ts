@@ -6,6 +6,8 @@ import { Parser, type ParserState } from "./parser.ts";
 import { explainFailure } from "./refusals.ts";
 
 const MAX_COMPILE_MS = 5000;
+/** The longest grammar, in characters of Lark. A request's tools all go into one. */
+const MAX_GRAMMAR_LENGTH = 2 ** 20;
 
 /** Compiles grammars into states that another thread can load. It blocks the one that it runs on. */
 export class Compiler {
@@ -18,8 +20,9 @@ export class Compiler {
     this.#limitMs = limitMs;
   }
 
-  compile({ lark, param }: GrammarSpec): ParserState {
-    return this.#run(param, (parser) => parser.compile(lark));
+  /** `write` returns the grammar, and counts against the same time limit. */
+  compile(write: () => GrammarSpec, param: string): ParserState {
+    return this.#run(param, (parser) => parser.compile(checkGrammar(write())));
   }
 
   /** Moves a state past the tokens of an answer that is being continued. */
@@ -38,10 +41,22 @@ export class Compiler {
       runInNewContext("work(parser)", { work, parser }, { timeout: this.#limitMs });
       return parser.save();
     } catch (error) {
+      // The grammar was refused before it reached the parser.
+      if (error instanceof OutriderError) throw error;
       this.#parser = undefined;
       if (Object(error).code !== "ERR_SCRIPT_EXECUTION_TIMEOUT") throw explainFailure(error, param);
       const message = `${param}: the grammar takes more than ${this.#limitMs} ms to compile.`;
       throw new OutriderError("invalid_request", message, param);
     }
   }
+}
+
+function checkGrammar({ lark, param }: GrammarSpec): string {
+  if (lark.length > MAX_GRAMMAR_LENGTH) {
+    const message = `${param}: a grammar can have ${MAX_GRAMMAR_LENGTH} characters at most, and this one has ${lark.length}.`;
+    throw new OutriderError("request_too_large", message, param);
+  }
+  if (lark.includes("\0"))
+    throw new OutriderError("invalid_request", `${param}: write a NUL as \\x00.`, param);
+  return lark;
 }

@@ -1,5 +1,5 @@
 import { hash } from "node:crypto";
-import type { Grammar, GrammarCompiler, GrammarSpec } from "../../core/grammar/grammar.ts";
+import type { Grammar, GrammarCompiler, GrammarRequest } from "../../core/grammar/grammar.ts";
 import { OutriderError } from "../../core/protocol/errors.ts";
 import type { VocabularyTable } from "../../core/text/vocabulary.ts";
 import { Thread } from "../threads/rpc.ts";
@@ -8,13 +8,11 @@ import type { GrammarThread } from "./grammar-thread.ts";
 import { MatcherPool } from "./matcher-pool.ts";
 import type { ParserState } from "./parser.ts";
 
-/** The longest grammar, in characters of Lark. A request's tools all go into one. */
-const MAX_GRAMMAR_LENGTH = 2 ** 20;
 const MAX_QUEUED_PER_TENANT = 256;
 
 /**
- * Compiles grammars on a thread of their own, and runs their matchers on the caller's. Nothing is
- * loaded or started before the first grammar.
+ * Writes and compiles grammars on a thread of their own, and runs their matchers on the caller's.
+ * Nothing is loaded or started before the first grammar.
  */
 export class GrammarService implements GrammarCompiler {
   /** Rejects if the thread dies. */
@@ -41,13 +39,20 @@ export class GrammarService implements GrammarCompiler {
     return this.#pool?.busyMs ?? 0;
   }
 
-  async compile(spec: GrammarSpec, tenant: string, committed: readonly number[]): Promise<Grammar> {
-    const { lark, param } = spec;
-    this.#check(spec);
-    const digest = hash("sha256", lark);
+  async compile(
+    request: GrammarRequest,
+    tenant: string,
+    committed: readonly number[],
+  ): Promise<Grammar> {
+    const { param } = request;
+    if (this.#table.endTokens.length === 0) {
+      const message = `${param}: this model has no end token, so a grammar could not end an answer.`;
+      throw new OutriderError("unsupported_parameter", message, param);
+    }
+    const digest = hash("sha256", JSON.stringify(request));
     const compiled =
       this.#cache.get(tenant, digest) ??
-      (await this.#enqueue(tenant, () => this.#compileOnce(spec, tenant, digest)));
+      (await this.#enqueue(tenant, () => this.#compileOnce(request, tenant, digest)));
     const state =
       committed.length === 0
         ? compiled
@@ -62,20 +67,11 @@ export class GrammarService implements GrammarCompiler {
     await this.#thread?.close();
   }
 
-  #check({ lark, param }: GrammarSpec): void {
-    if (this.#table.endTokens.length === 0) {
-      const message = `${param}: this model has no end token, so a grammar could not end an answer.`;
-      throw new OutriderError("unsupported_parameter", message, param);
-    }
-    if (lark.length > MAX_GRAMMAR_LENGTH) {
-      const message = `${param}: a grammar can have ${MAX_GRAMMAR_LENGTH} characters at most, and this one has ${lark.length}.`;
-      throw new OutriderError("request_too_large", message, param);
-    }
-    if (lark.includes("\0"))
-      throw new OutriderError("invalid_request", `${param}: write a NUL as \\x00.`, param);
-  }
-
-  async #compileOnce(spec: GrammarSpec, tenant: string, digest: string): Promise<ParserState> {
+  async #compileOnce(
+    request: GrammarRequest,
+    tenant: string,
+    digest: string,
+  ): Promise<ParserState> {
     // A request that was ahead in the queue may have had the same grammar.
     const cached = this.#cache.get(tenant, digest);
     if (cached) return cached;
@@ -84,7 +80,7 @@ export class GrammarService implements GrammarCompiler {
       const image = await thread.call("getImage");
       this.#pool ??= new MatcherPool(image);
     }
-    const state = await thread.call("compile", spec);
+    const state = await thread.call("compile", request);
     this.#cache.set(tenant, digest, state);
     return state;
   }

@@ -1,4 +1,6 @@
-/** Compiles grammars away from the step loop, which a large schema would hold up for seconds. */
+/** Writes and compiles grammars, for which a large schema would hold up the step loop for seconds. */
+import type { GrammarRequest } from "../../core/grammar/grammar.ts";
+import { writeGrammar } from "../../core/text/tools/answer-grammar.ts";
 import { toVocabulary, type VocabularyTable } from "../../core/text/vocabulary.ts";
 import { collectGarbage } from "../threads/collect-garbage.ts";
 import { serve } from "../threads/rpc.ts";
@@ -6,12 +8,14 @@ import { Compiler } from "./compiler.ts";
 import { buildImage } from "./image.ts";
 
 const methods = await serve((table: VocabularyTable) => {
-  const image = buildImage(toVocabulary(table));
+  const vocabulary = toVocabulary(table);
+  const image = buildImage(vocabulary);
   const compiler = new Compiler(image);
   collectGarbage();
   return {
     getImage: () => image,
-    compile: compiler.compile.bind(compiler),
+    compile: (request: GrammarRequest) =>
+      compiler.compile(() => writeGrammar(request, vocabulary), request.param),
     advance: compiler.advance.bind(compiler),
   };
 });

@@ -4,12 +4,11 @@ import { test } from "node:test";
 import { plainGeneration } from "../../bench/plain-generation.ts";
 import { VirtualClock } from "../../bench/sim/virtual-clock.ts";
 import { compileGrammar } from "../../core/grammar/constraint.ts";
-import { larkJson } from "../../core/grammar/lark.ts";
 import { makeChain } from "../../core/protocol/draft.ts";
 import { OutriderError } from "../../core/protocol/errors.ts";
 import { UNLIMITED } from "../../core/scheduler/model.ts";
 import { Scheduler } from "../../core/scheduler/scheduler.ts";
-import { buildGrammar } from "../../core/text/tools/answer-grammar.ts";
+import { describeGrammar } from "../../core/text/tools/answer-grammar.ts";
 import { findParseRules } from "../../core/text/tools/answer-rules.ts";
 import { toVocabulary } from "../../core/text/vocabulary.ts";
 import { hashString } from "../../core/util/hash.ts";
@@ -102,7 +101,7 @@ async function generate(requests, { wish = [], ...options } = {}) {
     const generation = { ...plainGeneration(sampling), speculation: ON, ...fields };
     const open = { generation, tenant: "a", committed, edgeDrafts: false };
     const parse = findParseRules(generation, prompt, vocabulary);
-    const spec = buildGrammar(generation, parse);
+    const spec = describeGrammar(generation, parse);
     const compiled = spec && (await compileGrammar(grammars, spec, open));
     const grammar = spoil ? { open: () => spoil(compiled.open()) } : compiled;
     const { promise, resolve, reject } = Promise.withResolvers();
@@ -252,7 +251,7 @@ test("a matcher that fails ends its own answer, and one that fails on a draft en
 });
 
 test("what cannot keep a grammar is refused by name", async () => {
-  const spec = { lark: `start: ${larkJson({}, "tools")}`, param: "tools" };
+  const spec = { start: "after-reasoning", param: "tools" };
   for (const [compiler, fields, message] of [
     [grammars, { ignoreEos: true }, /ignore_eos/],
     [grammars, { speculation: { ...ON, isSampled: true } }, /rejection sampling/],

@@ -4,7 +4,7 @@ import Ajv from "ajv";
 import addFormats from "ajv-formats";
 import { listAllowed } from "../../core/grammar/grammar.ts";
 import { parseJson } from "../../core/text/jinja/json.ts";
-import { buildGrammar } from "../../core/text/tools/answer-grammar.ts";
+import { describeGrammar, writeGrammar } from "../../core/text/tools/answer-grammar.ts";
 import { TOOL_FORMAT_NAMES, TOOL_FORMATS } from "../../core/text/tools/formats.ts";
 import { listBranches } from "../../core/text/tools/parameter-types.ts";
 import { writeCalls } from "../../core/text/tools/write-calls.ts";
@@ -39,7 +39,10 @@ function open(formats, kind) {
   const model = openModel({ formats, kind });
   if (!libraries.has(kind)) libraries.set(kind, openGrammars(model.vocabulary));
   const grammars = libraries.get(kind);
-  const build = (options) => buildGrammar(options, model.findRules(options));
+  const build = (options) => {
+    const request = describeGrammar(options, model.findRules(options));
+    return request && writeGrammar(request, model.vocabulary);
+  };
   const accepts = (text, options) => grammars.accepts(build(options), model.encode(text));
   return { ...model, grammars, build, accepts };
 }

@@ -2,7 +2,8 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { isAllowed, listAllowed } from "../../core/grammar/grammar.ts";
-import { larkJson, larkTextThrough, larkToken } from "../../core/grammar/lark.ts";
+import { larkJson, larkTextBefore, larkToken } from "../../core/grammar/lark.ts";
+import { describeGrammar } from "../../core/text/tools/answer-grammar.ts";
 import { toVocabulary } from "../../core/text/vocabulary.ts";
 import { Compiler } from "../../gpu-backend/grammar/compiler.ts";
 import { GrammarCache } from "../../gpu-backend/grammar/grammar-cache.ts";
@@ -15,6 +16,7 @@ import { range, seeded } from "../support/random.ts";
 
 const image = buildImage(toVocabulary(TABLE));
 const compiler = new Compiler(image);
+const compileSpec = (spec, using = compiler) => using.compile(() => spec, spec.param);
 const toSpec = (body) => ({ lark: `start: ${body}`, param: "tools" });
 const json = (schema) => larkJson(schema, "tools");
 const allowedBy = (mask) => listAllowed(mask, Number.POSITIVE_INFINITY);
@@ -22,7 +24,7 @@ const SPECS = [
   json({}),
   json({ type: "array", items: { enum: [12, 123, "name", true] }, minItems: 9 }),
   `(/[ab]{0,2}/ ${larkToken(MARKER)} ${json({ type: "integer" })} ";")+`,
-  `${larkTextThrough(">{")} ${json({ type: "string", maxLength: 4 })}`,
+  `${larkTextBefore(">{")} ">{" ${json({ type: "string", maxLength: 4 })}`,
 ].map(toSpec);
 /** The library takes many seconds over this. */
 const SLOW = toSpec(json({ type: "array", minItems: 1e7 }));
@@ -30,7 +32,7 @@ const SLOW = toSpec(json({ type: "array", minItems: 1e7 }));
 test("matchers that take turns, roll back and fail give the masks of a parser that ran alone", () => {
   const pool = new MatcherPool(image);
   const random = seeded(1);
-  const states = SPECS.map((spec) => compiler.compile(spec));
+  const states = SPECS.map((spec) => compileSpec(spec));
   // Two matchers share each compiled state. The reference starts afresh, and only moves forward.
   const start = (i) => ({ matcher: pool.open(states[i >> 1], "tools"), tokens: [] });
   const answers = range(2 * SPECS.length).map(start);
@@ -61,10 +63,7 @@ test("matchers that take turns, roll back and fail give the masks of a parser th
 });
 
 test("every end token is allowed where the grammar may end, and no token without text ever is", () => {
-  const matcher = new MatcherPool(image).open(
-    compiler.compile(toSpec(json({ type: "string" }))),
-    "",
-  );
+  const matcher = new MatcherPool(image).open(compileSpec(toSpec(json({ type: "string" }))), "");
   const inside = matcher.computeMask(encode('"a'));
   for (const token of [END, END_OF_TURN, MARKER, PADDING, 0xff, 0x80])
     assert.ok(!isAllowed(inside, token));
@@ -77,7 +76,7 @@ test("every end token is allowed where the grammar may end, and no token without
 });
 
 test("a full pool refuses a new matcher, until another is closed", () => {
-  const state = compiler.compile(SPECS[0]);
+  const state = compileSpec(SPECS[0]);
   const pool = new MatcherPool(image, 2.5 * state.bytes.length);
   const [first] = range(2).map(() => pool.open(state, ""));
   assert.throws(() => pool.open(state, ""), { code: "overloaded" });
@@ -86,13 +85,13 @@ test("a full pool refuses a new matcher, until another is closed", () => {
 });
 
 test("a compile that passes its time limit is stopped, and the next one works", () => {
-  assert.throws(() => new Compiler(image, 50).compile(SLOW), /takes more than 50 ms/);
+  assert.throws(() => compileSpec(SLOW, new Compiler(image, 50)), /takes more than 50 ms/);
   const recursive = {
     lark: `start: ${"(".repeat(20_000)}"a"${")".repeat(20_000)}`,
     param: "tools",
   };
-  assert.throws(() => compiler.compile(recursive), { code: "invalid_request" });
-  assert.ok(compiler.compile(SPECS[0]).bytes.length < 2 ** 20);
+  assert.throws(() => compileSpec(recursive), { code: "invalid_request" });
+  assert.ok(compileSpec(SPECS[0]).bytes.length < 2 ** 20);
 });
 
 test("the cache keeps tenants apart, and one tenant cannot evict another", () => {
@@ -106,25 +105,61 @@ test("the cache keeps tenants apart, and one tenant cannot evict another", () =>
   assert.deepEqual(["other", "quiet", "busy"].map(held), ["ab", "", "cd"]);
 });
 
+const askFor = (responseFormat) => ({
+  responseFormat,
+  start: "after-reasoning",
+  param: "response_format",
+});
+const askForJson = (schema) => askFor({ type: "json_schema", schema: JSON.stringify(schema) });
+const ANY_JSON = askForJson({});
+
 test("the service compiles on its own thread, where tenants take turns", async (t) => {
   const service = new GrammarService(TABLE);
   t.after(() => service.close());
-  const running = (await service.compile(SPECS[0], "a", encode('{"name":'))).open();
+  const running = (await service.compile(ANY_JSON, "a", encode('{"name":'))).open();
   const order = [];
-  const compile = (spec, tenant) =>
-    service.compile(spec, tenant, []).then(() => order.push(tenant));
-  const queued = range(5).map((i) => compile(toSpec(json({ maxItems: 99 + i })), "busy"));
-  queued.push(compile(SPECS[0], "uncached"), compile(SPECS[0], "a"));
+  const compile = (request, tenant) =>
+    service.compile(request, tenant, []).then(() => order.push(tenant));
+  const queued = range(5).map((i) => compile(askForJson({ maxItems: 99 + i }), "busy"));
+  queued.push(compile(ANY_JSON, "uncached"), compile(ANY_JSON, "a"));
   // Masks go on while those compile.
   assert.deepEqual(allowedBy(running.computeMask([])), [...encode(" "), ...encode(' "')]);
   await Promise.all(queued);
   assert.deepEqual(order.slice(0, 1), ["a"]);
   assert.ok([1, 2].includes(order.indexOf("uncached")), String(order));
 
-  await assert.rejects(service.compile(SPECS[0], "a", encode("}")), { code: "invalid_request" });
-  await assert.rejects(service.compile(toSpec(" ".repeat(2 ** 20)), "a", []), {
-    code: "request_too_large",
-  });
+  await assert.rejects(service.compile(ANY_JSON, "a", encode("}")), { code: "invalid_request" });
+  await assert.rejects(
+    service.compile(askFor({ type: "lark", grammar: " ".repeat(2 ** 20) }), "a", []),
+    {
+      code: "request_too_large",
+    },
+  );
   const endless = new GrammarService({ ...TABLE, endTokens: [] });
-  await assert.rejects(endless.compile(SPECS[0], "a", []), /no end token/);
+  await assert.rejects(endless.compile(ANY_JSON, "a", []), /no end token/);
+});
+
+test("the service reads schemas on its thread too, and passes on their refusals", async (t) => {
+  const service = new GrammarService({ ...TABLE, formats: { tools: "hermes" } });
+  t.after(() => service.close());
+  const force = (schema) => {
+    const options = {
+      tools: [{ name: "f", parameters: JSON.stringify(schema) }],
+      toolChoice: "required",
+    };
+    const request = describeGrammar(options, { start: "after-reasoning", calls: {} });
+    return service.compile(request, "a", encode('<tool_call>\n{"name": "f", "arguments": {"a": '));
+  };
+  await assert.rejects(force({ contains: {} }), { code: "unsupported_parameter", param: "tools" });
+  for (const digit of [1, 2]) {
+    const matcher = (await force({ properties: { a: { const: digit } } })).open();
+    assert.deepEqual(allowedBy(matcher.computeMask([])), encode(String(digit)));
+  }
+});
+
+test("writing a grammar counts against the time limit", () => {
+  const writeForever = () => {
+    for (;;);
+  };
+  assert.throws(() => new Compiler(image, 20).compile(writeForever, "tools"), /more than 20 ms/);
 });

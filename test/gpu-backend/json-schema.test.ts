@@ -173,6 +173,10 @@ test("references resolve by pointer, by anchor and by id", () => {
 
 test("a malformed, empty, deep or large schema gets an error that says so", () => {
   const deep = range(5000).reduce((items) => ({ items }), {});
+  const repeated = {
+    items: range(9).reduce((items) => ({ items }), { ...range(3000) }),
+    anyOf: range(9).map((depth) => ({ $ref: `#${"/items".repeat(depth + 1)}` })),
+  };
   for (const [schema, code, message] of [
     [{ properties: { a: 1 } }, "invalid_request", /#\/properties\/a is not a schema/],
     [{ anyOf: {} }, "invalid_request", /must be an array/],
@@ -184,6 +188,8 @@ test("a malformed, empty, deep or large schema gets an error that says so", () =
     [deep, "invalid_request", /100 levels/],
     [{ anyOf: [{ $ref: "#" }, ...Array(3000).fill({})] }, "request_too_large", /5000 subschemas/],
     [{ const: "a".repeat(70_000) }, "request_too_large", /65536 characters at most/],
+    [repeated, "request_too_large", /20000 keywords/],
+    [{ $id: `a:/${"b".repeat(1024)}`, items: { $ref: "#" } }, "unsupported_parameter", /"\$ref"/],
   ]) {
     assert.throws(() => acceptsJson(schema, ""), { code, message, param: PARAM });
   }
@@ -208,7 +214,7 @@ test("a tool's arguments have only declared keys, unless its schema asks for oth
 });
 
 test("text ends at the first marker, however the marker is split into tokens", () => {
-  const spec = toSpec(`${lark.larkTextThrough("</think>")} "{}"`);
+  const spec = toSpec(`${lark.larkTextBefore("</think>")} "</think>" "{}"`);
   const random = seeded(1);
   for (const _ of range(300)) {
     const pieces = range(random.below(6)).map(() =>

@@ -1,4 +1,5 @@
 import { isAllowed } from "../../core/grammar/grammar.ts";
+import { writeGrammar } from "../../core/text/tools/answer-grammar.ts";
 import { buildVocabularyTable } from "../../core/text/vocabulary.ts";
 import { Compiler } from "../../gpu-backend/grammar/compiler.ts";
 import { buildImage } from "../../gpu-backend/grammar/image.ts";
@@ -12,14 +13,16 @@ export function openGrammars(vocabulary) {
   const pool = new MatcherPool(image);
   let latest;
   const compileOnce = (spec) => {
-    if (latest?.lark !== spec.lark) latest = { lark: spec.lark, state: compiler.compile(spec) };
+    if (latest?.lark !== spec.lark)
+      latest = { lark: spec.lark, state: compiler.compile(() => spec, spec.param) };
     return latest.state;
   };
   const open = (spec) => pool.open(compileOnce(spec), spec.param);
   return {
     image,
     open,
-    async compile(spec, _tenant, committed) {
+    async compile(request, _tenant, committed) {
+      const spec = writeGrammar(request, vocabulary);
       const state = compiler.advance(compileOnce(spec), committed, spec.param);
       return { open: () => pool.open(state, spec.param) };
     },

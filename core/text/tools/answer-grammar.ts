@@ -2,7 +2,7 @@
  * Writes the grammar of a whole answer, from the same tables that the parser reads. It covers the
  * reasoning too, so no constraint has to be switched on in the middle of a step.
  */
-import type { GrammarSpec } from "../../grammar/grammar.ts";
+import type { AnswerOptions, GrammarRequest, GrammarSpec } from "../../grammar/grammar.ts";
 import {
   larkAnyText,
   larkArguments,
@@ -11,27 +11,44 @@ import {
   larkRegex,
   larkString,
 } from "../../grammar/lark.ts";
+import { asJsonObject } from "../../grammar/references.ts";
 import { constrainsCalls } from "../../protocol/capabilities.ts";
 import type { ResponseFormat, Tool } from "../../protocol/chat.ts";
 import { OutriderError } from "../../protocol/errors.ts";
+import type { Vocabulary } from "../../protocol/tokens.ts";
 import type { ParseRules } from "./answer-parser.ts";
-import type { AnswerOptions } from "./answer-rules.ts";
+import { createParseRules } from "./answer-rules.ts";
 import { AnswerSyntax } from "./answer-syntax.ts";
 import { LarkRules } from "./lark-rules.ts";
 import { writePairGrammar } from "./pair-grammar.ts";
-import { asSchema } from "./parameter-types.ts";
 import type { CallRules } from "./read-calls.ts";
 
 /** The parser drops line feeds beside a marker. A small model would write them without end. */
 const LINE_FEEDS = "/\\n{1,4}/?";
 
-/** Returns undefined if nothing constrains the answer. Throws if a schema cannot be enforced. */
-export function buildGrammar(
+/** Returns undefined if nothing constrains the answer. It reads no schema, so it is always quick. */
+export function describeGrammar(
   options: AnswerOptions,
   parse: ParseRules | undefined,
-): GrammarSpec | undefined {
-  const { responseFormat, toolChoice = "auto" } = options;
+): GrammarRequest | undefined {
+  const { tools, toolChoice, parallelToolCalls, responseFormat, separateReasoning } = options;
+  const forcesCall = parse?.calls !== undefined && (toolChoice ?? "auto") !== "auto";
   if (!responseFormat && !constrainsCalls(options)) return undefined;
+  return {
+    tools: tools?.map(({ name, parameters, strict }) => ({ name, parameters, strict })),
+    toolChoice,
+    parallelToolCalls,
+    responseFormat,
+    separateReasoning,
+    start: parse?.start ?? "after-reasoning",
+    param: responseFormat && !forcesCall ? "response_format" : "tools",
+  };
+}
+
+/** Throws if a schema cannot be enforced. It can take seconds, so keep it off the step loop's thread. */
+export function writeGrammar(request: GrammarRequest, vocabulary: Vocabulary): GrammarSpec {
+  const { responseFormat, toolChoice = "auto", start, param } = request;
+  const parse = createParseRules(request, vocabulary, () => start);
   const rules = new LarkRules(parse?.syntax ?? new AnswerSyntax({}));
   const { reasoning } = rules.syntax;
   const isAtHeader = parse?.start !== "after-reasoning";
@@ -45,11 +62,7 @@ export function buildGrammar(
     else if (content) body = `${content} | ${calls.writeRun()}`;
     else body = calls.writeAmongText(contentStart);
   }
-  const lark = rules.finish(`${writeReasoning(rules, parse)} ${rules.add(body)}`);
-  return {
-    lark,
-    param: content && (!parse?.calls || toolChoice === "auto") ? "response_format" : "tools",
-  };
+  return { lark: rules.finish(`${writeReasoning(rules, parse)} ${rules.add(body)}`), param };
 }
 
 function writeReasoning(rules: LarkRules, parse: ParseRules | undefined): string {
@@ -122,7 +135,7 @@ class CallGrammar {
     const { nameEnd, keys, id, pairs, callEnd } = this.#format;
     // A tool with no schema takes no arguments.
     const declared = parameters === "{}" ? '{"properties": {}}' : parameters;
-    const schema = { ...asSchema(isConstrained && JSON.parse(declared)), type: "object" };
+    const schema = { ...asJsonObject(isConstrained && JSON.parse(declared)), type: "object" };
     const json = (): string => rules.add(larkArguments(schema, "tools"));
     if (nameEnd === undefined) {
       const head = `{"${keys?.name ?? "name"}": ${JSON.stringify(name)}, "${keys?.arguments ?? "arguments"}": `;

@@ -2,8 +2,9 @@
  * Separates an answer into reasoning, content and tool calls. It is given one token's text at a
  * time and has no other input, so replaying an answer's tokens restores its state.
  */
+import type { AnswerStart } from "../../grammar/grammar.ts";
 import type { Delta } from "../../protocol/chat.ts";
-import type { AnswerStart, AnswerSyntax } from "./answer-syntax.ts";
+import type { AnswerSyntax } from "./answer-syntax.ts";
 import type { ReasoningFormat } from "./formats.ts";
 import { CallReader, type CallRules } from "./read-calls.ts";
 import { type Reading, Scanner } from "./scanner.ts";

@@ -3,6 +3,7 @@
  * token: the same characters, written with other tokens, are text. So in the parser's input and in
  * the formats here, each such token is replaced by a code that decoded text can never contain.
  */
+import type { AnswerStart } from "../../grammar/grammar.ts";
 import type { Vocabulary } from "../../protocol/tokens.ts";
 import {
   type FormatNames,
@@ -18,9 +19,6 @@ import {
 export const CODE_START = "\uD800";
 const FIRST_NUMBER = 0x4e00;
 const CODE = /(\uD800[\u4e00-\u4eff])/g;
-
-/** Where the prompt leaves the model: it may open its reasoning, is inside it, or is past it. */
-export type AnswerStart = "before-reasoning" | "in-reasoning" | "after-reasoning";
 
 /** Enough of a prompt's last tokens for any marker, and the white space after it. */
 const TAIL_TOKENS = 64;

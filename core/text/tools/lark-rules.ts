@@ -9,7 +9,7 @@ import { MAX_SCHEMA_LENGTH } from "../../protocol/chat.ts";
 import { OutriderError } from "../../protocol/errors.ts";
 import type { AnswerSyntax } from "./answer-syntax.ts";
 
-/** The grammar is written on the thread that runs the steps, so that work is bounded. */
+/** Refuses at once the tools whose grammar would only be refused after it had been written. */
 const MAX_TOOL_SCHEMAS_LENGTH = 4 * MAX_SCHEMA_LENGTH;
 
 /** Collects a grammar's rules, and writes a format's markers in Lark. */

@@ -1,10 +1,11 @@
 /** The grammar of arguments that a format writes one by one. */
-import { normalizeSchema } from "../../grammar/json-schema.ts";
+import { normalizeSchema, type Schema } from "../../grammar/json-schema.ts";
 import { larkArguments, larkJson, larkRegex } from "../../grammar/lark.ts";
+import { asJsonObject } from "../../grammar/references.ts";
 import { OutriderError } from "../../protocol/errors.ts";
 import type { PairSyntax } from "./formats.ts";
 import type { LarkRules } from "./lark-rules.ts";
-import { asSchema, describeParameter, listBranches, type Schema } from "./parameter-types.ts";
+import { describeParameter, listBranches } from "./parameter-types.ts";
 
 /** What a tool's schema may say of its arguments as a whole. */
 const ROOT_KEYWORDS = ["type", "properties", "required", "additionalProperties", "$defs"];
@@ -33,7 +34,7 @@ export function writePairGrammar(
       const message = `tools: the keyword "${unknown}" at # is not supported in this model's format for calls.`;
       throw new OutriderError("unsupported_parameter", message, "tools");
     }
-    const properties = asSchema(branch.properties);
+    const properties = asJsonObject(branch.properties);
     const required = new Set(Array.isArray(branch.required) ? branch.required.map(String) : []);
     const keys = [...new Set([...Object.keys(properties), ...required])];
     // `first` matches the remaining arguments if none has been written yet, and `rest` if one has.
@@ -44,7 +45,7 @@ export function writePairGrammar(
         : branch.additionalProperties;
       rules.reserve(ARGUMENT_LENGTH + key.length);
       if (property === false) continue;
-      const value = writeValue(rules, pairs, asSchema(property), root);
+      const value = writeValue(rules, pairs, asJsonObject(property), root);
       const pair = rules.add(`${rules.literal(pairs.keyStart + key.toWellFormed())} (${value})`);
       first = rules.add(required.has(key) ? `${pair} ${rest}` : `${pair} ${rest} | ${first}`);
       rest = rules.add(`(${between} ${pair})${required.has(key) ? "" : "?"} ${rest}`);
@@ -68,7 +69,7 @@ function writeValue(rules: LarkRules, pairs: PairSyntax, property: Schema, root:
   const close = quote + valueEnd;
   if (raw === undefined || close === "") {
     const write =
-      "properties" in property && Object.keys(asSchema(property.properties)).length === 0
+      "properties" in property && Object.keys(asJsonObject(property.properties)).length === 0
         ? larkJson
         : larkArguments;
     return asJson(rules.add(write(schema, "tools")));

@@ -1,20 +1,14 @@
 /** What a tool's schema says about its arguments, for formats that write strings without quotes. */
 
-import { normalizeSchema } from "../../grammar/json-schema.ts";
-
-export type Schema = Record<string, unknown>;
+import { normalizeSchema, type Schema } from "../../grammar/json-schema.ts";
+import { asJsonObject, resolvePointer } from "../../grammar/references.ts";
+import { MAX_SCHEMA_LENGTH } from "../../protocol/chat.ts";
 
 const ALL_TYPES = ["string", "number", "boolean", "null", "array", "object"];
 /** Bounds the walk through references and unions, which may be cyclic. */
 const MAX_BRANCHES = 256;
 /** Bounds the keywords and values of all the alternatives, since each repeats those of its union. */
 const MAX_WORK = 20_000;
-
-export function asSchema(value: unknown): Schema {
-  return typeof value === "object" && value !== null && !Array.isArray(value)
-    ? (value as Schema)
-    : {};
-}
 
 export function jsonType(value: unknown): string {
   if (value === null) return "null";
@@ -26,22 +20,23 @@ export function jsonType(value: unknown): string {
  * that takes too much work is its own only alternative.
  */
 export function listBranches(schema: unknown, root: Schema): Schema[] {
-  const [branches, pending]: [Schema[], Schema[]] = [[], [asSchema(schema)]];
+  const [branches, pending]: [Schema[], Schema[]] = [[], [asJsonObject(schema)]];
   let work = 0;
   const merge = (other: unknown, kept: Schema): Schema => {
     if (work > MAX_WORK) return kept;
-    const merged = { ...asSchema(other), ...kept };
+    const merged = { ...asJsonObject(other), ...kept };
     work += Object.keys(merged).length + listTypes(merged).length;
     return merged;
   };
   for (let steps = 0; pending.length > 0; steps++) {
-    if (work > MAX_WORK) return [asSchema(schema)];
+    if (work > MAX_WORK) return [asJsonObject(schema)];
     if (steps === MAX_BRANCHES) return [...branches, ...pending];
     const { $ref, anyOf, allOf, ...rest } = pending.shift()!;
     const [only, second] = Array.isArray(allOf) ? allOf : [];
     if (typeof $ref === "string") {
       const others = { ...rest, ...(anyOf ? { anyOf } : {}), ...(allOf ? { allOf } : {}) };
-      pending.push(merge(resolvePointer($ref, root) ?? { unresolved: $ref }, others));
+      const target = /^#(\/|$)/.test($ref) ? resolvePointer($ref, root) : undefined;
+      pending.push(merge(target ?? { unresolved: $ref }, others));
     } else if (only !== undefined && second === undefined) {
       pending.push(merge(only, anyOf ? { ...rest, anyOf } : rest));
     } else if (Array.isArray(anyOf) && !allOf) {
@@ -51,14 +46,6 @@ export function listBranches(schema: unknown, root: Schema): Schema[] {
     }
   }
   return branches;
-}
-
-function resolvePointer(reference: string, root: Schema): unknown {
-  const [start, ...keys] = reference.split("/");
-  if (start !== "#") return undefined;
-  const step = (at: unknown, key: string): unknown =>
-    Object(at)[key.replaceAll("~1", "/").replaceAll("~0", "~")];
-  return keys.reduce(step, root);
 }
 
 function listValues({ enum: values, ...branch }: Schema): unknown[] | undefined {
@@ -72,7 +59,9 @@ function listTypes(branch: Schema): string[] {
   const types =
     named ??
     listValues(branch)?.map(jsonType) ??
-    (Array.isArray(oneOf) ? oneOf.flatMap((one) => asSchema(one).type ?? ALL_TYPES) : ALL_TYPES);
+    (Array.isArray(oneOf)
+      ? oneOf.flatMap((one) => asJsonObject(one).type ?? ALL_TYPES)
+      : ALL_TYPES);
   return types.map((one) =>
     typeof one === "string" ? one.replace("integer", "number") : "unknown",
   );
@@ -107,17 +96,25 @@ export function describeParameter(schema: unknown, root: Schema): ParameterType 
   return strings.length > 0 ? { types, raw: strings } : { types };
 }
 
-/** The type of one of a tool's arguments. One that the schema does not declare may have any. */
-export function findParameter(root: Schema, key: string): ParameterType {
-  const declaring = listBranches(root, root)
-    .map((branch) => asSchema(branch.properties))
-    .find((properties) => Object.hasOwn(properties, key));
-  return describeParameter(declaring?.[key], root);
+/**
+ * Returns a function that gives the type of each of a tool's arguments. One that the schema does not
+ * declare may have any. This runs in the step loop, so nothing is worked out twice.
+ */
+export function readParameterTypes(parameters = "{}"): (key: string) => ParameterType {
+  const root = readSchema(parameters);
+  const declared = listBranches(root, root).map((branch) => asJsonObject(branch.properties));
+  const types = new Map<unknown, ParameterType>();
+  return (key) => {
+    const schema = declared.find((properties) => Object.hasOwn(properties, key))?.[key];
+    if (!types.has(schema)) types.set(schema, describeParameter(schema, root));
+    return types.get(schema)!;
+  };
 }
 
 /** Reads a tool's schema as its grammar does. One that no grammar can enforce still gives types. */
-export function readSchema(parameters = "{}"): Schema {
-  const schema = asSchema(JSON.parse(parameters));
+function readSchema(parameters: string): Schema {
+  const schema = asJsonObject(JSON.parse(parameters));
+  if (parameters.length > MAX_SCHEMA_LENGTH) return schema;
   try {
     return normalizeSchema(schema, "tools");
   } catch {

@@ -2,8 +2,8 @@
 import { type Delta, MAX_TOOL_NAME_LENGTH, type Tool } from "../../protocol/chat.ts";
 import type { AnswerSyntax } from "./answer-syntax.ts";
 import type { ToolFormat } from "./formats.ts";
-import { readSchema } from "./parameter-types.ts";
-import { isJsonText, readPairs } from "./read-pairs.ts";
+import { readParameterTypes } from "./parameter-types.ts";
+import { isJsonText, type PairContext, readPairs } from "./read-pairs.ts";
 import type { Reading, Scanner } from "./scanner.ts";
 
 export interface CallRules {
@@ -33,6 +33,8 @@ export class CallReader {
   readonly #format: ToolFormat & { trigger: string };
   readonly #rules: CallRules;
   readonly #emit: (delta: Delta) => void;
+  /** For the tools that have been called. */
+  readonly #types = new Map<Tool | undefined, PairContext["findType"]>();
 
   constructor(
     scanner: Scanner,
@@ -143,11 +145,12 @@ export class CallReader {
     if (nameEnd === undefined) return yield* this.#readObjectRest(head);
     if (!pairs) return yield* this.#readJsonArguments();
     const tool = this.#findTool(head.name);
+    if (!this.#types.has(tool)) this.#types.set(tool, readParameterTypes(tool?.parameters));
     yield* readPairs({
       scanner: this.#scanner,
       pairs,
       callEnd,
-      schema: readSchema(tool?.parameters),
+      findType: this.#types.get(tool)!,
       isConstrained: tool !== undefined && this.#rules.isConstrained(tool),
       escape: (text) => JSON.stringify(this.#syntax.restoreNames(text)).slice(1, -1),
       write: this.#write,

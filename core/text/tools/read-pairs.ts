@@ -1,6 +1,6 @@
 /** Turns arguments that a format writes one by one into JSON text, as they arrive. */
 import type { PairSyntax } from "./formats.ts";
-import { findParameter, jsonType, type ParameterType, type Schema } from "./parameter-types.ts";
+import { jsonType, type ParameterType } from "./parameter-types.ts";
 import { type OnText, type Reading, readWhole, type Scanner } from "./scanner.ts";
 
 const MAX_KEY_LENGTH = 256;
@@ -15,7 +15,7 @@ export interface PairContext {
   scanner: Scanner;
   pairs: PairSyntax;
   callEnd: string;
-  schema: Schema;
+  findType(key: string): ParameterType;
   /** Under a grammar, a string that cannot be constrained as raw text is written as JSON. */
   isConstrained: boolean;
   /** Escapes text for a JSON string, without the quotes. */
@@ -32,7 +32,7 @@ export function* readPairs(context: PairContext): Reading {
     if (!head) break;
     write(`${count > 0 ? ", " : ""}"${context.escape(head.key)}": `);
     if (pairs.valueEnd === "") yield* readLiteral(context);
-    else yield* readRawValue(context, findParameter(context.schema, head.key), head.isJson);
+    else yield* readRawValue(context, context.findType(head.key), head.isJson);
   }
   if (scanner.ending !== "cut-off") write("}");
 }

@@ -4,7 +4,7 @@
  * Splits text into pieces of at most `maxLength`, at a line end where possible and never inside a
  * surrogate pair. Empty text gives no pieces.
  */
-export function piecesOf(text: string, maxLength: number): string[] {
+export function splitText(text: string, maxLength: number): string[] {
   const pieces: string[] = [];
   for (let start = 0; start < text.length; ) {
     let piece = text.slice(start, start + maxLength);

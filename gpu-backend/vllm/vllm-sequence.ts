@@ -9,7 +9,8 @@ import type {
 import { PredictionUsage } from "../../core/scheduler/prediction-usage.ts";
 import { PromptEcho } from "../../core/scheduler/prompt-echo.ts";
 import type { DrafterFrame } from "../../core/speculation/draft-source.ts";
-import { OutputProcessor } from "../../core/text/output-processor.ts";
+import { openOutput } from "../../core/text/open-output.ts";
+import type { OutputProcessor } from "../../core/text/output-processor.ts";
 import { sha256 } from "../model-files/cache.ts";
 import { ChainDrafter, type ChainDrafterOptions } from "./chain-drafter.ts";
 import { encodeArgs } from "./messages.ts";
@@ -59,16 +60,13 @@ export class VllmSequence implements GenerationHandle {
     listener: GenerationListener,
     options: VllmSequenceOptions,
   ) {
-    const { generation, prompt, prediction, committed, maxTokens, parse } = request;
+    const { generation, prompt, prediction, committed, maxTokens } = request;
     const { vocabulary } = options;
     this.#request = request;
     this.#listener = listener;
     this.#options = options;
     this.#ackedLength = committed.length;
-    this.#outputProcessor = new OutputProcessor(vocabulary, { ...generation, maxTokens }, parse);
-    this.#outputProcessor.replay(committed);
-    if (committed.length > 0 && this.#outputProcessor.finishReason)
-      throw new OutriderError("invalid_request", "The answer to continue has already ended.");
+    this.#outputProcessor = openOutput(request, vocabulary);
     if (generation.echo && committed.length === 0)
       this.#echo = new PromptEcho({ generation, prompt, vocabulary, send: undefined });
     this.#predictionUsage = new PredictionUsage(prediction);

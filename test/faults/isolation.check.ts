@@ -18,8 +18,8 @@ after(() => Promise.all([...Object.values(edges), backend].map((part) => part.st
 const edge = edges.http;
 const api = caller(edge.url, "greedy-key");
 
-const echoOf = (length) => ({ prompt: range(length), echo: true, logprobs: 20, max_tokens: 1 });
-const chatOf = (n, max_tokens) => ({
+const askForEcho = (length) => ({ prompt: range(length), echo: true, logprobs: 20, max_tokens: 1 });
+const askForChat = (n, max_tokens) => ({
   messages: user("1"),
   n,
   max_tokens,
@@ -28,7 +28,7 @@ const chatOf = (n, max_tokens) => ({
 });
 
 test("a prompt of 14,000 tokens is echoed with 20 log-probabilities each", async () => {
-  const { logprobs, text } = (await api.complete(echoOf(14_000))).choices[0];
+  const { logprobs, text } = (await api.complete(askForEcho(14_000))).choices[0];
   assert.deepEqual(logprobs.token_logprobs.slice(0, -1), [
     null,
     ...range(14_000).slice(1).map(logprobAt),
@@ -39,7 +39,7 @@ test("a prompt of 14,000 tokens is echoed with 20 log-probabilities each", async
 });
 
 test("a streamed echo adds up to the unstreamed one, and begins with the prompt", async () => {
-  const request = { ...echoOf(300), max_tokens: 5, seed: 1 };
+  const request = { ...askForEcho(300), max_tokens: 5, seed: 1 };
   const [whole] = (await api.complete(request)).choices;
   const chunks = await api.stream(request);
   assert.equal(textOf(chunks), whole.text);
@@ -54,11 +54,11 @@ test("a streamed echo adds up to the unstreamed one, and begins with the prompt"
 test("a request for more than one reply can hold is refused before any work", async () => {
   const opened = async () => (await edge.report()).calls["worker -> Dispatcher.open"];
   const before = await opened();
-  const { status, body } = await api.attempt(chatOf(64, 900));
+  const { status, body } = await api.attempt(askForChat(64, 900));
   assert.deepEqual([status, body.error?.param], [400, "stream"]);
   assert.match(body.error.message, /Set stream to true/);
   assert.equal(await opened(), before);
-  assert.equal((await api.attempt({ ...echoOf(14_000), n: 4 })).body.error.param, "stream");
+  assert.equal((await api.attempt({ ...askForEcho(14_000), n: 4 })).body.error.param, "stream");
 });
 
 test("large replies share a budget, and each gives its share back", async (t) => {
@@ -80,7 +80,7 @@ test("large replies share a budget, and each gives its share back", async (t) =>
 test("64 scored streams that nobody reads hold little of the isolate's heap", async () => {
   using inspector = await edges.ws.inspect();
   const before = await inspector.liveBytes();
-  const body = { ...chatOf(64, 900), stream: true };
+  const body = { ...askForChat(64, 900), stream: true };
   const response = await caller(edges.ws.url, "greedy-key").send(
     "POST",
     "/v1/chat/completions",
@@ -104,11 +104,11 @@ const words = (count) =>
     .join(" ");
 /** Each has one or two fields at the limit that docs/api.md gives, or just past it. */
 const EXTREMES = [
-  { ...echoOf(1000), max_tokens: 0 },
-  echoOf(50_000),
-  { ...echoOf(60), n: 32 },
-  chatOf(64, 900),
-  chatOf(16, 40),
+  { ...askForEcho(1000), max_tokens: 0 },
+  askForEcho(50_000),
+  { ...askForEcho(60), n: 32 },
+  askForChat(64, 900),
+  askForChat(16, 40),
   { prompt: "1", n: 128, max_tokens: 8 },
   { prompt: range(128).map((i) => [i]), max_tokens: 4 },
   { prompt: `1${" ".repeat(4 * MB - 1000)}`, echo: true },

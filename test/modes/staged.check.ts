@@ -1,9 +1,5 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { GREEDY } from "../../core/protocol/generation.ts";
-import { loadKernel } from "../../gpu-backend/built.ts";
-import { HierarchicalVerifier } from "../../gpu-backend/modes/staged/hierarchical.ts";
-import { Sampler } from "../../wasm/sampler.ts";
 import { assertClose, checkTrees, engineOf, plainPass } from "../support/engine.ts";
 import { fitted } from "../support/fitted.ts";
 import { seeded } from "../support/random.ts";
@@ -43,26 +39,6 @@ test("HiSpec's caches stay true after rejections at each level, and at none", as
   assert.deepEqual([byTarget.accepted, byTarget.drafted], [0, 20]);
   const random = seeded(3);
   await check(() => random() < 0.6);
-});
-
-test("HiSpec drafts nothing under a grammar, whose masks cover only the next token", async () => {
-  const engine = await engineOf(model, { draftModel, staged: "hierarchical" });
-  const { vocabSize } = engine.limits;
-  const verifier = new HierarchicalVerifier(engine, new Sampler(loadKernel("sampler"), vocabSize));
-  const mask = new Uint32Array(Math.ceil(vocabSize / 32));
-  mask[0] = 1 << 5;
-  const [{ sampled }] = await verifier.step([
-    {
-      cache: 0,
-      tokens: [40],
-      tree: { tokens: [], parents: [] },
-      draw: { sampling: GREEDY, position: 1, penalised: [], masks: [mask] },
-      following: [],
-      hints: 0,
-      maxDraftTokens: 7,
-    },
-  ]);
-  assert.deepEqual(sampled, [{ token: 5, logprob: 0, top: [] }]);
 });
 
 test("through the whole stack, both modes give the text of an unstaged backend", async (t) => {

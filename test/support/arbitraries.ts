@@ -22,14 +22,14 @@ export const damaged = (bytes) =>
       return copy.subarray(0, length);
     });
 
-const pathsOf = (value) =>
+const listPaths = (value) =>
   Object.entries(typeof value === "object" ? (value ?? {}) : {}).flatMap(([key, item]) =>
-    [[], ...pathsOf(item)].map((path) => [key, ...path]),
+    [[], ...listPaths(item)].map((path) => [key, ...path]),
   );
 
 export const withOneValueChanged = (object) =>
   fc
-    .tuple(fc.constantFrom(...pathsOf(object)), fc.jsonValue({ maxDepth: 2 }))
+    .tuple(fc.constantFrom(...listPaths(object)), fc.jsonValue({ maxDepth: 2 }))
     .map(([path, value]) => {
       const copy = structuredClone(object);
       path.slice(0, -1).reduce((parent, key) => parent[key], copy)[path.at(-1)] = value;

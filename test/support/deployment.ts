@@ -22,16 +22,16 @@ export async function deployment({
   tail = false,
 }) {
   const logs = [];
-  const nameOf = (index) => `${WORKER.name}-${index}`;
+  const nameWorker = (index) => `${WORKER.name}-${index}`;
   const env = Object.fromEntries([
     ...Object.entries(variables).map(([name, value]) => [name, { type: "text", value }]),
     ...Object.entries(bindings),
     ...OBJECTS.map((exportName) => [
       exportName.toUpperCase(),
-      { type: "durable-object", worker: nameOf(hostOf(exportName)), exportName },
+      { type: "durable-object", worker: nameWorker(hostOf(exportName)), exportName },
     ]),
   ]);
-  const configOf = (name, folder) => ({
+  const writeConfig = (name, folder) => ({
     ...WORKER,
     name,
     manifest: {
@@ -45,7 +45,7 @@ export async function deployment({
       outboundService: outbound && { type: "fetcher", handler: outbound },
     },
     config: {
-      ...configOf(nameOf(index), folder),
+      ...writeConfig(nameWorker(index), folder),
       env,
       exports: Object.fromEntries(
         OBJECTS.map((name) => [name, { type: "durable-object", storage: "sqlite" }]),
@@ -61,10 +61,12 @@ export async function deployment({
     logRequests: false,
     resourcePersistencePath: scratch(),
     handleStructuredLogs: ({ message }) => logs.push(message),
-    workers: tail ? [...workers, { config: configOf("tail") }] : workers,
+    workers: tail ? [...workers, { config: writeConfig("tail") }] : workers,
   });
   const urls = await Promise.all(
-    isolates.map(async (_, index) => (await miniflare.unsafeGetDirectURL(nameOf(index))).origin),
+    isolates.map(
+      async (_, index) => (await miniflare.unsafeGetDirectURL(nameWorker(index))).origin,
+    ),
   );
   const control = (route, order = {}) => caller(urls[0]).ok("POST", `/test/${route}`, order);
   return {

@@ -18,11 +18,11 @@ export function distribution(logits, { temperature, topK, topP, minP }) {
   const weights = [...logits].map((logit) => Math.exp((logit - peak) / temperature));
   const ranked = range(logits.length).sort((a, b) => logits[b] - logits[a]);
   const top = ranked.slice(0, topK || undefined);
-  const massOf = (tokens) => sum(tokens.map((token) => weights[token]));
+  const sumWeights = (tokens) => sum(tokens.map((token) => weights[token]));
   const kept = top
-    .filter((_, rank) => rank === 0 || massOf(top.slice(0, rank)) < topP * massOf(top))
+    .filter((_, rank) => rank === 0 || sumWeights(top.slice(0, rank)) < topP * sumWeights(top))
     .filter((token) => weights[token] >= minP);
-  return weights.map((weight, token) => (kept.includes(token) ? weight / massOf(kept) : 0));
+  return weights.map((weight, token) => (kept.includes(token) ? weight / sumWeights(kept) : 0));
 }
 
 /** Pearson's statistic against its 99.9% point, by Wilson and Hilferty's approximation. */

@@ -40,13 +40,13 @@ export async function runRandomSchedule(engine, plain, random, { steps, longest 
   const createPart = (cache) => {
     const known = random() < 0.2 ? 1 + random.below(40) : 1;
     const draftRows = branching === "none" || random() < 0.25 ? 0 : 1 + random.below(depth);
-    const parentOf = (row) =>
+    const pickParent = (row) =>
       branching === "tree" && row >= known ? known - 1 + random.below(row - known + 1) : row - 1;
     const tokens = random.list(known + draftRows, 256);
     return {
       cache,
       tokens,
-      parents: range(tokens.length).map(parentOf),
+      parents: range(tokens.length).map(pickParent),
       firstLogitRow: known - 1,
       draftRows,
     };

@@ -57,15 +57,15 @@ export function caller(url, key) {
     assert.equal(status, 200, JSON.stringify(body));
     return body;
   };
-  const routeOf = (body) => (body.messages ? "/v1/chat/completions" : "/v1/completions");
+  const chooseRoute = (body) => (body.messages ? "/v1/chat/completions" : "/v1/completions");
   return {
     send,
     call,
     ok,
-    attempt: (body, options) => call("POST", routeOf(body), body, options),
-    complete: (body, options) => ok("POST", routeOf(body), body, options),
+    attempt: (body, options) => call("POST", chooseRoute(body), body, options),
+    complete: (body, options) => ok("POST", chooseRoute(body), body, options),
     open: async (body, options) =>
-      events(await send("POST", routeOf(body), { ...body, stream: true }, options)),
+      events(await send("POST", chooseRoute(body), { ...body, stream: true }, options)),
     async stream(body, options) {
       return Array.fromAsync(await this.open(body, options));
     },

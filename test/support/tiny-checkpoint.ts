@@ -70,7 +70,7 @@ export const VARIANTS = {
 
 export const variant = (name) => ({
   ...VARIANTS[name],
-  tensors: tensorsOf(VARIANTS[name].config, seeded(1), 1),
+  tensors: createTensors(VARIANTS[name].config, seeded(1), 1),
 });
 
 export const writeVariant = (parent, name) => write(join(parent, name), variant(name));
@@ -85,7 +85,7 @@ export const writePredictable = (parent, { name = "tiny", ...options } = {}) =>
  */
 export function predictable({ context = 8192, seed = 2, layers = 2 } = {}) {
   const config = { ...llama, max_position_embeddings: context, num_hidden_layers: layers };
-  const tensors = tensorsOf(config, seeded(seed), 0.2);
+  const tensors = createTensors(config, seeded(seed), 0.2);
   const paths = [
     [..."abcdefa"].map(letter),
     [10, letter("a")],
@@ -104,7 +104,7 @@ export function predictable({ context = 8192, seed = 2, layers = 2 } = {}) {
 }
 
 /** `stir` scales what each layer adds to the embedding. */
-function tensorsOf(config, random, stir) {
+function createTensors(config, random, stir) {
   const tensors = {};
   const width = config.hidden_size ?? config.n_embd;
   const heads = config.num_attention_heads;
@@ -176,8 +176,8 @@ export function write(folder, { config, dtype = "F32", shards = 1, tensors }) {
   writeJson("tokenizer.json", tokenizerJson);
   writeJson("tokenizer_config.json", config.model_type === "gpt2" ? {} : tokenizerConfig);
 
-  const fileOf = (i) => (shards > 1 ? `model-${i % shards}.safetensors` : "model.safetensors");
-  const weightMap = Object.fromEntries(Object.keys(tensors).map((name, i) => [name, fileOf(i)]));
+  const nameShard = (i) => (shards > 1 ? `model-${i % shards}.safetensors` : "model.safetensors");
+  const weightMap = Object.fromEntries(Object.keys(tensors).map((name, i) => [name, nameShard(i)]));
   if (shards > 1)
     writeJson("model.safetensors.index.json", { metadata: {}, weight_map: weightMap });
   for (const [file, names] of Map.groupBy(Object.keys(tensors), (name) => weightMap[name])) {

@@ -17,12 +17,12 @@ const names = [
   ),
   ...tokenizerJson.added_tokens.map((token) => token.content),
 ];
-const kindOf = (id) => (id < END ? NORMAL : id < names.length ? CONTROL : UNUSED);
+const classifyToken = (id) => (id < END ? NORMAL : id < names.length ? CONTROL : UNUSED);
 const TOKENIZER = {
   "tokenizer.ggml.model": "gpt2",
   "tokenizer.ggml.pre": "gpt-2",
   "tokenizer.ggml.tokens": range(VOCAB_SIZE).map((id) => names[id] ?? `[PAD${id}]`),
-  "tokenizer.ggml.token_type": range(VOCAB_SIZE).map((id) => int(kindOf(id))),
+  "tokenizer.ggml.token_type": range(VOCAB_SIZE).map((id) => int(classifyToken(id))),
   "tokenizer.ggml.merges": tokenizerJson.model.merges.map((pair) => pair.join(" ")),
   "tokenizer.ggml.bos_token_id": END,
   "tokenizer.ggml.eos_token_id": END,

@@ -31,7 +31,7 @@ export function describeGrammar(
   options: AnswerOptions,
   parse: ParseRules | undefined,
 ): GrammarRequest | undefined {
-  const { tools, toolChoice, parallelToolCalls, responseFormat, separateReasoning } = options;
+  const { tools, toolChoice, parallelToolCalls, responseFormat } = options;
   const forcesCall = parse?.calls !== undefined && (toolChoice ?? "auto") !== "auto";
   if (!responseFormat && !constrainsCalls(options)) return undefined;
   return {
@@ -39,7 +39,7 @@ export function describeGrammar(
     toolChoice,
     parallelToolCalls,
     responseFormat,
-    separateReasoning,
+    separateReasoning: parse !== undefined,
     start: parse?.start ?? "after-reasoning",
     param: responseFormat && !forcesCall ? "response_format" : "tools",
   };

@@ -2,7 +2,6 @@
 import type { AnswerOptions, AnswerStart } from "../../grammar/grammar.ts";
 import { constrainsCalls } from "../../protocol/capabilities.ts";
 import { OutriderError } from "../../protocol/errors.ts";
-import type { Generation } from "../../protocol/generation.ts";
 import type { Vocabulary } from "../../protocol/tokens.ts";
 import type { ParseRules } from "./answer-parser.ts";
 import { type AnswerSyntax, bindSyntax } from "./answer-syntax.ts";

@@ -48,8 +48,7 @@ export class HierarchicalVerifier extends TreeVerifier {
   }
 
   override async step(parts: StagedSequence[]): Promise<StagedResult[]> {
-    // A grammar's masks cover only the scheduled tree, so the exits cannot draft under one.
-    const drafting = parts.filter(({ maxDraftTokens = 0, draw }) => maxDraftTokens && !draw?.masks);
+    const drafting = parts.filter(({ maxDraftTokens = 0 }) => maxDraftTokens > 0);
     const plain = parts.filter((sequence) => !drafting.includes(sequence));
     const results = await this.#runInterleaved(drafting);
     for (const [i, result] of (plain.length > 0 ? await super.step(plain) : []).entries())

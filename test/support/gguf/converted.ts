@@ -40,8 +40,8 @@ function convert({ config, tensors }) {
 
 /** llama.cpp's Llama rotates neighbouring pairs, where transformers rotates the two halves. */
 function interleaved({ shape, values }, head) {
-  const rowOf = (row) => row - (row % head) + ((row % head) >> 1) + (row % 2) * (head / 2);
-  const at = (i) => values[rowOf(Math.floor(i / WIDTH)) * WIDTH + (i % WIDTH)];
+  const permuteRow = (row) => row - (row % head) + ((row % head) >> 1) + (row % 2) * (head / 2);
+  const at = (i) => values[permuteRow(Math.floor(i / WIDTH)) * WIDTH + (i % WIDTH)];
   return { shape, values: values.map((_, i) => at(i)) };
 }
 

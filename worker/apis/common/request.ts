@@ -3,7 +3,8 @@ import { z } from "zod";
 import { type Input, MAX_STOP_LENGTH } from "../../../core/protocol/generation.ts";
 import { between, flag, group, optional, text, withDefault } from "../../schema/fields.ts";
 import { modelName } from "../../schema/requests.ts";
-import { speculationOptions } from "../../schema/speculation.ts";
+import { type SpeculationOptions, speculationOptions } from "../../schema/speculation.ts";
+import { unsupportedField } from "../../schema/validate.ts";
 import type { GenerationRequest } from "../adapter.ts";
 
 /** vLLM and llama-server read this seed as a request for a random one. */
@@ -42,6 +43,11 @@ export const commonFields = {
 export const promptCacheKey = optional(
   text.describe("Requests with one key go to one backend, to reuse its prefix cache."),
 );
+
+/** For an API whose events have no place for a trace. */
+export function refuseTrace({ trace }: SpeculationOptions): void {
+  if (trace) throw unsupportedField("speculation.trace", "only chat and completions have it");
+}
 
 /** Converts the common fields, for one choice. The caller adds whatever else its API has. */
 export function toCommonRequest(

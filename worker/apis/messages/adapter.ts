@@ -1,9 +1,8 @@
 /** Anthropic's Messages API. */
 import type { PromptRequest } from "../../../core/protocol/generation.ts";
-import { unsupportedField } from "../../schema/validate.ts";
 import type { ApiAdapter, GenerationRequest } from "../adapter.ts";
 import { dropBillingLine, encodeTemplateKwargs } from "../common/prompt.ts";
-import { toCommonRequest } from "../common/request.ts";
+import { refuseTrace, toCommonRequest } from "../common/request.ts";
 import { describeOmittedTools, selectTools, toTool } from "../common/tools.ts";
 import { toMessages } from "./content.ts";
 import { errorBody, renderError } from "./errors.ts";
@@ -28,8 +27,7 @@ export const messagesAdapter: ApiAdapter<MessageRequest> = {
 };
 
 function toRequest(body: MessageRequest): GenerationRequest {
-  if (body.speculation.trace)
-    throw unsupportedField("speculation.trace", "only chat and completions have it");
+  refuseTrace(body.speculation);
   const { input, ...prompt } = toPromptRequest(body);
   const format = body.output_config.format ?? body.output_format;
   const omitted = body.tools.flatMap(({ type }) => (type === "custom" ? [] : type));

@@ -1,19 +1,13 @@
 /** The `content` of a message or a prediction: text, or a list of parts that are each reduced to text. */
 import { z } from "zod";
-import { list, optional, supportedEnum, text } from "../../schema/fields.ts";
+import { list, text } from "../../schema/fields.ts";
 import { MAX_PARTS } from "../common/prompt.ts";
+import { textPart } from "../common/text-part.ts";
 
-const typedPart = z
-  .object({
-    type: supportedEnum(
-      ["text", "input_text", "output_text", "refusal"],
-      ["image_url", "input_audio", "audio_url", "file", "video_url", "input_video"],
-    ),
-    text: optional(text),
-    refusal: optional(text),
-  })
-  .refine((one) => (one.text ?? one.refusal) !== undefined, { path: ["text"] })
-  .transform((one) => one.text ?? one.refusal!);
+const typedPart = textPart(
+  ["text", "input_text", "output_text", "refusal"],
+  ["image_url", "input_audio", "audio_url", "file", "video_url", "input_video"],
+);
 
 /** vLLM also takes a bare string as a part. */
 export const contentPart = z.preprocess(

@@ -1,11 +1,11 @@
 /** OpenAI's Responses API. */
 import type { Message, ResponseFormat } from "../../../core/protocol/chat.ts";
 import type { Failure } from "../../../core/protocol/errors.ts";
-import { invalidField, unsupportedField } from "../../schema/validate.ts";
+import { invalidField } from "../../schema/validate.ts";
 import type { ApiAdapter, GenerationRequest, StoredResponses } from "../adapter.ts";
 import { renameParam } from "../common/errors.ts";
 import { dropBillingLine, encodeTemplateKwargs } from "../common/prompt.ts";
-import { toCommonRequest } from "../common/request.ts";
+import { refuseTrace, toCommonRequest } from "../common/request.ts";
 import * as openai from "../openai/errors.ts";
 import { readPrevious, resolveReferences } from "./history.ts";
 import { toMessages } from "./input.ts";
@@ -38,8 +38,7 @@ async function toRequest(
   body: ResponseRequest,
   stored: StoredResponses,
 ): Promise<GenerationRequest> {
-  if (body.speculation.trace)
-    throw unsupportedField("speculation.trace", "only chat and completions have it");
+  refuseTrace(body.speculation);
   const { offered, prompt, notices } = readTools(body.tools, body.tool_choice);
   const messages = await readMessages(body, stored);
   return {

@@ -1,28 +1,15 @@
 /** The Responses API's input items, and the chat messages that they stand for. */
 import { z } from "zod";
 import type { Message } from "../../../core/protocol/chat.ts";
-import {
-  isObject,
-  list,
-  optional,
-  supportedEnum,
-  supportedTypes,
-  text,
-} from "../../schema/fields.ts";
+import { isObject, list, optional, supportedTypes, text } from "../../schema/fields.ts";
 import { dropBillingLine, MAX_PARTS } from "../common/prompt.ts";
+import { textPart } from "../common/text-part.ts";
 import { qualifyName, wrapCustomInput } from "./tools.ts";
 
-const part = z
-  .object({
-    type: supportedEnum(
-      ["input_text", "output_text", "text", "refusal", "reasoning_text", "summary_text"],
-      ["input_image", "input_file", "input_audio"],
-    ),
-    text: optional(text),
-    refusal: optional(text),
-  })
-  .refine((one) => (one.text ?? one.refusal) !== undefined, { path: ["text"] })
-  .transform((one) => one.text ?? one.refusal!);
+const part = textPart(
+  ["input_text", "output_text", "text", "refusal", "reasoning_text", "summary_text"],
+  ["input_image", "input_file", "input_audio"],
+);
 
 const content = z
   .union([text, list(part, 0, MAX_PARTS)], "expected text or a list of parts")

@@ -1,5 +1,5 @@
 /** A llama.cpp context: the passes of one model, and the KV cache and state of its sequence ids. */
-import { addressOf, library, type Pointer, viewMemory } from "./library.ts";
+import { getAddress, library, type Pointer, viewMemory } from "./library.ts";
 import { create } from "./log.ts";
 import type { CONTEXT_PARAMS, Fields } from "./structs.ts";
 
@@ -64,7 +64,7 @@ export class Context implements Disposable {
   /** Runs a pass, and returns the requested rows of logits. They are valid until the next call. */
   decode(rows: readonly Row[]): Float32Array {
     const ids = Int32Array.from(rows.flatMap((row) => row.ids));
-    let address = addressOf(ids);
+    let address = getAddress(ids);
     const idLists = BigUint64Array.from(rows, (row) => {
       const start = address;
       address += BigInt(row.ids.length * ids.BYTES_PER_ELEMENT);

@@ -144,7 +144,7 @@ export function viewMemory(pointer: Pointer, bytes: number): ArrayBuffer {
 }
 
 /** Returns an array's address, which is valid only while the caller holds on to the array. */
-export function addressOf(array: ArrayBufferView): Pointer {
+export function getAddress(array: ArrayBufferView): Pointer {
   return koffi.address(array);
 }
 

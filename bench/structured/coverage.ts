@@ -1,6 +1,5 @@
 /** Counts the schemas that are refused, and checks the others against their own test instances. */
 import { type Grammar, isAllowed } from "../../core/grammar/grammar.ts";
-import { larkJson } from "../../core/grammar/lark.ts";
 import { OutriderError } from "../../core/protocol/errors.ts";
 import { median, quantile } from "../../core/util/statistics.ts";
 import { type LoadedModel, loadModel } from "../../gpu-backend/loader/load-model.ts";
@@ -15,9 +14,13 @@ export async function* coverage(flags: EngineFlags & { schemas: string }): Async
   const cases = readSchemaCases(flags.schemas);
   const model = await loadModel(withThreads(flags), () => {});
   const compile = async (schema: unknown): Promise<Grammar> => {
-    const spec = { lark: `start: ${larkJson(schema, PARAM)}`, param: PARAM };
+    const responseFormat = { type: "json_schema", schema: JSON.stringify(schema) } as const;
     if (!model.grammars) throw new Error("This engine's mode cannot keep a grammar.");
-    return model.grammars.compile(spec, "", []);
+    return model.grammars.compile(
+      { responseFormat, start: "after-reasoning", param: PARAM },
+      "",
+      [],
+    );
   };
   const refusals: Report["rows"] = [];
   const instances: { valid: boolean; isAccepted: boolean }[] = [];

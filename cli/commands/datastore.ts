@@ -1,6 +1,6 @@
 import { Command, InvalidArgumentError, Option } from "commander";
 import { errorMessage } from "../../core/protocol/errors.ts";
-import { batchTexts, piecesOf } from "../../core/text/text-pieces.ts";
+import { batchTexts, splitText } from "../../core/text/text-pieces.ts";
 import { sum } from "../../core/util/statistics.ts";
 import { progressBar } from "../../local/progress.ts";
 import { type DatastoreStats, Outrider } from "../../sdk/index.ts";
@@ -64,7 +64,7 @@ async function add(paths: string[], flags: Flags): Promise<void> {
   function* pieces(): Generator<string> {
     for (const { path, bytes } of files) {
       const own = readDocuments(path, flags, reporter).flatMap((one) =>
-        piecesOf(one, BATCH_LENGTH),
+        splitText(one, BATCH_LENGTH),
       );
       for (const piece of own) {
         yield piece;

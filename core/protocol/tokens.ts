@@ -12,9 +12,14 @@ export interface Vocabulary {
   formats?: { tools?: string; reasoning?: string };
 }
 
+export interface EncodeOptions extends PromptOptions {
+  /** No answer follows. The prompt may then exceed the context, and waits behind those of answers. */
+  isCountOnly?: boolean;
+}
+
 export interface Tokenizing {
   /** Throws an `OutriderError` for input that the model cannot take. */
-  encodePrompt(input: Input, options?: PromptOptions): Promise<number[]>;
+  encodePrompt(input: Input, options?: EncodeOptions): Promise<number[]>;
   /** Encodes plain text: no special token is added or recognised. */
   encodeTexts(texts: string[]): Promise<number[][]>;
 }

@@ -6,7 +6,8 @@ import type { DraftContext, DrafterFrame, OpenDraftSource } from "../speculation
 import { countNodes, type MergedDraft } from "../speculation/merge-drafts.ts";
 import type { SpeculationPlan } from "../speculation/plan.ts";
 import { Speculator } from "../speculation/speculator.ts";
-import { OutputProcessor } from "../text/output-processor.ts";
+import { openOutput } from "../text/open-output.ts";
+import type { OutputProcessor } from "../text/output-processor.ts";
 import type { Clock } from "../util/clock.ts";
 import type {
   GenerationHandle,
@@ -79,7 +80,7 @@ export class Sequence implements GenerationHandle {
   #cachedTokens: number | undefined;
 
   constructor(request: GenerationRequest, listener: GenerationListener, options: SequenceOptions) {
-    const { generation, prompt, prediction, committed, maxTokens, parse, grammar } = request;
+    const { generation, prompt, prediction, committed, grammar } = request;
     const { vocabulary, cacheLimits } = options;
     const takesDrafts = cacheLimits.branching !== "none" && !cacheLimits.draftsItself;
     this.tenant = request.tenant;
@@ -91,11 +92,7 @@ export class Sequence implements GenerationHandle {
     this.#listener = listener;
     this.#options = options;
     this.#ackedLength = committed.length;
-    this.#outputProcessor = new OutputProcessor(vocabulary, { ...generation, maxTokens }, parse);
-    this.#outputProcessor.replay(committed);
-    if (committed.length > 0 && this.#outputProcessor.finishReason) {
-      throw new OutriderError("invalid_request", "The answer to continue has already ended.");
-    }
+    this.#outputProcessor = openOutput(request, vocabulary);
     if (generation.echo && committed.length === 0) {
       const sendPiece = (piece: EchoPiece): void => this.emit({ type: "echo", ...piece });
       const send = request.echoFrames ? sendPiece : undefined;

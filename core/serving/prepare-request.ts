@@ -6,7 +6,7 @@ import type { Frame, ModelInfo } from "../protocol/frames.ts";
 import { type Generation, type Input, promptRequest } from "../protocol/generation.ts";
 import type { Tokenizing, Vocabulary } from "../protocol/tokens.ts";
 import type { GenerationRequest } from "../scheduler/generator.ts";
-import { buildGrammar } from "../text/tools/answer-grammar.ts";
+import { describeGrammar } from "../text/tools/answer-grammar.ts";
 import { findParseRules } from "../text/tools/answer-rules.ts";
 
 export interface ServedModel {
@@ -38,8 +38,8 @@ export async function prepareRequest(open: Frame<"open">, served: ServedModel): 
   const [prediction = []] = generation.prediction
     ? await tokenizer.encodeTexts([generation.prediction])
     : [];
-  const spec = buildGrammar(generation, parse);
-  const grammar = spec && (await compileGrammar(grammars, spec, open));
+  const request = describeGrammar(generation, parse);
+  const grammar = request && (await compileGrammar(grammars, request, open));
   return { prompt, prediction, maxTokens, parse, grammar };
 }
 

@@ -19,8 +19,7 @@ export async function answerTokenizerCall(
   if (frame.type === "encode") {
     const { input, ...options } = frame.request;
     // Counting a prompt is how a client learns that it is too long, so no context limit applies.
-    const unlimited = { truncatePromptTokens: Number.MAX_SAFE_INTEGER, ...options };
-    const tokens = await tokenizer.encodePrompt(input, unlimited);
+    const tokens = await tokenizer.encodePrompt(input, { ...options, isCountOnly: true });
     if (tokens.length > MAX_ENCODED_TOKENS) {
       const message = `The prompt has ${tokens.length} tokens, and at most ${MAX_ENCODED_TOKENS} can be counted at once.`;
       throw new OutriderError("request_too_large", message);

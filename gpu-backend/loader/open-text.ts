@@ -2,7 +2,7 @@
 import type { Tokenizing, Vocabulary } from "../../core/protocol/tokens.ts";
 import { toVocabulary } from "../../core/text/vocabulary.ts";
 import type { Thread } from "../threads/rpc.ts";
-import { refuseOversized } from "../tokenizer/prompt-limit.ts";
+import { limitTokenizer } from "../tokenizer/limit-tokenizer.ts";
 import type { TokenizerThread } from "./tokenizer-thread.ts";
 
 export interface OpenedText extends Awaited<ReturnType<TokenizerThread["open"]>> {
@@ -19,15 +19,13 @@ export async function openText(
     (most, end, i, all) => Math.max(most, end - (all[i - 1] ?? 0)),
     0,
   );
+  const threaded: Tokenizing = {
+    encodeTexts: (texts) => thread.call("encodeTexts", texts),
+    encodePrompt: (input, options) => thread.call("encodePrompt", input, options),
+  };
   return {
     ...opened,
     vocabulary: toVocabulary(opened.table),
-    tokenizer: {
-      encodeTexts: (texts) => thread.call("encodeTexts", texts),
-      async encodePrompt(input, options) {
-        refuseOversized(input, contextLength, longestToken, options);
-        return thread.call("encodePrompt", input, options);
-      },
-    },
+    tokenizer: limitTokenizer(threaded, contextLength, longestToken),
   };
 }

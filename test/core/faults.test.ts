@@ -3,6 +3,7 @@ import { test } from "node:test";
 import { plainGeneration } from "../../bench/plain-generation.ts";
 import { SimulatedPool } from "../../bench/sim/simulated-pool.ts";
 import { sleep } from "../../core/util/clock.ts";
+import { createEdgeFaults } from "../support/pool-faults.ts";
 import { range, seeded } from "../support/random.ts";
 
 const SCHEDULES = 300;
@@ -55,21 +56,7 @@ const FAULTS = {
     await sleep(pool.clock, 100);
     network.stallMs = 0;
   },
-  async restartDispatcher(pool) {
-    const old = pool.dispatcher;
-    pool.dispatcher = pool.newDispatcher();
-    old.close();
-  },
-  ...Object.fromEntries(
-    ["drop", "duplicate", "delay"].map((kind) => [
-      kind,
-      async (pool, _, network) => {
-        network[kind] = 0.2;
-        await sleep(pool.clock, 400);
-        network[kind] = 0;
-      },
-    ]),
-  ),
+  ...createEdgeFaults({ share: 0.2, ms: 400 }),
 };
 
 async function runSchedule(seed, requests) {

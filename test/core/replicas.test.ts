@@ -4,6 +4,7 @@ import { VirtualClock } from "../../bench/sim/virtual-clock.ts";
 import { choosePace, UpdateQueue } from "../../core/datastore/update-queue.ts";
 import { sleep } from "../../core/util/clock.ts";
 import { sum } from "../../core/util/statistics.ts";
+import { createEdgeFaults } from "../support/pool-faults.ts";
 import { range, seeded } from "../support/random.ts";
 import { ANSWERS, ReplicatedPool } from "../support/replicas.ts";
 
@@ -200,21 +201,7 @@ const FAULTS = {
     for (const connection of pool.connections.filter((one) => one.replicas === replicas))
       connection.isDeaf = true;
   },
-  async restartDispatcher(pool) {
-    const old = pool.dispatcher;
-    pool.dispatcher = pool.newDispatcher();
-    old.close();
-  },
-  ...Object.fromEntries(
-    ["drop", "duplicate", "delay"].map((kind) => [
-      kind,
-      async (pool, _, network) => {
-        network[kind] = 0.3;
-        await sleep(pool.clock, 600);
-        network[kind] = 0;
-      },
-    ]),
-  ),
+  ...createEdgeFaults({ share: 0.3, ms: 600 }),
 };
 
 /** Lets `deafen` filter what each of a backend's links receives. */

@@ -4,7 +4,7 @@ import * as fc from "fast-check";
 import { readSettings } from "../../core/config/settings.ts";
 import { OutriderError } from "../../core/protocol/errors.ts";
 import { generation } from "../../core/protocol/generation.ts";
-import { piecesOf } from "../../core/text/text-pieces.ts";
+import { splitText } from "../../core/text/text-pieces.ts";
 import { mintToken, readToken } from "../../worker/access/session-token.ts";
 import { chatAdapter } from "../../worker/apis/chat/adapter.ts";
 import { completionsAdapter } from "../../worker/apis/completions/adapter.ts";
@@ -247,7 +247,7 @@ test("a bad setting is named, and its value is never quoted", () => {
 test("text is cut into whole characters, and none is lost", async () => {
   const texts = fc.string({ unit: fc.constantFrom("a", "\n", "😀") });
   const property = fc.property(texts, fc.integer({ min: 2, max: 9 }), (text, limit) => {
-    const pieces = piecesOf(text, limit);
+    const pieces = splitText(text, limit);
     return (
       pieces.join("") === text && pieces.every((one) => one.isWellFormed() && one.length <= limit)
     );

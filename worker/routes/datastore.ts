@@ -1,6 +1,6 @@
 import { Hono } from "hono";
 import { errorMessage, OutriderError, unwrap } from "../../core/protocol/errors.ts";
-import { batchTexts, piecesOf } from "../../core/text/text-pieces.ts";
+import { batchTexts, splitText } from "../../core/text/text-pieces.ts";
 import { sum } from "../../core/util/statistics.ts";
 import {
   chooseDispatcher,
@@ -40,7 +40,7 @@ datastore.post(
       region: nearestRegion(c.req.raw),
       affinity: tenant,
     });
-    const pieces = request.documents.flatMap((document) => piecesOf(document, BATCH_LENGTH));
+    const pieces = request.documents.flatMap((document) => splitText(document, BATCH_LENGTH));
 
     // Nothing is stored until everything is tokenized, so a request that fails here is safe to retry.
     const documents: Uint32Array[] = [];

@@ -20,7 +20,12 @@ export interface Caller {
 
 export interface AppEnv {
   Bindings: Env;
-  Variables: { requestId: string; caller: Caller };
+  Variables: {
+    requestId: string;
+    caller: Caller;
+    /** The seconds for which a refused caller should wait, if not one. */
+    retryAfter?: number;
+  };
 }
 
 export type AppContext = Context<AppEnv>;

@@ -1,6 +1,6 @@
 /** The backends that a Dispatcher knows, the links that it needs, and the choice of one backend. */
 import { findUnmet, type Requirement } from "../protocol/capabilities.ts";
-import { OutriderError } from "../protocol/errors.ts";
+import { type Failure, OutriderError } from "../protocol/errors.ts";
 import { LruMap } from "../util/lru-map.ts";
 import { Notifier } from "../util/notifier.ts";
 import type { JobRoute } from "./answer.ts";
@@ -18,6 +18,11 @@ export interface Need {
   /** Asked only when every queue is full. */
   mayOverfill?(): boolean;
 }
+
+export const POOL_FULL: Failure = {
+  code: "overloaded",
+  message: "Every backend's queue is full. Try again shortly.",
+};
 
 /** A request may go to its home or to one of the backends after it: this many in all. */
 const CANDIDATES = 8;
@@ -123,9 +128,7 @@ export class Pool {
     const unfilled = able.filter((backend) => !isFull(backend));
     const mayOverfill = need.fingerprint || (unfilled.length === 0 && need.mayOverfill?.());
     const roomy = mayOverfill ? able : unfilled;
-    if (roomy.length === 0) {
-      throw new OutriderError("overloaded", "Every backend's queue is full. Try again shortly.");
-    }
+    if (roomy.length === 0) throw OutriderError.from(POOL_FULL);
     const recent = this.#findRecent(need);
     if (!recent) {
       const idlest = findLeastLoaded(roomy);

@@ -2,14 +2,18 @@
 import type { AnswerEvent, Job, TokenStream } from "../../core/dispatch/answer.ts";
 import type { Untagged } from "../../core/dispatch/extensions.ts";
 import { streamWithFailover } from "../../core/dispatch/failover.ts";
+import { RefusalCache } from "../../core/dispatch/refusal-cache.ts";
 import { findUnmet, listRequirements, type Requirement } from "../../core/protocol/capabilities.ts";
-import { type Outcome, toFailure, unwrap } from "../../core/protocol/errors.ts";
+import { type Failure, type Outcome, toFailure, unwrap } from "../../core/protocol/errors.ts";
 import type { DownFrame, UpFrame } from "../../core/protocol/frames.ts";
+import { systemClock } from "../../core/util/clock.ts";
 import { chooseDispatcher } from "../common/directory.ts";
 import type { Env } from "../common/env.ts";
 import { failoverOptions, type Received, receiveTokenStream } from "../common/remote-stream.ts";
 import { AnswerUsage } from "../tenant/answer-usage.ts";
 import type { OpenOptions } from "./dispatcher.ts";
+
+const refusals = new RefusalCache(systemClock);
 
 /**
  * Streams one answer: within the tenant's limits, reopened after failures, and counted once.
@@ -21,9 +25,12 @@ export async function* generate(
   signal: AbortSignal,
   receiveForDevice?: (remote: Received) => TokenStream,
 ): AsyncGenerator<AnswerEvent> {
+  const admission = refusals.admit(job);
   const usage = new AnswerUsage(env, job);
+  const close = (outcome: string, failure?: Failure): void =>
+    usage.close(outcome, admission.end(failure));
   // A reader that leaves may never resume this generator, so `finally` is not enough.
-  signal.addEventListener("abort", () => usage.close("cancelled"));
+  signal.addEventListener("abort", () => close("cancelled"));
   const receive = receiveForDevice ?? receiveTokenStream;
   const options = { needsSlot: true, acceptsDevice: receiveForDevice !== undefined };
   const events = streamWithFailover({
@@ -36,14 +43,15 @@ export async function* generate(
   try {
     for await (const event of events) {
       usage.metrics.record(event);
-      if (event.type === "commit" && event.finish) usage.close(event.finish.reason);
+      if (event.type === "commit" && event.finish) close(event.finish.reason);
       yield event;
     }
   } catch (error) {
-    usage.close(toFailure(error).code);
+    const failure = toFailure(error);
+    close(failure.code, failure);
     throw error;
   } finally {
-    usage.close("cancelled");
+    close("cancelled");
   }
 }
 

@@ -4,6 +4,7 @@ import { waitUntil } from "cloudflare:workers";
 import type { Job } from "../../core/dispatch/answer.ts";
 import { RequestMetrics } from "../../core/dispatch/request-metrics.ts";
 import { systemClock } from "../../core/util/clock.ts";
+import { add, type Samples } from "../../core/util/metrics.ts";
 import { chooseDispatcher, getTenant } from "../common/directory.ts";
 import { type Env, log } from "../common/env.ts";
 
@@ -22,19 +23,32 @@ export class AnswerUsage {
     waitUntil(this.#reported.promise);
   }
 
-  /** Only the first call counts. A request that its tenant's limit refused is not an answer. */
-  close(outcome: string): void {
+  /**
+   * Only the first call counts. A request that its tenant's limit refused is not an answer.
+   * `repeats` is how many more jobs were refused as this one was, without reaching a Dispatcher.
+   */
+  close(outcome: string, repeats: Promise<number>): void {
     if (this.#isClosed) return;
     this.#isClosed = true;
-    this.#reported.resolve(outcome === "rate_limit_exceeded" ? undefined : this.#report(outcome));
+    const isAnswer = outcome !== "rate_limit_exceeded";
+    this.#reported.resolve(isAnswer ? this.#report(outcome, repeats) : undefined);
   }
 
-  /** The Dispatcher passes on many answers' counters in one call, which spares the Tenant. */
-  async #report(outcome: string): Promise<void> {
+  async #report(outcome: string, repeats: Promise<number>): Promise<void> {
     const { requestId, tenant, model } = this.#job;
     const summary = this.metrics.summarize();
     log("info", "answer", { request_id: requestId, tenant, model, outcome, ...summary });
-    const samples = this.metrics.end(outcome);
+    await this.#send(this.metrics.end(outcome));
+    const count = await repeats;
+    if (count === 0) return;
+    const samples: Samples = {};
+    add(samples, "answers_total", { model, outcome }, count);
+    await this.#send(samples);
+  }
+
+  /** The Dispatcher passes on many answers' counters in one call, which spares the Tenant. */
+  async #send(samples: Samples): Promise<void> {
+    const { tenant } = this.#job;
     try {
       await chooseDispatcher(this.#env, this.#job).report(tenant, samples);
     } catch {

@@ -12,8 +12,10 @@ const MAX_KEYLESS_DISCARDED_BYTES = 2 ** 16;
  */
 export const discardUnread: MiddlewareHandler<AppEnv> = async (c, next) => {
   await next();
+  // A route that starts to read a body stops early only if that is too large.
+  if (c.res.ok || (c.req.raw.bodyUsed && c.res.status !== 413)) return;
   const limit = c.var.caller ? MAX_DISCARDED_BYTES : MAX_KEYLESS_DISCARDED_BYTES;
-  if (c.res.ok || Number(c.req.header("content-length")) > limit) return;
+  if (Number(c.req.header("content-length")) > limit) return;
   let size = 0;
   try {
     for await (const chunk of c.req.raw.body ?? []) {

@@ -15,9 +15,7 @@ export function errorResponse(error: unknown, c: AppContext): Response {
   // The `openai` package retries a 409 by default, which would add a turn that the caller does not
   // expect to the session.
   if (status === 409) c.header("x-should-retry", "false");
-  if ((status === 429 || status === 503) && !c.res.headers.has("retry-after")) {
-    c.header("retry-after", "1");
-  }
+  if (status === 429 || status === 503) c.header("retry-after", String(c.get("retryAfter") ?? 1));
   const adapter = ADAPTERS.find(({ path }) => `${c.req.path}/`.startsWith(`${path}/`));
   return c.json(adapter ? adapter.renderError(failure) : renderError(failure), status);
 }

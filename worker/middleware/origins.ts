@@ -36,11 +36,10 @@ export const guardKeyless: MiddlewareHandler<AppEnv> = async (c, next) => {
   if (!host || !isLoopback(host.hostname)) throw refusal("Host", "set OUTRIDER_API_KEYS");
 
   const origin = c.req.header("origin");
-  const page = URL.parse(origin ?? "");
+  if (origin === undefined) return next();
+  const page = URL.parse(origin);
   const isOwn = page !== null && isLoopback(page.hostname) && page.port === host.port;
-  if (origin === undefined || isOwn || readSettings(c.env).OUTRIDER_CORS_ORIGINS.includes(origin)) {
-    return next();
-  }
+  if (isOwn || readSettings(c.env).OUTRIDER_CORS_ORIGINS.includes(origin)) return next();
   throw refusal("Origin", "name it in OUTRIDER_CORS_ORIGINS");
 };
 

@@ -34,7 +34,7 @@ export const limitRate: MiddlewareHandler<AppEnv> = async (c, next) => {
   const waitMs = await counted;
   if (waitMs === 0) return next();
   const seconds = Math.ceil(waitMs / 1000);
-  c.header("retry-after", String(seconds));
+  c.set("retryAfter", seconds);
   const message = `The limit of ${limit} requests a minute is reached. Try again in ${seconds} s.`;
   throw new OutriderError("rate_limit_exceeded", message);
 };

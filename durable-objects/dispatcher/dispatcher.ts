@@ -70,8 +70,8 @@ export class Dispatcher extends DurableObject<Env> {
     { needsSlot, acceptsDevice }: OpenOptions = { needsSlot: false, acceptsDevice: true },
   ): Promise<RemoteTokenStream & { checksCapabilities?: true }> {
     const start = async (): Promise<TokenStream<DeviceEvent>> => {
-      await this.#prepare(job);
       const attempt = { ...job, streamsScores };
+      await this.#prepare(attempt);
       return acceptsDevice ? openForDevice(this.#core, attempt) : this.#core.open(attempt);
     };
     const isLimited = needsSlot && readSettings(this.env).OUTRIDER_CONCURRENT_REQUESTS;
@@ -138,7 +138,7 @@ export class Dispatcher extends DurableObject<Env> {
     await this.#poolList.refresh();
     await this.#draftModel.prepare(job);
     // After the model, since making room for that unloads every datastore.
-    const loaded = speculation.maxNodes > 0 ? this.#replicas.load(job) : undefined;
+    const loaded = speculation.maxNodes > 0 || job.learn ? this.#replicas.load(job) : undefined;
     if (speculation.edgeOnly) await Promise.race([loaded, sleep(systemClock, LOAD_MS)]);
   }
 

@@ -21,6 +21,7 @@ import type { Datastore, Manifest } from "../datastore/datastore.ts";
 import type { SegmentRow, Subscriber } from "../datastore/segment-table.ts";
 
 export interface ReplicaDrafting extends Drafting {
+  /** The datastore's epoch when it was opened, if that was known. */
   epoch: string | undefined;
   isUnloaded(): boolean;
   learntWeights(): Uint8Array | undefined;
@@ -76,6 +77,11 @@ export class Replica implements CachedReplica {
     return SYMBOL_BYTES * sum([...this.#segments.values()].map((segment) => segment.length));
   }
 
+  /** Undefined until the Datastore has been asked. */
+  get epoch(): string | undefined {
+    return this.#epoch;
+  }
+
   get isBusy(): boolean {
     return this.#open.size > 0;
   }
@@ -103,8 +109,13 @@ export class Replica implements CachedReplica {
     };
   }
 
-  learn(output: readonly number[], drafting: ReplicaDrafting | undefined): void {
-    const epoch = drafting?.epoch ?? this.#epoch;
+  /** An answer is left out if the datastore has been erased since `startEpoch`. */
+  learn(
+    output: readonly number[],
+    startEpoch: string | undefined,
+    drafting: ReplicaDrafting | undefined,
+  ): void {
+    const epoch = startEpoch ?? drafting?.epoch ?? this.#epoch;
     // While its first manifest is on the way, a copy leaves the epoch for the Datastore to check.
     if (epoch !== (this.#epoch ?? epoch)) return;
     // Weights that did not start from the stored ones must not replace them.

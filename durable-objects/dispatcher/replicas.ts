@@ -33,6 +33,8 @@ export class Replicas implements Datastores<ReplicaDrafting> {
   readonly #env: Env;
   readonly #dispatcher: string;
   readonly #replicas = new Map<string, Replica>();
+  /** The epoch in which each answer began. One that has no drafter here needs this too. */
+  readonly #startEpochs = new WeakMap<Job, string | undefined>();
 
   constructor(env: Env, dispatcher: string) {
     const logs: LogSource = {
@@ -50,7 +52,10 @@ export class Replicas implements Datastores<ReplicaDrafting> {
 
   /** Starts to load the job's datastore, and resolves when that has ended. */
   async load(job: Job): Promise<void> {
-    await this.#use(job, (replica) => replica.refreshed);
+    const replica = this.#use(job, (used) => used);
+    this.#startEpochs.set(job, replica?.epoch);
+    await replica?.refreshed;
+    this.#startEpochs.set(job, this.#startEpochs.get(job) ?? replica?.epoch);
   }
 
   open(job: Job, subject: DraftSubject): ReplicaDrafting | undefined {
@@ -61,7 +66,8 @@ export class Replicas implements Datastores<ReplicaDrafting> {
   }
 
   learn(job: Job, output: readonly number[], drafting: ReplicaDrafting | undefined): void {
-    if (output.length > 0) this.#use(job, (replica) => replica.learn(output, drafting));
+    if (output.length === 0) return;
+    this.#use(job, (replica) => replica.learn(output, this.#startEpochs.get(job), drafting));
   }
 
   /**

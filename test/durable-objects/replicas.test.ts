@@ -33,6 +33,27 @@ const probe = (seed, speculation = {}) =>
   });
 const isKnown = async (seed) => (await probe(seed)).speculation.accepted_by.backend > 14;
 
+// This comes first: the erasure would wait for the stopped backend if that had been granted a replica.
+test("an answer that runs through an erasure is not stored, even if nothing drafts for it", async () => {
+  const isRunning = async () =>
+    /^outrider_dispatcher_sequences\S* 1$/m.test(await (await api.send("GET", "/metrics")).text());
+  const plain = { drafter: "none", min_nodes: null, max_nodes: null };
+  await probe(5, plain); // Opens the link.
+  one.process.kill("SIGSTOP");
+  const running = probe(5, { ...plain, learn: true });
+  try {
+    await eventually(isRunning);
+    await api.ok("DELETE", "/v1/datastore");
+  } finally {
+    one.process.kill("SIGCONT");
+  }
+  await running;
+  await probe(6, { learn: true });
+  await eventually(() => isKnown(6));
+  assert.equal((await api.ok("GET", "/v1/datastore")).documents, 1);
+  await api.ok("DELETE", "/v1/datastore");
+});
+
 test("an answer reaches the backend's replica unasked, and is drafted from there", async () => {
   const text = textOf(await probe(1, { learn: true }));
   await eventually(async () => (await heldSymbols()) === 26);

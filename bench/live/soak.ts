@@ -1,14 +1,16 @@
 /**
- * Mixed requests for minutes on end, on every API, with tools and schemas. Each minute a backend is killed three times and the datastore
- * is erased. The edge restarts once. Every answer is checked against the text that plain decoding
- * gave beforehand.
+ * Mixed requests for minutes on end, on every API, with tools and schemas. Each minute one backend is
+ * killed three times and the datastore is erased. The other backend is never killed, and the edge
+ * restarts only after the first minute, so their memory shows any growth. Every answer is checked
+ * against the text that plain decoding gave beforehand.
  */
 import { mkdtempDisposableSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
+import { sum } from "../../core/util/statistics.ts";
 import { type Edge, type EdgeOptions, startEdge } from "../../local/edge.ts";
-import { startLocalBackend } from "../../local/local-backend.ts";
+import { type LocalBackend, startLocalBackend } from "../../local/local-backend.ts";
 import { APIError, type CompletionParams, ConnectionError, Outrider } from "../../sdk/index.ts";
 import type { Report } from "../report.ts";
 import { AGENT_CASES, streamAgentCase } from "./agent-cases.ts";
@@ -25,6 +27,9 @@ const CLIENTS = 8;
 const AGENT_PERIOD = 3;
 const MB = 2 ** 20;
 const MINUTE_MS = 60_000;
+const SAMPLE_MS = 3000;
+/** The prefix cache takes memory until it is full. At this size that is within the first minute. */
+const KV_CACHE_MB = 128;
 /** A request that takes this long has hung. */
 const HUNG_MS = 120_000;
 const MANNERS = [
@@ -46,7 +51,8 @@ const SPECULATION = [
 
 export async function* soak(flags: BenchFlags & { minutes: number }): AsyncGenerator<Report> {
   using state = mkdtempDisposableSync(join(tmpdir(), "outrider-soak-"));
-  const quiet = { ...flags, threads: 1, variables: {}, onLog(): void {} };
+  const { kvCacheMb = KV_CACHE_MB } = flags;
+  const quiet = { ...flags, kvCacheMb, threads: 1, variables: {}, onLog(): void {} };
   const steady = await startLocalBackend(quiet);
   const victim = {
     current: await startLocalBackend(quiet),
@@ -102,49 +108,65 @@ export async function* soak(flags: BenchFlags & { minutes: number }): AsyncGener
     }
   };
   const clients = repeat(CLIENTS, () => [keepAsking()]);
-  const rows: Report["rows"] = [];
+  const answers: Report["rows"] = [];
+  const drills: Report["rows"] = [];
+  const memory: Report["rows"] = [];
   for (let minute = 1; minute <= flags.minutes; minute++) {
-    const ended = sleep(MINUTE_MS);
-    await sleep(MINUTE_MS / 6);
-    const drill = await runErasureDrill(client, victim, minute);
-    const restartsEdge = minute === Math.ceil(flags.minutes / 3);
-    if (restartsEdge)
-      edge = await edge.stop().then(() => startEdge({ ...options, port: portOf(edge) }));
-    await ended;
+    const [resident, drill] = await Promise.all([
+      sampleMemory(steady, MINUTE_MS),
+      sleep(MINUTE_MS / 6).then(() => runErasureDrill(client, victim, minute)),
+    ]);
     isOver = minute === flags.minutes;
+    // A forced collection would hide a growth of garbage, so one is made only before an edge stops.
+    const live = minute === 1 || isOver ? await measureLiveMemory(edge) : {};
     if (isOver) await Promise.all(clients);
-    const memory = { ...(await edgeMemory(edge)), backend_mb: residentMb(steady.process.pid) };
-    rows.push({
-      minute,
-      edge: restartsEdge ? "restarted" : "",
-      ...memory,
-      ...drill,
-      right: 0,
-      wrong: 0,
-      ...outcomes,
-    });
+    answers.push({ minute, right: 0, wrong: 0, ...outcomes });
     outcomes = {};
+    drills.push({ minute, ...drill });
+    memory.push({ minute, ...resident, ...live });
+    if (minute === 1 && !isOver)
+      edge = await edge.stop().then(() => startEdge({ ...options, port: portOf(edge) }));
   }
   await Promise.all([edge.stop(), steady.stop(), victim.current.stop()]);
-  yield { title: `${CLIENTS} clients, with one of two backends killed three times a minute`, rows };
+  yield {
+    title: `${CLIENTS} clients. One of two backends is killed three times a minute, and the edge restarts as minute 2 begins`,
+    rows: answers,
+  };
+  yield { title: "The most tokens of a random answer that drafts supplied", rows: drills };
+  yield {
+    title: `Memory of the edge, and of the backend that is never killed, with a KV cache of ${kvCacheMb} MB`,
+    rows: memory,
+  };
 }
 
 function portOf({ url }: { url: string }): number {
   return Number(new URL(url).port);
 }
 
-/**
- * Measures the live heap and the WASM memory, which are what count against an isolate's 128 MB.
- * Resident memory would mislead: local workerd sets V8 no limit, so garbage accumulates.
- */
-async function edgeMemory(edge: Edge): Promise<Record<string, number>> {
-  using inspector = await IsolateInspector.connect(edge);
-  const uncollectedMb = residentMb();
-  const liveBytes = await inspector.liveBytes();
+/** Resident memory rises and falls with garbage collections, so this gives its mean and its peak. */
+async function sampleMemory(
+  backend: LocalBackend,
+  durationMs: number,
+): Promise<Record<string, number>> {
+  const [edge, own]: [number[], number[]] = [[], []];
+  for (const endsAt = Date.now() + durationMs; Date.now() < endsAt; ) {
+    await sleep(SAMPLE_MS);
+    edge.push(residentMb());
+    own.push(residentMb(backend.process.pid));
+  }
   return {
-    edge_mb: uncollectedMb,
-    edge_collected_mb: residentMb(),
-    live_heap_mb: liveBytes / MB,
+    backend_mb: sum(own) / own.length,
+    backend_peak_mb: Math.max(...own),
+    edge_mb: sum(edge) / edge.length,
+    edge_peak_mb: Math.max(...edge),
+  };
+}
+
+/** Measures the live heap and the WASM memory, which are what count against an isolate's 128 MB. */
+async function measureLiveMemory(edge: Edge): Promise<Record<string, number>> {
+  using inspector = await IsolateInspector.connect(edge);
+  return {
+    live_heap_mb: (await inspector.liveBytes()) / MB,
     wasm_mb: (await wasmBytes(edge.url)) / MB,
   };
 }

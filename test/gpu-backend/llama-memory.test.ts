@@ -2,6 +2,7 @@
 import assert from "node:assert/strict";
 import { describe, test } from "node:test";
 import { Model } from "../../gpu-backend/engines/llama-cpp/ffi/model.ts";
+import { LlamaEngine } from "../../gpu-backend/engines/llama-cpp/llama-engine.ts";
 import { LoadedModel } from "../../gpu-backend/engines/llama-cpp/loaded-model.ts";
 import { fallBack } from "../../gpu-backend/engines/llama-cpp/strategy.ts";
 import { runReference, runTrial } from "../../gpu-backend/engines/llama-cpp/trial.ts";
@@ -38,6 +39,26 @@ describe("the trial at start-up", () => {
     assert.deepEqual(await tryWith({ forward, keep }), ["batching passed", "drafts failed"]);
     const fork = (source, target, length) => engine.fork(source, target, length + 4);
     assert.equal((await tryWith({ fork })).at(-1), "reuse failed");
+
+    const fail = () => assert.fail("No memory.");
+    assert.deepEqual(await tryWith({ forward: fail }), ["batching failed"]);
+    assert.equal((await tryWith({ fork: fail })).at(-1), "reuse failed");
+    for (const spoiled of [[4], [4, 5, 6, 7]]) {
+      let passes = 0;
+      const spoil = async (parts) => {
+        const logits = await engine.forward(parts);
+        return spoiled.includes(++passes) ? logits.map((rows) => rows.fill(Number.NaN)) : logits;
+      };
+      assert.deepEqual(await tryWith({ forward: spoil }), ["batching failed"]);
+    }
+  });
+
+  test("refuses a model whose every pass fails, and says why", async (t) => {
+    t.mock.method(LlamaEngine.prototype, "forward", async () => assert.fail("No memory."));
+    await assert.rejects(
+      openGguf(t, gguf("smollm2")),
+      /batching at start-up \(No memory\), even alone/,
+    );
   });
 
   test("reaches sparse attention, and leaves a unified cache in which it runs dense", async (t) => {

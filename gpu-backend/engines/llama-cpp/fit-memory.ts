@@ -39,7 +39,7 @@ const IDLE_CACHES = 32;
 export const MAX_RUNNING = (MAX_IDS - IDLE_CACHES) / 2;
 /** The fixed costs of caches may take this share of the budget. */
 const FIXED_SHARE = 0.5;
-/** The deepest is used only if it costs no cache, and the others if they leave `USEFUL_CACHES`. */
+/** Rollback depths. The first is used if every cache still fits, and a later one if `USEFUL_CACHES` do. */
 const DEPTHS = [8, 4, 2, 1];
 /** A running sequence, a checkpoint of its prompt, and one more. */
 const USEFUL_CACHES = 3;
@@ -167,7 +167,7 @@ class LayoutSearch {
     return fitting;
   }
 
-  /** Spends what no more cells could use. */
+  /** Spends the rest of the budget on more caches, once more cells would be of no use. */
   #addCaches(layout: Layout): Layout {
     const tokens = layout.cells - countPaddingCells(layout);
     const lay = (caches: number): Layout => this.#lay(caches, layout.depth, tokens);
@@ -176,7 +176,7 @@ class LayoutSearch {
     return lay(findLargest(layout.caches + 1, this.#mostCaches, fits)!);
   }
 
-  /** A layout whose pools each hold `tokens`. A third of too few caches are left for prefixes. */
+  /** A layout whose pools each hold `tokens`. If caches are short, a third are kept for prefixes. */
   #lay(caches: number, depth: number, tokens: number): Layout {
     const { facts, strategy, hasHead, sizing } = this.#request;
     const idle = strategy.reuse === "none" ? 0 : Math.ceil(caches / 3);

@@ -23,7 +23,9 @@ export interface LlamaEngineOptions {
 
 /** One sequence's rows from the last pass, which have been neither kept nor rolled back yet. */
 interface Unsettled extends PartRows {
+  /** The sequence id of each leaf. The first is the cache's own. */
   ids: number[];
+  /** How many of the last rows can be rolled back, and how many of those are padding. */
   revocable: number;
   padding: number;
 }
@@ -38,7 +40,7 @@ export class LlamaEngine implements Engine {
   readonly #memory: SequenceMemory;
   readonly #options: LlamaEngineOptions;
   readonly #callLimits: CallLimits;
-  /** Whether the memory describes only the end of a sequence, and so cannot be cut anywhere. */
+  /** True for a recurrent state or a sliding window, which can roll back only their latest rows. */
   readonly #forgets: boolean;
   readonly #caches = new Map<number, Cache>();
   readonly #unsettled = new Map<number, Unsettled>();
@@ -132,7 +134,7 @@ export class LlamaEngine implements Engine {
     const unsettled: Unsettled = {
       rows: [],
       ids: [cache.id],
-      // Rows that are too deep to roll back can still be kept.
+      // A draft that is too deep to roll back runs as ordinary rows, which must then all be kept.
       draftRows: branching === "none" || draftRows > depth ? 0 : draftRows,
       revocable: Number.POSITIVE_INFINITY,
       padding: 0,

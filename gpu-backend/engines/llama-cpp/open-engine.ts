@@ -1,4 +1,4 @@
-/** Opens the engine with the boldest strategy that passes the trial, and tells the operator its limits. */
+/** Opens the engine with the fastest strategy that passes the trial, and tells the operator its limits. */
 import { readFileSync } from "node:fs";
 import { cachePath, writeWhole } from "../../model-files/cache.ts";
 import type { OpenedEngine, TrialCheck } from "../engine.ts";
@@ -6,7 +6,7 @@ import { LLAMA_VERSION } from "./builds.ts";
 import type { Layout } from "./layout.ts";
 import { type LlamaOptions, LoadedModel } from "./loaded-model.ts";
 import { fallBack, hasState, inferStrategy, type Strategy } from "./strategy.ts";
-import { choosePromptLength, runTrial, STEPS } from "./trial.ts";
+import { type CheckResult, choosePromptLength, runTrial, STEPS } from "./trial.ts";
 
 /** Warnings that follow from the engine's own choices, and that an operator can do nothing about. */
 const EXPECTED_WARNINGS = [
@@ -18,6 +18,8 @@ const EXPECTED_WARNINGS = [
 ];
 const MAX_WARNINGS = 12;
 const SHORT_TRIAL = 256;
+/** Raise it when the trial becomes stricter, so that earlier passes no longer count. */
+const TRIAL_VERSION = 2;
 
 /** `firstStrategy` replaces the one that the architecture suggests. */
 export async function openLlama(
@@ -28,7 +30,7 @@ export async function openLlama(
   const model = resources.use(new LoadedModel(options));
   const { architecture } = model.facts;
   const notices = [...options.notices];
-  const checks: TrialCheck[] = [];
+  const checks: CheckResult[] = [];
   let strategy = firstStrategy ?? inferStrategy(model.facts);
   if (!model.rollsBack) strategy = { ...strategy, branching: "none" };
 
@@ -42,7 +44,7 @@ export async function openLlama(
     const { engine, warnings, cacheBytes } = model.openEngine(plan);
     const latest = earlier ?? (await runTrial(engine, reference!));
     checks.push(...latest);
-    const { name, passed } = checks.at(-1)!;
+    const { name, passed, error } = checks.at(-1)!;
     if (passed) {
       if (record && !earlier) writeWhole(record, JSON.stringify(latest));
       const owned = resources.move();
@@ -54,7 +56,8 @@ export async function openLlama(
     }
 
     await engine.close();
-    const failure = `This ${architecture} model failed the trial of ${name} at start-up`;
+    const cause = error === undefined ? "" : ` (${error.replace(/\.$/, "")})`;
+    const failure = `This ${architecture} model failed the trial of ${name} at start-up${cause}`;
     const next = fallBack(strategy, name);
     if (!next) throw new Error(`${failure}, even alone: llama.cpp does not run it reliably.`);
     notices.push(`${failure}, so ${next.consequence}.`);
@@ -71,7 +74,7 @@ function locateRecord(
 ): string | undefined {
   if (promptLength <= SHORT_TRIAL) return undefined;
   const setUp = [LLAMA_VERSION, build, device, kvType, splitMode, strategy, depth, hasHead];
-  return cachePath("trial", [...setUp, promptLength], paths);
+  return cachePath("trial", [...setUp, promptLength, TRIAL_VERSION], paths);
 }
 
 /** A record that is missing or damaged only means that the trial runs again. */

@@ -4,6 +4,7 @@
  * to leave the sliding window and to make sparse attention choose. This catches a kind of memory that
  * the engine mishandles, and a GPU kernel that ignores the attention mask.
  */
+import { errorMessage } from "../../../core/protocol/errors.ts";
 import { median } from "../../../core/util/statistics.ts";
 import type { Engine, EngineInput, TrialCheck } from "../engine.ts";
 import type { Context } from "./ffi/context.ts";
@@ -62,22 +63,37 @@ export function runReference(context: Context, promptLength: number): Reference 
   return { promptLength, tokens, logits, scale: median(moved) };
 }
 
+export interface CheckResult extends TrialCheck {
+  /** What the engine threw, if the check failed in that way. */
+  error?: string;
+}
+
 /** Runs the checks that the engine's limits call for, up to the first that fails. */
-export async function runTrial(engine: Engine, reference: Reference): Promise<TrialCheck[]> {
+export async function runTrial(engine: Engine, reference: Reference): Promise<CheckResult[]> {
   const { branching, reuse } = engine.limits.cacheLimits;
   const trial = new Trial(engine, reference);
-  const checks: TrialCheck[] = [];
+  const checks: CheckResult[] = [];
   for (const name of ["batching", "drafts", "reuse"] as const) {
     if ((name === "drafts" && branching === "none") || (name === "reuse" && reuse === "none"))
       continue;
-    const distances = await trial[name]().catch(() => [Number.POSITIVE_INFINITY]);
-    const gap = median(distances) / reference.scale || 0;
-    checks.push({ name, gap, passed: gap < MAX_GAP });
-    if (gap >= MAX_GAP) break;
+    const outcome = await trial[name]().then(
+      (distances) => ({ gap: computeGap(distances, reference.scale) }),
+      (error) => ({ gap: Number.POSITIVE_INFINITY, error: errorMessage(error) }),
+    );
+    const passed = outcome.gap < MAX_GAP;
+    checks.push({ name, ...outcome, passed });
+    if (!passed) break;
   }
   engine.release(MAIN);
   engine.release(OTHER);
   return checks;
+}
+
+/** One row that is not numbers fails a check, although the median would pass over it. */
+function computeGap(distances: readonly number[], scale: number): number {
+  if (!distances.every(Number.isFinite)) return Number.POSITIVE_INFINITY;
+  const typical = median(distances);
+  return typical === 0 ? 0 : typical / scale;
 }
 
 /** Each check continues the main cache, and returns the distances of its rows from the reference. */

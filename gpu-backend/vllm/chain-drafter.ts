@@ -88,7 +88,8 @@ export class ChainDrafter {
   step({ length, tail }: Report, plan: SpeculationPlan, retryToken: number): Chain {
     const { vocabulary, clock } = this.#options;
     const at = this.output.length;
-    // A report is of no use if it is late, or if too many were missed. The stream fills the gap.
+    // Skip a report that the stream has overtaken, or whose tail does not reach back to `at`.
+    // `catchUp` then takes the missing tokens from the stream.
     if (length <= at || length - at > tail.length) return { tokens: [] };
     const tokens = tail.slice(at - length);
     if (tokens.includes(retryToken)) return { tokens: [] };

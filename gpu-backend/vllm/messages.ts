@@ -1,4 +1,4 @@
-/** What is said to vLLM's plugin. vllm-plugin/outrider_vllm/messages.py is the other side. */
+/** The messages to and from vLLM's plugin. vllm-plugin/outrider_vllm/messages.py is the other side. */
 import { z } from "zod";
 import type { TokenMask } from "../../core/grammar/grammar.ts";
 import { withSnakeCaseKeys } from "../../core/protocol/codec.ts";

@@ -7,14 +7,14 @@ import type { Chain, PluginHello, Report, StepReport } from "./messages.ts";
 /** Takes a request's report, and returns its draft. The plan's depth is the most that it may hold. */
 export type OnReport = (report: Report, plan: SpeculationPlan, hello: PluginHello) => Chain;
 
-/** Padding is verified as a draft is, so any token with a chance of being accepted is worth sending. */
+/** vLLM pads every draft to one length, so an unlikely token costs no more than an empty place. */
 const MIN_ACCEPT_PROB = 0.02;
 /** Once this share of the plugin's wait has passed, the step's other requests get no draft. */
 const DRAFTING_SHARE = 0.5;
 /** A longer gap between two reports is idle time, and not a step. */
 const MAX_STEP_MS = 1000;
 
-/** Passes each report of a step to its request, on terms that keep the reply within the wait. */
+/** Passes each report of a step to its request, and limits drafting so that the reply meets `wait_ms`. */
 export class StepRouter {
   readonly #clock: Clock;
   readonly #requests = new Map<string, OnReport>();
@@ -45,7 +45,7 @@ export class StepRouter {
     const plan: SpeculationPlan = {
       minAcceptProb: MIN_ACCEPT_PROB,
       depth: width,
-      // A grammar may spend a token's time on masks, which must also fit in the wait.
+      // A grammar spends about 1 / tokensPerMs on its masks, so all requests' must fit in the wait.
       tokensPerMs: reports.length / Math.min(plainMs, draftingMs),
       nodeMs: 0,
       plainMs,

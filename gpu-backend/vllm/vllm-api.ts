@@ -49,6 +49,8 @@ export class VllmApi {
 
   /** `url` may end in /v1, as OpenAI's clients are given it. */
   constructor(url: string, apiKey: string | undefined) {
+    if (!/^https?:$/.test(URL.parse(url)?.protocol ?? ""))
+      throw new Error(`--vllm-url must start with http:// or https://, and is ${url}.`);
     this.url = url.replace(/(\/v1)?\/*$/, "");
     if (apiKey) this.#headers.authorization = `Bearer ${apiKey}`;
   }
@@ -81,7 +83,9 @@ export class VllmApi {
   async #send(path: string, signal: AbortSignal, body?: string): Promise<Response> {
     const init = { method: body ? "POST" : "GET", headers: this.#headers, body, signal };
     const response = await fetch(this.url + path, init).catch((error) => {
-      throw new Error(errorMessage(error.cause ?? error));
+      // A name with several addresses, such as localhost, fails with an empty AggregateError.
+      const cause = error.cause?.errors?.[0] ?? error.cause ?? error;
+      throw new Error(errorMessage(cause));
     });
     if (response.ok) return response;
     const reply = failure.safeParse(await response.json().catch(() => undefined));

@@ -41,6 +41,8 @@ const REMEMBERED_TENANTS = 1024;
 const CHECK_PERIOD_MS = 1000;
 /** vLLM's health check passes while its engine hangs, so answers that stop are the only sign. */
 const MAX_SILENCE_MS = 60_000;
+/** If no answer has begun, the silence may be a long prefill. `fetch` itself gives up after 300 s. */
+const MAX_FIRST_TOKEN_MS = 240_000;
 
 /** Generates with a vLLM server, which batches, caches and verifies. Drafts and text are made here. */
 export class VllmGenerator implements Generator {
@@ -50,13 +52,15 @@ export class VllmGenerator implements Generator {
   readonly #draftingTime: DraftingTime;
   readonly #retryTokens: number[] = [];
   readonly #stopChecking: Cancel;
+  #openRequests = 0;
+  /** When vLLM last gave a token, or was given work after having none. */
   #heardAt = 0;
 
   constructor(options: VllmGeneratorOptions) {
     const { clock, vocabulary } = options;
     this.#options = options;
     this.#draftingTime = new DraftingTime(clock);
-    // The last tokens of a vocabulary are padding, or else its rarest.
+    // A retry token should seldom be sampled, and a vocabulary ends with padding or its rarest tokens.
     for (let token = vocabulary.size - 1; this.#retryTokens.length < 2; token--)
       if (!vocabulary.endsText(token)) this.#retryTokens.push(token);
     this.#stopChecking = every(clock, CHECK_PERIOD_MS, () => this.#check());
@@ -109,6 +113,7 @@ export class VllmGenerator implements Generator {
   ): AsyncGenerator<Scored[]> {
     const { server, clock, faults } = this.#options;
     if (!server.isUp) throw createLostError();
+    if (this.#openRequests++ === 0) this.#heardAt = clock.now();
     try {
       for await (const run of server.complete(completion, signal)) {
         this.#heardAt = clock.now();
@@ -120,13 +125,16 @@ export class VllmGenerator implements Generator {
       faults.report("A request to vLLM failed", error);
       void server.check();
       throw createLostError();
+    } finally {
+      this.#openRequests--;
     }
   }
 
   #check(): void {
     const { server, clock } = this.#options;
-    if (this.runningCount > 0 && clock.now() - this.#heardAt > MAX_SILENCE_MS)
-      server.markDown(new Error(`It gave no token for ${MAX_SILENCE_MS / 1000} s.`));
+    const limitMs = this.runningCount > 0 ? MAX_SILENCE_MS : MAX_FIRST_TOKEN_MS;
+    if (this.#openRequests > 0 && clock.now() - this.#heardAt > limitMs)
+      server.markDown(new Error(`It gave no token for ${limitMs / 1000} s.`));
     if (!server.isUp) for (const sequence of this.#sequences) sequence.fail(createLostError());
     void server.check();
   }

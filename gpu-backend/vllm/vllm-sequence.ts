@@ -19,7 +19,7 @@ import type { Completion } from "./vllm-api.ts";
 
 export interface VllmSequenceOptions extends ChainDrafterOptions {
   router: StepRouter;
-  /** Two tokens that are seldom sampled. */
+  /** Two tokens that are seldom sampled. See `VllmSequence`. */
   retryTokens: readonly number[];
   complete(completion: Omit<Completion, "model">, signal: AbortSignal): AsyncIterable<Scored[]>;
   onEnd(): void;
@@ -32,9 +32,10 @@ const MAX_MATCHED_TOKENS = 512;
  * One answer that vLLM generates. It is usually one streamed request. A new request continues the
  * answer after its client has fallen behind, since vLLM cannot pause, and after a retry token.
  *
- * The plugin samples the retry token when a grammar's mask has not reached it in time. A request
- * carries its first mask, so each makes progress. The model may also choose that token, so requests
- * take turns with two: if both come first at one position, no token can be sampled there.
+ * The retry token is a stop token that the plugin emits when it cannot sample, usually because a
+ * grammar's mask is late. Each request carries its first mask, so it yields at least one token.
+ * The model may also choose the retry token itself, so requests alternate between two of them: the
+ * next request takes it as an ordinary token. If neither request yields a token, the answer fails.
  */
 export class VllmSequence implements GenerationHandle {
   /** Whether the present request has given a token, and so is past vLLM's queue. */
@@ -51,7 +52,7 @@ export class VllmSequence implements GenerationHandle {
   #stream: AbortController | undefined;
   #requestCount = 0;
   /** How many requests in a row have given no token. */
-  #fruitless = 0;
+  #emptyRequests = 0;
   #ackedLength: number;
   #isEnded = false;
 
@@ -71,7 +72,9 @@ export class VllmSequence implements GenerationHandle {
       this.#echo = new PromptEcho({ generation, prompt, vocabulary, send: undefined });
     this.#predictionUsage = new PredictionUsage(prediction);
     this.#drafter = this.#createDrafter();
-    queueMicrotask(() => (maxTokens === 0 ? this.#commitStep([]) : this.#resume()));
+    Promise.resolve()
+      .then(() => (maxTokens === 0 ? this.#commitStep([]) : this.#resume()))
+      .catch((error) => this.fail(error));
   }
 
   get length(): number {
@@ -126,10 +129,13 @@ export class VllmSequence implements GenerationHandle {
   async #runRequest(signal: AbortSignal): Promise<void> {
     const { router, retryTokens, complete } = this.#options;
     const start = this.length;
-    // Reports may have brought tokens that the last request never streamed.
+    // The plugin may have reported tokens that the last request never streamed, and the drafter
+    // cannot take them back.
     if (this.#drafter.output.length > start) {
-      this.#drafter.close();
+      const stale = this.#drafter;
+      // If this throws, ending the answer closes the stale one, which must happen only once.
       this.#drafter = this.#createDrafter();
+      stale.close();
     }
     const retryToken = retryTokens[this.#requestCount++ % retryTokens.length]!;
     const tag = router.add((report, plan) =>
@@ -148,8 +154,8 @@ export class VllmSequence implements GenerationHandle {
     } finally {
       router.remove(tag);
     }
-    this.#fruitless = this.length > start ? 0 : this.#fruitless + 1;
-    if (this.#fruitless === retryTokens.length)
+    this.#emptyRequests = this.length > start ? 0 : this.#emptyRequests + 1;
+    if (this.#emptyRequests === retryTokens.length)
       throw new OutriderError("internal_error", "vLLM could not sample a token. See its log.");
   }
 
@@ -193,8 +199,9 @@ export class VllmSequence implements GenerationHandle {
       finish: this.#finish(),
     };
     this.#echo = undefined;
-    if (commit.finish) this.cancel();
     this.#listener.onOutput({ type: "commit", commit, hints: [], ...(!commit.finish && wants) });
+    // Only now, so that a last commit which cannot be sent still fails the answer.
+    if (commit.finish) this.cancel();
   }
 
   #finish(): Commit["finish"] {

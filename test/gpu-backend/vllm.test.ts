@@ -186,6 +186,7 @@ test("start-up names what is wrong, and tells unlike servers apart", async (t) =
   t.after(() => other.stop());
   const closed = `http://127.0.0.1:${await findFreePort()}`;
   await assert.rejects(open(other, { vllmUrl: closed }), /Cannot use the vLLM at .*ECONNREFUSED/);
+  await assert.rejects(open(other, { vllmUrl: "localhost:8000" }), /must start with http/);
   await assert.rejects(open(other, { quant: "q8" }), /--quant does not apply/);
   await assert.rejects(open(other, { vllmSocket: vllm.socket }), /in use/);
   other.identity = { dtype: "bfloat16" };

@@ -1,4 +1,4 @@
-"""Asks Outrider's process for drafts, over a Unix socket. Nothing it does or sends is trusted."""
+"""Asks Outrider's process for drafts, over a Unix socket. Replies are timed and checked."""
 
 import json
 import logging
@@ -11,7 +11,7 @@ from .messages import PROTOCOL_VERSION, Draft, Options, Reply, count_mask_bytes
 # Under vLLM's logger, so that it has vLLM's handlers.
 logger = logging.getLogger("vllm.outrider")
 
-# After a failure, nothing is asked for this many times the wait. That doubles while failures last.
+# After a failure, the client pauses for this many times wait_ms. Each further failure doubles that.
 FIRST_PAUSE_WAITS = 10
 MAX_PAUSE_SECONDS = 5.0
 

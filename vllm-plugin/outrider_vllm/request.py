@@ -44,7 +44,7 @@ class Row:
         return request.masks[depth] if is_current and depth < len(request.masks) else None
 
 
-# By vLLM's slot. vLLM builds the two classes apart, so a module is all that they have in common.
+# By request slot. It is global because vLLM constructs the processor and the speculator separately.
 REQUESTS: dict[int, Request] = {}
 
 

@@ -70,7 +70,7 @@ def _penalise(logits: Tensor, rows: list[Row], history: Tensor) -> Tensor:
 def _count_tokens(logits: Tensor, rows: list[Row], history: Tensor) -> tuple[Tensor, Tensor]:
     """For each row: which tokens precede it at all, and how often each does in the answer.
 
-    Counting afresh at each step leaves no state for a rejected draft or a preemption to spoil.
+    It counts afresh at each step, so nothing has to be undone after a rejection or a preemption.
     """
     device, vocab_size = logits.device, logits.shape[1]
     depth = max(len(row.path) for row in rows)

@@ -7,12 +7,15 @@ import type { TaggedFrame } from "./extensions.ts";
 
 interface PendingCall {
   backend: BackendClient;
+  tenant: string | undefined;
   expiresAt: number;
   resolve(reply: DownFrame): void;
   reject(error: OutriderError): void;
 }
 
 const TIMEOUT_MS = 30_000;
+/** Half of what a backend's tokenizer queues, so that one tenant's calls leave room for others'. */
+export const MAX_CALLS_PER_TENANT = 128;
 
 export class BackendCalls {
   readonly #pending = new Map<number, PendingCall>();
@@ -22,10 +25,18 @@ export class BackendCalls {
   }
 
   /** Resolves with the backend's reply, or rejects if that is an `error` frame. */
-  send(backend: BackendClient, frame: UpFrame & { tag: number }, now: number): Promise<DownFrame> {
+  send(
+    backend: BackendClient,
+    frame: UpFrame & { tag: number },
+    now: number,
+    tenant?: string,
+  ): Promise<DownFrame> {
+    const own = [...this.#pending.values()].filter((call) => call.tenant === tenant);
+    if (tenant !== undefined && own.length >= MAX_CALLS_PER_TENANT)
+      throw new OutriderError("overloaded", "Too much is being tokenized. Try again shortly.");
     const { promise, resolve, reject } = Promise.withResolvers<DownFrame>();
     backend.send(frame);
-    this.#pending.set(frame.tag, { backend, expiresAt: now + TIMEOUT_MS, resolve, reject });
+    this.#pending.set(frame.tag, { backend, tenant, expiresAt: now + TIMEOUT_MS, resolve, reject });
     return promise.finally(() => this.#pending.delete(frame.tag));
   }
 

@@ -93,13 +93,13 @@ export class DispatcherCore {
   }
 
   /** Sends a frame that gets one reply to any backend that meets `need`, and returns the reply. */
-  async call(need: Need, frame: Untagged<UpFrame>): Promise<DownFrame> {
+  async call(need: Need, frame: Untagged<UpFrame>, tenant?: string): Promise<DownFrame> {
     this.wake();
     await this.pool.connect(need);
     const tagged = { ...frame, tag: this.#nextTag++ };
     const backend = this.pool.choose(need);
     backend.use();
-    return this.#calls.send(backend, tagged, this.#clock.now());
+    return this.#calls.send(backend, tagged, this.#clock.now(), tenant);
   }
 
   close(): void {

@@ -67,15 +67,19 @@ async function openAttempt(env: Env, job: Job, options: OpenOptions): Promise<Re
 export interface CallTarget extends Pick<Job, "model" | "region" | "requestId"> {
   /** What the backend must be able to do. If none can, the call is refused by name. */
   requirements?: Requirement[];
+  /** Whose limit on pending calls it counts against. */
+  tenant?: string;
 }
 
 /** Sends a frame that gets one reply to a backend of the model. An `error` reply is thrown. */
 export async function callBackend(
   env: Env,
-  { model, region, requestId, requirements }: CallTarget,
+  { model, region, requestId, requirements, tenant }: CallTarget,
   frame: Untagged<UpFrame>,
 ): Promise<DownFrame> {
   const dispatcher = chooseDispatcher(env, { model, region, affinity: requestId });
   // The RPC types widen tuples to arrays.
-  return unwrap((await dispatcher.call({ model, requirements }, frame)) as Outcome<DownFrame>);
+  return unwrap(
+    (await dispatcher.call({ model, requirements }, frame, tenant)) as Outcome<DownFrame>,
+  );
 }

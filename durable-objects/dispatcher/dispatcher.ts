@@ -103,9 +103,10 @@ export class Dispatcher extends DurableObject<Env> {
   async call(
     need: Pick<Need, "model" | "requirements">,
     frame: Untagged<UpFrame>,
+    tenant?: string,
   ): Promise<Outcome<DownFrame>> {
     await this.#poolList.refresh();
-    return captureOutcome(() => this.#core.call(need, frame));
+    return captureOutcome(() => this.#core.call(need, frame, tenant));
   }
 
   async backends(): Promise<BackendReport[]> {

@@ -127,6 +127,7 @@ function createTarget(c: AppContext, model: ModelInfo, needs: Requirement[] = []
     model: model.id,
     region: nearestRegion(c.req.raw),
     requestId: c.var.requestId,
+    tenant: c.var.caller.tenant,
     requirements: [{ capability: "tokenizer", param: "model" }, ...needs],
   };
 }

@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { describe, test } from "node:test";
 import { collectMessage } from "../../../sdk/index.ts";
 import { checkOpenAi } from "../../support/openai-schema.ts";
-import { events, OFF, ON, take, user } from "../../support/stack.ts";
+import { caller, events, OFF, ON, take, user } from "../../support/stack.ts";
 import {
   api,
   CHAT_TOOLS,
@@ -12,6 +12,7 @@ import {
   model,
   PLACE,
   THOUGHT_AND_CALLS,
+  tokenizer,
 } from "./setup.ts";
 
 const ask = { ...greedy, messages: user("Weather?"), tools: CHAT_TOOLS };
@@ -198,6 +199,21 @@ describe("chat", () => {
     );
     const { status, body } = await api.call("POST", "/detokenize", { tokens: [999_999] });
     assert.deepEqual([status, body.error.param], [400, "tokens"]);
+  });
+
+  test("a tenant that floods /tokenize is refused, and another is still served", async (t) => {
+    const held = Promise.withResolvers();
+    t.mock.method(tokenizer, "encodePrompt", async ({ text }) =>
+      text === "hold" ? held.promise : [1],
+    );
+    const flood = Array.from({ length: 129 }, () =>
+      api.call("POST", "/tokenize", { prompt: "hold" }),
+    );
+    assert.equal((await Promise.race(flood)).status, 429);
+    const other = await caller(api.url, "bob-key").call("POST", "/tokenize", { prompt: "a" });
+    held.resolve([1]);
+    const served = (await Promise.all(flood)).filter(({ status }) => status === 200);
+    assert.deepEqual([other.status, served.length], [200, 128]);
   });
 });
 

@@ -30,6 +30,7 @@ const scripted = scriptedModel((prompt) => {
   model.prompt = prompt;
   return script(prompt);
 });
+export const { tokenizer } = scripted;
 const { step } = scripted.verifier;
 scripted.verifier.step = async (batch) => {
   if (batch.some(({ draw }) => draw?.position >= hold.position))

@@ -12,7 +12,7 @@ import { sum } from "../../core/util/statistics.ts";
 import { type Edge, type EdgeOptions, startEdge } from "../../local/edge.ts";
 import { type LocalBackend, startLocalBackend } from "../../local/local-backend.ts";
 import { APIError, type CompletionParams, ConnectionError, Outrider } from "../../sdk/index.ts";
-import type { Report } from "../report.ts";
+import { type Report, toMarkdown } from "../report.ts";
 import { AGENT_CASES, streamAgentCase } from "./agent-cases.ts";
 import { runErasureDrill } from "./erasure-drill.ts";
 import { IsolateInspector, wasmBytes } from "./isolate-inspector.ts";
@@ -124,6 +124,13 @@ export async function* soak(flags: BenchFlags & { minutes: number }): AsyncGener
     outcomes = {};
     drills.push({ minute, ...drill });
     memory.push({ minute, ...resident, ...live });
+    // A long run shows how it is going, and one that is stopped early still leaves its figures.
+    console.error(
+      toMarkdown({
+        title: `Minute ${minute}`,
+        rows: [{ ...answers.at(-1), ...drill, ...memory.at(-1) }],
+      }),
+    );
     if (minute === 1 && !isOver)
       edge = await edge.stop().then(() => startEdge({ ...options, port: portOf(edge) }));
   }

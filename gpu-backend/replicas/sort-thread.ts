@@ -6,7 +6,7 @@ import { runToEnd } from "../../wasm/suffix-sort.ts";
 import { collectGarbage } from "../threads/collect-garbage.ts";
 import { serve } from "../threads/rpc.ts";
 
-/** After a sort of more symbols than this, its memory is given back at once. */
+/** A sort of more symbols than this has memory of its own, which is given back at once. */
 const LARGE_SORT = 2 ** 19;
 
 // An engine on the CPU goes first. Only Linux gives each thread a priority of its own.
@@ -20,6 +20,8 @@ interface Options {
 }
 
 const methods = await serve(({ kernel, shared }: Options) => {
+  // A memory for each small sort would stay resident until this thread next collected garbage.
+  const smallSorts = new Heap(kernel);
   let text = new Uint8Array();
   let filled = 0;
   let segment: Segment | undefined;
@@ -35,7 +37,9 @@ const methods = await serve(({ kernel, shared }: Options) => {
     /** Returns the segment's size in bytes. */
     sort() {
       const pieces = [text.subarray(0, filled)];
-      segment = runToEnd(Segment.build(new Heap(kernel), pieces, text.length / ENTRY_BYTES));
+      const length = text.length / ENTRY_BYTES;
+      const heap = length > LARGE_SORT ? new Heap(kernel) : smallSorts;
+      segment = runToEnd(Segment.build(heap, pieces, length));
       text = new Uint8Array();
       return segment.bytes.length;
     },
@@ -47,6 +51,7 @@ const methods = await serve(({ kernel, shared }: Options) => {
     },
     release() {
       const isLarge = segment!.length > LARGE_SORT;
+      segment!.free();
       segment = undefined;
       if (isLarge) collectGarbage();
     },

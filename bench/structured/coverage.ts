@@ -8,7 +8,7 @@ import type { EngineFlags } from "../../local/engine-flags.ts";
 import type { Report } from "../report.ts";
 import { readSchemaCases } from "./cases.ts";
 
-const PARAM = "schema";
+const PARAM = "response_format";
 
 export async function* coverage(flags: EngineFlags & { schemas: string }): AsyncGenerator<Report> {
   const cases = readSchemaCases(flags.schemas);

@@ -79,7 +79,9 @@ INLINE void score_pages_as(int queries, Format format, const Job *job, ptrdiff_t
   for (ptrdiff_t index = from; index < to; index++) {
     const uint8_t *keys = page_of(job, KEYS, index);
     const ptrdiff_t ahead = index + PAGES_AHEAD;
-    const uint8_t *later = ahead < to ? page_of(job, KEYS, ahead) : keys;
+    // After the last keys come the first values, which are read next.
+    const uint8_t *later = ahead < to ? page_of(job, KEYS, ahead)
+                                      : page_of(job, VALUES, from + (ahead - to) % (to - from));
     Floats sums[TILE_ROWS][HALVES];
     clear_tile(queries, sums);
     for (ptrdiff_t i = 0; i < size; i += PANEL) {

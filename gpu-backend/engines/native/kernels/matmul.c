@@ -3,7 +3,11 @@
 #include "operations.h"
 #include "panel.h"
 
-// The next panel is prefetched at an even pace, with one step for each line that a tile reads.
+// Up to this many rows, a product only waits for memory, which delivers most when prefetches are
+// this near. With more rows, they are a whole panel ahead.
+enum { MEMORY_BOUND_ROWS = 2, NEAR_PREFETCH_BYTES = 1536 };
+
+// Weights are prefetched at an even pace, with one step for each line that a tile reads.
 typedef struct {
   uintptr_t address;
   uintptr_t step;
@@ -98,6 +102,7 @@ INLINE void multiply_rows(Format format, const Matmul *matmul, ptrdiff_t panel, 
   const ptrdiff_t prefetches_per_block = BLOCK * bytes_per_input(format) / CACHE_LINE;
   const ptrdiff_t step = bytes_per_block(format) / prefetches_per_block;
   Prefetcher ahead = {next, (uintptr_t)((step + tiles - 1) / tiles)};
+  if (rows <= MEMORY_BOUND_ROWS) ahead.address = (uintptr_t)weights + NEAR_PREFETCH_BYTES;
   // Tiles are of near-equal height, because a short one widens as many weights as a full one.
   for (int tile = 0, row = 0; tile < tiles; tile++) {
     const int height = (rows - row) / (tiles - tile);

@@ -84,9 +84,9 @@ export class NgramDrafting implements Drafting {
     this.#at += tokens.length;
   }
 
-  draft(maxNodes: number, minChance: number): Draft {
+  draft(maxNodes: number, minChance: number, minNodes = 0): Draft {
     const heap = this.#heap;
-    const count = heap.kernel.draft(this.#sequence, maxNodes, minChance);
+    const count = heap.kernel.draft(this.#sequence, maxNodes, minChance, minNodes);
     const column = (index: number): number =>
       heap.kernel.draftAddress() + index * 4 * MAX_DRAFT_NODES;
     return {

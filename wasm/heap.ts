@@ -18,7 +18,7 @@ export interface Kernel {
   addInput(sequence: Address, token: number): void;
   commit(sequence: Address, token: number, learns: boolean): void;
   hint(sequence: Address, rank: number, token: number, probability: number): void;
-  draft(sequence: Address, maxNodes: number, minChance: number): number;
+  draft(sequence: Address, maxNodes: number, minChance: number, minNodes: number): number;
   occurrences(sequence: Address, order: number): number;
   draftAddress(): Address;
   weightsAddress(sequence: Address): Address;

@@ -30,8 +30,8 @@ export class BusyClock implements Clock {
         this.#spend((learns ? LEARN_MS : INDEX_MS) * tokens.length);
         drafting.commit(tokens, hints, learns);
       },
-      draft: (maxNodes, minChance) => {
-        const draft = drafting.draft(maxNodes, minChance);
+      draft: (...limits) => {
+        const draft = drafting.draft(...limits);
         this.#spend(DRAFT_MS + NODE_MS * draft.tokens.length);
         return draft;
       },

@@ -49,7 +49,8 @@ export interface DraftSubject {
 export interface Drafting {
   /** Learning from a token costs about as much as drafting a node. It is on by default. */
   commit(tokens: readonly number[], hints?: readonly Hint[][], learns?: boolean): void;
-  draft(maxNodes: number, minChance: number): Draft;
+  /** The first `minNodes` nodes need not reach `minChance`. */
+  draft(maxNodes: number, minChance: number, minNodes?: number): Draft;
   close(): void;
 }
 

@@ -39,7 +39,7 @@ export class LazyDrafter {
     this.#backlog.steps++;
   }
 
-  draft(maxNodes: number, minAcceptProb: number): Draft {
+  draft(maxNodes: number, minAcceptProb: number, minNodes: number): Draft {
     const { clock, draftMs, nodes } = this.#time;
     const startedAt = clock.now();
     const isRestart = this.#unindexedPrompt > 0 || this.#backlog.steps > 1;
@@ -47,7 +47,7 @@ export class LazyDrafter {
     const caughtUpAt = clock.now();
     this.#drafting?.commit(this.#backlog.tokens, this.#backlog.hints);
     this.#backlog = { tokens: [], hints: [], steps: 0 };
-    const draft = this.#drafting?.draft(maxNodes, minAcceptProb) ?? emptyDraft(-1);
+    const draft = this.#drafting?.draft(maxNodes, minAcceptProb, minNodes) ?? emptyDraft(-1);
     draftMs.add(clock.now() - caughtUpAt);
     nodes.add(draft.tokens.length);
     this.#time.spentMs += clock.now() - startedAt;

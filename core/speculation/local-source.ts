@@ -18,6 +18,7 @@ import type {
 import type { DrafterGatePolicy } from "./drafter-gate.ts";
 import { FIXED_NODES } from "./drafting-time.ts";
 import { LazyDrafter } from "./lazy-drafter.ts";
+import { CHEAP_ACCEPT_PROB } from "./plan.ts";
 
 export type OpenDrafting = (subject: DraftSubject) => Drafting | undefined;
 
@@ -83,18 +84,20 @@ class LocalSource implements DraftSource {
   prepare(round: DraftRound): void {
     const { minNodes, maxNodes } = this.#context.settings;
     const { minAcceptProb } = round;
-    const { draftNodeTokens } = round.plan;
+    const { cheapNodes, draftNodeTokens } = round.plan;
     this.#followReplica();
     if (round.skipsLocal || !round.mayRun(this.#gate, FIXED_NODES * draftNodeTokens)) return;
 
     // A node must repay the time to draft it, as well as the time to verify it. The threshold for
     // verifying is halved here, because calibration may yet double a node's probability.
     const threshold = minNodes > 0 ? 0 : minAcceptProb / 2 + draftNodeTokens;
-    const uncalibrated = this.#drafter.draft(maxNodes, threshold);
+    const uncalibrated = this.#drafter.draft(maxNodes, threshold, cheapNodes);
     const calibrated = this.#calibration.apply(uncalibrated);
     const gain = expectedGain(calibrated.chances, minAcceptProb);
     this.#latest = { uncalibrated, calibrated, gain, minAcceptProb };
-    this.#gate.earn(gain - draftNodeTokens * uncalibrated.tokens.length);
+    const cheap = calibrated.chances.slice(0, cheapNodes);
+    const cheapGain = expectedGain(cheap, CHEAP_ACCEPT_PROB) - expectedGain(cheap, minAcceptProb);
+    this.#gate.earn(gain + Math.max(0, cheapGain) - draftNodeTokens * uncalibrated.tokens.length);
     round.hasLocalDraft = true;
     round.localGain = gain;
     round.needsHints = true;

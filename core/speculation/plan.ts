@@ -1,6 +1,9 @@
 import { type Generation, waitsForEdge } from "../protocol/generation.ts";
 import type { Supply } from "./wait-or-step.ts";
 
+/** A node is cheap if this acceptance probability repays the time to verify it. */
+export const CHEAP_ACCEPT_PROB = 0.04;
+
 /**
  * The controller's terms for the next round of drafts. It makes a new plan at each step, and never
  * changes one that it has handed out.
@@ -8,6 +11,11 @@ import type { Supply } from "./wait-or-step.ts";
 export interface SpeculationPlan {
   /** The acceptance probability above which a draft token is worth the time to verify it. */
   readonly minAcceptProb: number;
+  /**
+   * How many of a draft's first nodes are cheap, whatever `minAcceptProb` says of later ones. On a
+   * CPU the first few rows of a step cost about as much as one, and each further row much more.
+   */
+  readonly cheapNodes: number;
   /** The deepest draft that is worth making. 0 turns speculation off. */
   readonly depth: number;
   /** The batch's expected throughput. */

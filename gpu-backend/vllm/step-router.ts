@@ -44,6 +44,7 @@ export class StepRouter {
     const plainMs = this.#stepMs.value || MAX_STEP_MS;
     const plan: SpeculationPlan = {
       minAcceptProb: MIN_ACCEPT_PROB,
+      cheapNodes: 0,
       depth: width,
       // A grammar spends about 1 / tokensPerMs on its masks, so all requests' must fit in the wait.
       tokensPerMs: reports.length / Math.min(plainMs, draftingMs),

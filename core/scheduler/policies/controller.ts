@@ -52,9 +52,10 @@ export class Controller {
       cost,
       NO_LIMITS,
     );
-    const { tokensPerMs, nodeMs, plainMs } = budget;
+    const { minAcceptProb, cheapNodes, tokensPerMs, nodeMs, plainMs } = budget;
     this.#plan = {
-      minAcceptProb: budget.minAcceptProb,
+      minAcceptProb,
+      cheapNodes,
       depth: MAX_DRAFT_NODES,
       tokensPerMs,
       nodeMs,
@@ -105,12 +106,12 @@ export class Controller {
   ): number[] {
     if (candidates.length === 0) return [];
     const budget = this.policies.chooseBudget(candidates, this.#cost, { ...limits, limitMs });
-    const { nodes, tokensPerMs, nodeMs, plainMs } = budget;
+    const { nodes, ...terms } = budget;
     // The threshold swings from step to step with the prefill and the drafts at hand. The plan is
     // for the next step, so a high value is capped at the recent average.
     this.#averageMinAcceptProb.add(budget.minAcceptProb);
     const minAcceptProb = Math.min(budget.minAcceptProb, this.#averageMinAcceptProb.value);
-    this.#plan = { ...this.#plan, minAcceptProb, tokensPerMs, nodeMs, plainMs, limitMs };
+    this.#plan = { ...this.#plan, ...terms, minAcceptProb, limitMs };
     return nodes;
   }
 

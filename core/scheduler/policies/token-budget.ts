@@ -1,3 +1,4 @@
+import { CHEAP_ACCEPT_PROB } from "../../speculation/plan.ts";
 import type { DecodeCandidate } from "./decode-candidate.ts";
 import { EMPTY_STEP, type StepCost, type StepShape, withNodes, withSequence } from "./step-cost.ts";
 
@@ -17,6 +18,8 @@ export interface Budget {
   tokensPerMs: number;
   /** The acceptance probability above which a node is worth the time to verify it. */
   minAcceptProb: number;
+  /** How many nodes each sequence could verify in next to no time. */
+  cheapNodes: number;
   /** The time that one more node would add. */
   nodeMs: number;
   /** The step's time without any nodes or prefill. */
@@ -36,6 +39,8 @@ export const NO_LIMITS: BudgetLimits = {
 const SLOPE_SPANS = [2, 12];
 /** The threshold never falls below this, because no node is free, whatever the cost model says. */
 const LOWEST_ACCEPT_PROB = 0.004;
+/** If more nodes than this are cheap, the threshold is low anyway. */
+const MAX_CHEAP_NODES = 5;
 
 /**
  * Decides how many nodes of each draft to verify. The likeliest nodes of the whole batch are taken
@@ -80,7 +85,11 @@ export function chooseBudget(
     1,
     Math.max(LOWEST_ACCEPT_PROB, nodeMs * best.tokensPerMs, leftOut),
   );
-  return { nodes, tokensPerMs: best.tokensPerMs, minAcceptProb, nodeMs, plainMs };
+  const isCheap = (count: number): boolean =>
+    (msWith(count) - plainMs) * best.tokensPerMs <= count * CHEAP_ACCEPT_PROB;
+  let cheapNodes = MAX_CHEAP_NODES;
+  while (cheapNodes > 0 && !isCheap(cheapNodes * decodes.length)) cheapNodes--;
+  return { nodes, tokensPerMs: best.tokensPerMs, minAcceptProb, cheapNodes, nodeMs, plainMs };
 }
 
 interface RankedNode {

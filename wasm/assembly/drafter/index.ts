@@ -83,9 +83,9 @@ export function hint(sequence: Sequence, rank: i32, token: i32, probability: f32
 }
 
 /** Builds a draft tree at `draftAddress()`, and returns its number of nodes. */
-export function draft(sequence: Sequence, maxNodes: i32, minAcceptProb: f32): i32 {
+export function draft(sequence: Sequence, maxNodes: i32, minAcceptProb: f32, minNodes: i32): i32 {
   sequence.refreshRanges();
-  return grow(sequence, min(maxNodes, MAX_NODES), minAcceptProb);
+  return grow(sequence, min(maxNodes, MAX_NODES), minAcceptProb, minNodes);
 }
 
 /** How often the last `order` tokens of the output occur in the datastore. */

@@ -25,8 +25,11 @@ const childProbs = Span.allocate<f32>((MAX_NODES + 1) * SHORTLIST);
 const bestChildren = Span.allocate<i32>(MAX_NODES + 1);
 for (let row = 1; row <= MAX_NODES; row++) contexts[row] = new Context();
 
-/** Adds nodes until there are `maxNodes` or none is above `minAcceptProb`. Returns their number. */
-export function grow(sequence: Sequence, maxNodes: i32, minAcceptProb: f32): i32 {
+/**
+ * Adds nodes until there are `maxNodes`, or there are `minNodes` and no other is above
+ * `minAcceptProb`. Returns their number.
+ */
+export function grow(sequence: Sequence, maxNodes: i32, minAcceptProb: f32, minNodes: i32): i32 {
   contexts[0] = sequence.root;
   expand(sequence, 0, sequence.beforeRoot, 1);
   for (let node = 0; node < maxNodes; node++) {
@@ -35,7 +38,7 @@ export function grow(sequence: Sequence, maxNodes: i32, minAcceptProb: f32): i32
       if (childProbs[bestChildren[other]] > childProbs[bestChildren[row]]) row = other;
     }
     const child = bestChildren[row];
-    if (!(childProbs[child] > minAcceptProb)) return node;
+    if (!(childProbs[child] > (node < minNodes ? 0 : minAcceptProb))) return node;
 
     tokens[node] = childSymbols[child] - 1;
     parents[node] = row - 1;

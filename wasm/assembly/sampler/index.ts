@@ -5,7 +5,7 @@
 import { gumbel, noiseBits, noiseBits4, positionKey, sequenceKey } from "../noise";
 import { multiplyAdd } from "../span";
 import { filterFloor, nextAbove } from "./filters";
-import { argMax, logits, size, weigh, weightFrom } from "./row";
+import { argMax, GROUP, groupMax, logits, size, weigh, weightFrom } from "./row";
 
 export {
   drawResidual,
@@ -74,15 +74,16 @@ function noisyArgMax(key: u64, best: i32, floor: f32, temperature: f64): i32 {
   let winner = best;
   let bestScore = gumbel(noiseBits(key, best));
 
-  for (let i = 0; i < size; i += 4) {
-    const x = logits.read4(i);
+  for (let group = 0; group < size; group += GROUP) {
+    const x = groupMax(group);
     const kept = f32x4.ge(x, f32x4.splat(floor));
     if (!v128.any_true(kept)) continue;
-    const bits = noiseBits4(key, i32x4.add(i32x4.splat(i), i32x4(0, 1, 2, 3)));
-    const ceiling = multiplyAdd(f32x4.sub(x, f32x4.splat(peak)), scale, noiseCeiling(bits));
+    // No token of a lane scores more than its largest logit would with its largest noise.
+    const most = noiseCeiling(leastBits(key, group));
+    const ceiling = multiplyAdd(f32x4.sub(x, f32x4.splat(peak)), scale, most);
     if (!v128.any_true(v128.and(kept, f32x4.ge(ceiling, f32x4.splat(<f32>bestScore))))) continue;
 
-    for (let token = i; token < i + 4; token++) {
+    for (let token = group; token < group + GROUP; token++) {
       if (logits[token] < floor) continue;
       const score = (<f64>logits[token] - <f64>peak) / temperature + gumbel(noiseBits(key, token));
       if (score <= bestScore) continue;
@@ -91,6 +92,16 @@ function noisyArgMax(key: u64, best: i32, floor: f32, temperature: f64): i32 {
     }
   }
   return winner;
+}
+
+/** Lane by lane, the least of a group's random bits, which gives its largest noise. */
+function leastBits(key: u64, group: i32): v128 {
+  const tokens = i32x4.add(i32x4.splat(group), i32x4(0, 1, 2, 3));
+  const first = inline.always(noiseBits4(key, tokens));
+  const second = inline.always(noiseBits4(key, i32x4.add(tokens, i32x4.splat(4))));
+  const third = inline.always(noiseBits4(key, i32x4.add(tokens, i32x4.splat(8))));
+  const fourth = inline.always(noiseBits4(key, i32x4.add(tokens, i32x4.splat(12))));
+  return i32x4.min_u(i32x4.min_u(first, second), i32x4.min_u(third, fourth));
 }
 
 /**

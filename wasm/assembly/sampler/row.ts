@@ -1,5 +1,8 @@
-/** One row of logits, padded with -Infinity to whole vectors, and the passes over it. */
+/** One row of logits, padded with -Infinity to whole groups, and the passes over it. */
 import { multiplyAdd, Span, sumOfLanes } from "../span";
+
+/** A row is padded to a multiple of this many tokens, so that passes can take four vectors at once. */
+export const GROUP = 16;
 
 export let logits = changetype<Span<f32>>(0);
 export let size = 0;
@@ -11,7 +14,7 @@ let mask = changetype<Span<i32>>(0);
 
 /** Allocates the buffers for a vocabulary, and returns the address at which to write logits. */
 export function reserve(vocabSize: i32): usize {
-  size = (vocabSize + 3) & ~3;
+  size = (vocabSize + GROUP - 1) & -GROUP;
   logits = Span.allocate<f32>(size);
   weights = Span.allocate<f32>(size);
   top = Span.allocate<i32>(size);
@@ -35,6 +38,12 @@ export function applyMask(): void {
       logits.write4(i, v128.bitselect(forbidden, logits.read4(i), isZero));
     }
   }
+}
+
+/** Lane by lane, the largest of the group's four vectors. */
+export function groupMax(group: i32): v128 {
+  const low = f32x4.pmax(logits.read4(group), logits.read4(group + 4));
+  return f32x4.pmax(low, f32x4.pmax(logits.read4(group + 8), logits.read4(group + 12)));
 }
 
 /** Returns the first token with the largest logit, or -1 for a NaN or no finite maximum. */

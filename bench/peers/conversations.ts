@@ -2,11 +2,10 @@
 
 import type { Message } from "../../core/protocol/generation.ts";
 import { median, quantile, sum } from "../../core/util/statistics.ts";
-import { readText } from "../../gpu-backend/model-files/json-file.ts";
 import type { EngineFlags } from "../../local/engine-flags.ts";
 import { interleave, MODES, repeat, startRig } from "../live/rig.ts";
 import { isLooping } from "../live/workloads.ts";
-import { readPrompts } from "../prompts.ts";
+import { readPrompts, readSystemMessage } from "../prompts.ts";
 import type { Report } from "../report.ts";
 import { type Answer, firstModel, type Server, timeChat } from "./chat-client.ts";
 
@@ -42,12 +41,14 @@ const SAMPLING = { temperature: 0.8, top_p: 1, top_k: 0, min_p: 0 };
 export async function* conversations(flags: ConversationFlags): AsyncGenerator<Report> {
   const { count, turns } = flags;
   const scripts = writeScripts(flags);
+  const opening: Message = { role: "system", content: readSystemMessage(flags.system) };
   await using rig = await startRig(flags);
   const ours = { speculation: { ...MODES.on, learn: false } };
   const all: Record<string, (script: Script) => Promise<Run>> = {
-    [OURS]: await createContender({ name: OURS, url: rig.url }, flags, ours),
+    [OURS]: await createContender({ name: OURS, url: rig.url }, flags, opening, ours),
   };
-  for (const server of flags.peer) all[server.name] = await createContender(server, flags, {});
+  for (const server of flags.peer)
+    all[server.name] = await createContender(server, flags, opening, {});
 
   const [cold] = await interleave([[["Say hello."]]], all);
   const rounds = await interleave(scripts, all);
@@ -89,11 +90,11 @@ function writeScripts({ prompts, rounds, count, turns }: ConversationFlags): Scr
 
 async function createContender(
   server: Server,
-  { system, maxTokens }: ConversationFlags,
+  { maxTokens }: ConversationFlags,
+  opening: Message,
   extra: object,
 ): Promise<(script: Script) => Promise<Run>> {
   const request = { model: await firstModel(server), max_tokens: maxTokens, ...SAMPLING, ...extra };
-  const opening: Message = { role: "system", content: readText(system) };
   const converse = async (questions: string[], seed: number): Promise<Answer[]> => {
     const messages = [opening];
     const answers: Answer[] = [];

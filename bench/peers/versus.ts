@@ -2,12 +2,11 @@
 
 import { basename } from "node:path";
 import { median, quantile, sum } from "../../core/util/statistics.ts";
-import { readText } from "../../gpu-backend/model-files/json-file.ts";
 import type { EngineFlags } from "../../local/engine-flags.ts";
 import { residentMb } from "../live/memory.ts";
 import { interleave, MODES, type Rig, repeat, startRig } from "../live/rig.ts";
 import { isLooping } from "../live/workloads.ts";
-import { type Prompt, readPrompts } from "../prompts.ts";
+import { type Prompt, readPrompts, readSystemMessage } from "../prompts.ts";
 import type { Report } from "../report.ts";
 import { type Answer, firstModel, type Server, timeChat } from "./chat-client.ts";
 
@@ -41,13 +40,15 @@ const GOLDEN_RATIO = (1 + Math.sqrt(5)) / 2;
 
 export async function* versus(flags: VersusFlags): AsyncGenerator<Report> {
   const plans = flags.prompts.map((path) => planFor(path, flags));
+  const system = flags.system && readSystemMessage(flags.system);
+  const terms = { maxTokens: flags.maxTokens, system };
   const peers: Record<string, Contender> = {};
-  for (const server of flags.peer) peers[server.name] = await contender(server, flags, () => ({}));
+  for (const server of flags.peer) peers[server.name] = await contender(server, terms, () => ({}));
 
   await using rig = await startRig(flags);
   // The two modes share a backend, and must not share cached prompts.
   const ours = (mode: keyof typeof MODES, learn: boolean): Promise<Contender> =>
-    contender({ name: "Outrider", url: rig.url }, flags, ({ prediction }) => ({
+    contender({ name: "Outrider", url: rig.url }, terms, ({ prediction }) => ({
       speculation: { ...MODES[mode], learn },
       cache_salt: mode,
       prediction:
@@ -156,13 +157,13 @@ class EngineMeter {
 
 async function contender(
   server: Server,
-  { maxTokens, system }: VersusFlags,
+  { maxTokens, system }: { maxTokens: number; system: string | undefined },
   extra: (prompt: Prompt) => object,
 ): Promise<Contender> {
   const model = await firstModel(server);
   // Some servers apply top-k or top-p by default, which would make their text easier to draft.
   const shared = { model, top_p: 1, top_k: 0, min_p: 0, max_tokens: maxTokens };
-  const opening = system ? [{ role: "system", content: readText(system) }] : [];
+  const opening = system ? [{ role: "system", content: system }] : [];
   const one = (asked: Asked): Promise<Answer> => {
     const { prompt: content, seed, temperature } = asked;
     return timeChat(server, {

@@ -33,7 +33,8 @@ export function quantile(values: readonly number[], share: number): number {
   const sorted = values.toSorted((a, b) => a - b);
   const at = share * (sorted.length - 1);
   const [below, above] = [sorted[Math.floor(at)]!, sorted[Math.ceil(at)]!];
-  return below + (at % 1) * (above - below);
+  // Interpolating between infinite values would give NaN.
+  return below === above ? below : below + (at % 1) * (above - below);
 }
 
 export function softmax(scores: readonly number[]): number[] {

@@ -91,7 +91,8 @@ class LocalSource implements DraftSource {
     // A node must repay the time to draft it, as well as the time to verify it. The threshold for
     // verifying is halved here, because calibration may yet double a node's probability.
     const threshold = minNodes > 0 ? 0 : minAcceptProb / 2 + draftNodeTokens;
-    const uncalibrated = this.#drafter.draft(maxNodes, threshold, cheapNodes);
+    // One node past the cheap ones lets the controller test whether it is cheap too.
+    const uncalibrated = this.#drafter.draft(maxNodes, threshold, cheapNodes + 1);
     const calibrated = this.#calibration.apply(uncalibrated);
     const gain = expectedGain(calibrated.chances, minAcceptProb);
     this.#latest = { uncalibrated, calibrated, gain, minAcceptProb };

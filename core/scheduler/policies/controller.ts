@@ -4,6 +4,7 @@ import type { SpeculationPlan } from "../../speculation/plan.ts";
 import { holdUntil, type Supply } from "../../speculation/wait-or-step.ts";
 import type { Clock } from "../../util/clock.ts";
 import { Ewma, sum } from "../../util/statistics.ts";
+import { CostProbe } from "./cost-probe.ts";
 import { type DecodeCandidate, decodeShape } from "./decode-candidate.ts";
 import { DEPTHS, type DepthPolicy, type Outcome } from "./depth-bandit.ts";
 import type { Batch } from "./form-batch.ts";
@@ -39,6 +40,7 @@ export class Controller {
   readonly draftingTime: DraftingTime;
   readonly #cost: StepCost;
   readonly #bandit: DepthPolicy;
+  readonly #probe: CostProbe;
   readonly #averageMinAcceptProb = new Ewma(0.2);
   #plan: SpeculationPlan;
 
@@ -46,6 +48,7 @@ export class Controller {
     this.policies = policies;
     this.draftingTime = new DraftingTime(clock);
     this.#cost = cost;
+    this.#probe = new CostProbe(cost);
     this.#bandit = policies.bandit();
     const budget = policies.chooseBudget(
       [{ cached: 0, chances: [], minNodes: 0 }],
@@ -112,7 +115,8 @@ export class Controller {
     this.#averageMinAcceptProb.add(budget.minAcceptProb);
     const minAcceptProb = Math.min(budget.minAcceptProb, this.#averageMinAcceptProb.value);
     this.#plan = { ...this.#plan, ...terms, minAcceptProb, limitMs };
-    return nodes;
+    const mayProbe = !Number.isFinite(limitMs) && limits.prefill.rows === 0;
+    return mayProbe && sum(nodes) < limits.maxNodes ? this.#addProbe(candidates, nodes) : nodes;
   }
 
   /** Learns from a step that took `ms`, and makes the plan for the next drafts. */
@@ -134,6 +138,16 @@ export class Controller {
       draftNodeTokens: draftingTime.nodeMs * plan.tokensPerMs,
       awaited: new Set(this.policies.worthAwaiting(supplies, plan.tokensPerMs)),
     };
+  }
+
+  /** If a probe of the cost model is due, adds the likeliest node that was left out. */
+  #addProbe(candidates: readonly DecodeCandidate[], nodes: number[]): number[] {
+    const leftOut = candidates.map(({ chances }, i) => chances[nodes[i]!] ?? 0);
+    const likeliest = Math.max(...leftOut);
+    if (likeliest === 0) return nodes;
+    const shape = decodeShape(candidates.map(({ cached }, i) => ({ cached, minNodes: nodes[i]! })));
+    const owner = leftOut.indexOf(likeliest);
+    return this.#probe.takeTurn(shape) ? nodes.with(owner, nodes[owner]! + 1) : nodes;
   }
 
   /** What the step would have given, had its drafts been cut at each of `DEPTHS`. */

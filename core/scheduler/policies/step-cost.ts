@@ -28,6 +28,9 @@ const SPREADS = [1, 0.05, 0.02, 0.05, 5e-4, 5e-6, ...KNOTS.map((knot) => 0.15 / 
 const NOISE = 0.08;
 /** How much of its prior variance a term regains with each step, so that the fit can move. */
 const DRIFT = 1e-6;
+/** The slopes move faster, because the curve bends sooner whenever something shares the cores. */
+const KNOT_DRIFT = 1e-4;
+const FIRST_KNOT = SPREADS.length - KNOTS.length;
 /** A busy machine slows all steps alike. One factor follows that, much faster than the terms. */
 const PACE_RATE = 0.1;
 const MAX_SURPRISE = 1.5;
@@ -91,7 +94,8 @@ export class StepCost {
     for (const [i, row] of this.#covariance.entries()) {
       this.#weights[i]! += (spread[i]! * error) / variance;
       for (let j = 0; j < row.length; j++) row[j]! -= (spread[i]! * spread[j]!) / variance;
-      if (row[i]! < SPREADS[i]! ** 2) row[i]! += DRIFT * SPREADS[i]! ** 2;
+      if (row[i]! < SPREADS[i]! ** 2)
+        row[i]! += (i < FIRST_KNOT ? DRIFT : KNOT_DRIFT) * SPREADS[i]! ** 2;
     }
   }
 }
@@ -107,7 +111,7 @@ function computeTerms({ sequences, rows, logitRows, context, attended }: StepSha
   terms[4] = context;
   terms[5] = attended;
   for (let i = 0; i < KNOTS.length; i++)
-    terms[6 + i] = Math.max(0, Math.min(rows, KNOTS[i + 1] ?? rows) - KNOTS[i]!);
+    terms[FIRST_KNOT + i] = Math.max(0, Math.min(rows, KNOTS[i + 1] ?? rows) - KNOTS[i]!);
   return terms;
 }
 

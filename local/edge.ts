@@ -36,8 +36,15 @@ export const WORKER = {
 };
 export const OBJECTS = ["Session", "Dispatcher", "Datastore", "Tenant", "Keys"];
 
+/**
+ * workerd sets V8 no limit, and so lets garbage pile up for long. These flags collect it sooner.
+ * They set no ceiling, at which workerd would abort.
+ */
+const V8_FLAGS = "--heap-growing-percent=50 --max-semi-space-size=4";
+
 export async function startEdge(options: EdgeOptions): Promise<Edge> {
   const { host, port, stateDir, onLog } = options;
+  process.env.MINIFLARE_WORKERD_V8_FLAGS ??= V8_FLAGS;
   const bridge = new Http2Bridge();
   mkdirSync(stateDir, { recursive: true });
   const miniflare = new Miniflare({

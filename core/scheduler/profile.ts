@@ -2,12 +2,14 @@
 
 import { GREEDY } from "../protocol/generation.ts";
 import type { Clock } from "../util/clock.ts";
-import { median } from "../util/statistics.ts";
+import { quantile } from "../util/statistics.ts";
 import { type CacheLimits, prefixReuse, type ScheduledSequence, type Verifier } from "./model.ts";
 import { EMPTY_STEP, StepCost, type StepShape, withSequence } from "./policies/step-cost.ts";
 
 const BUDGET_MS = 2500;
 const MAX_ROUNDS = 5;
+/** Small steps are the commonest, differ least, and are quick to time, so they get more rounds. */
+const [SMALL_ROWS, SMALL_ROUNDS, SMALL_BUDGET_MS] = [6, 5, 1500];
 const CONTEXT = 96;
 /** Negative, so that these ids differ from those of real sequences' caches. */
 const PREFIX = -1;
@@ -48,10 +50,16 @@ export async function profile(subject: Subject, clock: Clock): Promise<StepCost>
     if (round > 0 && clock.now() >= started + BUDGET_MS) break;
     for (const [i, trial] of trials.entries()) times[i]!.push(await time(subject, trial, clock));
   }
+  for (let round = 0; round < SMALL_ROUNDS; round++) {
+    if (clock.now() >= started + BUDGET_MS + SMALL_BUDGET_MS) break;
+    for (const [i, trial] of trials.entries())
+      if (trialShape(trial).rows <= SMALL_ROWS) times[i]!.push(await time(subject, trial, clock));
+  }
   if (canFork) verifier.release(PREFIX);
+  // Whatever else runs at start-up can only lengthen a step, so the shorter times are the truer.
   const samples = trials.map((trial, i): [StepShape, number] => [
     trialShape(trial),
-    median(times[i]!),
+    quantile(times[i]!, 0.25),
   ]);
   return new StepCost([...samples, [trialShape(prefill), prefillMs]]);
 }

@@ -53,6 +53,26 @@ test("TurboSpec and WISP: the cost model learns what its profile never showed", 
   assert.ok(error() < 0.05, `${error()}`);
 });
 
+test("a slow sample of a one-row step does not make draft nodes seem to save time", () => {
+  const samples = { 1: 13, 2: 10, 3: 10.2, 4: 10.4, 6: 14, 8: 18 };
+  const cost = new StepCost(Object.entries(samples).map(([rows, ms]) => [rowsStep(+rows), ms]));
+  for (const _ of range(200)) cost.observe(rowsStep(3), 10.2);
+  const predicted = range(8).map((nodes) => cost.predictMs(rowsStep(1 + nodes)));
+  assert.ok(Math.abs(predicted[0] - 10.2) < 0.3, `${predicted}`);
+  for (const nodes of range(7)) assert.ok(predicted[nodes + 1] > predicted[nodes] - 0.05);
+});
+
+test("the nodes before a bend in the cost curve are cheap, and sequences share them", () => {
+  const cost = exactCost(({ rows }) => 10 + 3 * Math.max(0, rows - 4));
+  const cheapNodes = (sequences) =>
+    chooseBudget(
+      range(sequences).map(() => decode([0.3])),
+      cost,
+      NO_LIMITS,
+    ).cheapNodes;
+  assert.deepEqual([1, 2, 4].map(cheapNodes), [3, 1, 0]);
+});
+
 test("SpecServe: nodes stop where they stop paying, or at the step's limit", () => {
   const [decodes, cost] = [[decode([0.9, 0.6, 0.2, 0.05])], exactCost(({ rows }) => 8 + 2 * rows)];
   assert.deepEqual(nodesOf(decodes, cost), [2]);

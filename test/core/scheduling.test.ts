@@ -5,8 +5,10 @@ import { loadCurve } from "../../bench/sim/load-curve.ts";
 import { SimulatedPool } from "../../bench/sim/simulated-pool.ts";
 import { emptyDraft } from "../../core/protocol/draft.ts";
 import { LEASE_MS, WINDOW_TOKENS } from "../../core/protocol/frames.ts";
+import { StepCost } from "../../core/scheduler/policies/step-cost.ts";
 import { sleep } from "../../core/util/clock.ts";
 import { sum } from "../../core/util/statistics.ts";
+import { rowsStep } from "../support/costs.ts";
 import { range } from "../support/random.ts";
 
 const ON = { minNodes: 0, maxNodes: 32, edgeOnly: false };
@@ -97,6 +99,27 @@ test("trees shrink as nodes get dearer", async () => {
   };
   const [cheap, dear, useless] = [await nodesAt(0.05), await nodesAt(3), await nodesAt(25)];
   assert.ok(cheap > 2 * dear && dear > 1 && useless < 0.1, `${cheap}, ${dear}, ${useless}`);
+});
+
+/** The first four rows of a step cost as much as one, as on a CPU. */
+const bent = (rows) => 20 + 5 * Math.max(0, rows - 4);
+const shareWithNodes = (commits, least) =>
+  commits.filter(({ drafted }) => sum([...drafted.edge, ...drafted.backend]) >= least).length /
+  commits.length;
+
+test("rows that cost nothing are filled in nearly every step", async () => {
+  const { commits } = await timed({ stepMs: bent }, ON);
+  const share = shareWithNodes(commits.slice(10, -3), 3);
+  assert.ok(share > 0.9, `${share}`);
+});
+
+test("a cost that the start-up profile overestimated is corrected", async () => {
+  const slow = range(8).map((nodes) => [rowsStep(1 + nodes), 20 + 20 * Math.max(0, nodes - 1)]);
+  const pool = poolOf({ stepMs: bent, backend: { cost: new StepCost(slow) } });
+  const { commits } = await pool.clock.run(answer(pool, ON, { maxTokens: 4000 }), Infinity);
+  const [early, late] = [commits.slice(0, 40), commits.slice(-200)];
+  assert.ok(shareWithNodes(early, 2) < 0.2, `${shareWithNodes(early, 2)}`);
+  assert.ok(shareWithNodes(late, 3) > 0.8, `${shareWithNodes(late, 3)}`);
 });
 
 test("in a batch, text that nothing predicts wastes next to no time on drafts, and other text still gains", async () => {

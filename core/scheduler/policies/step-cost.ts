@@ -97,6 +97,20 @@ export class StepCost {
       if (row[i]! < SPREADS[i]! ** 2)
         row[i]! += (i < FIRST_KNOT ? DRIFT : KNOT_DRIFT) * SPREADS[i]! ** 2;
     }
+    for (let knot = FIRST_KNOT; knot < SPREADS.length; knot++) this.#keepRising(knot);
+  }
+
+  /**
+   * A noisy sample can make a step seem shorter with more nodes, and the smaller size is then never
+   * run again. This makes such a slope zero, by moving the terms that are least certain.
+   */
+  #keepRising(knot: number): void {
+    const slope = (vector: Float64Array): number => vector[1]! + vector[2]! + vector[knot]!;
+    const deficit = -slope(this.#weights);
+    if (deficit <= 0) return;
+    const spread = Float64Array.from(this.#covariance, slope);
+    const variance = slope(spread);
+    for (const [i, part] of spread.entries()) this.#weights[i]! += (part * deficit) / variance;
   }
 }
 

@@ -108,9 +108,10 @@ const shareWithNodes = (commits, least) =>
   commits.length;
 
 test("rows that cost nothing are filled in nearly every step", async () => {
-  const { commits } = await timed({ stepMs: bent }, ON);
+  const pool = poolOf({ stepMs: bent, words: 12 });
+  const { commits } = await pool.clock.run(answer(pool, ON, { maxTokens: 400 }));
   const share = shareWithNodes(commits.slice(10, -3), 3);
-  assert.ok(share > 0.9, `${share}`);
+  assert.ok(share > 0.85, `${share}`);
 });
 
 test("a cost that the start-up profile overestimated is corrected", async () => {

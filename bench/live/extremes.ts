@@ -4,8 +4,6 @@ import { residentMb } from "./memory.ts";
 import { type BenchFlags, MODES, repeat, startRig } from "./rig.ts";
 import { COPIES } from "./workloads.ts";
 
-export { overload } from "./overload.ts";
-
 /** Times large prompts, sessions and uploads. The model needs a context of 4,096 tokens. */
 export async function* sizes(flags: BenchFlags): AsyncGenerator<Report> {
   await using rig = await startRig(flags);

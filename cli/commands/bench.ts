@@ -25,7 +25,6 @@ interface TraceFlags {
 type Suite<Flags = BenchFlags & { minutes: number }> = (flags: Flags) => AsyncGenerator<Report>;
 
 const pool = () => import("../../bench/live/pool.ts");
-const extremes = () => import("../../bench/live/extremes.ts");
 const edgeLimits = () => import("../../bench/live/edge-limits.ts");
 
 const SUITES: [name: string, description: string, load: () => Promise<Suite>][] = [
@@ -87,8 +86,16 @@ const SUITES: [name: string, description: string, load: () => Promise<Suite>][] 
     "mixed requests, while backends and the edge restart",
     async () => (await import("../../bench/live/soak.ts")).soak,
   ],
-  ["overload", "ten times the clients that fit", async () => (await extremes()).overload],
-  ["sizes", "ten times the prompt, session and upload", async () => (await extremes()).sizes],
+  [
+    "overload",
+    "ten times the clients that fit",
+    async () => (await import("../../bench/live/overload.ts")).overload,
+  ],
+  [
+    "sizes",
+    "ten times the prompt, session and upload",
+    async () => (await import("../../bench/live/extremes.ts")).sizes,
+  ],
 ];
 
 export function benchCommand(): Command {

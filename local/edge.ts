@@ -1,6 +1,6 @@
 /** The built worker and its Durable Objects, under Miniflare. */
 import { once } from "node:events";
-import { mkdirSync, readdirSync, readFileSync } from "node:fs";
+import { mkdirSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { createServer } from "node:net";
 import { extname, join } from "node:path";
 import { Miniflare } from "miniflare";
@@ -46,7 +46,8 @@ export async function startEdge(options: EdgeOptions): Promise<Edge> {
   const { host, port, stateDir, onLog } = options;
   process.env.MINIFLARE_WORKERD_V8_FLAGS ??= V8_FLAGS;
   const bridge = new Http2Bridge();
-  mkdirSync(stateDir, { recursive: true });
+  // The folder will hold transcripts, and by default lies in the user's own project.
+  if (mkdirSync(stateDir, { recursive: true })) writeFileSync(join(stateDir, ".gitignore"), "*\n");
   const miniflare = new Miniflare({
     host: "127.0.0.1",
     port: 0,

@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { writeFileSync } from "node:fs";
+import { globSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { test } from "node:test";
 import { OUTRIDER, run, serve } from "../support/command.ts";
@@ -30,6 +30,13 @@ for (const signal of ["SIGINT", "SIGTERM"]) {
     await eventually(server.isGone);
   });
 }
+
+test("git ignores a state folder that the command made, and no folder that it was given", async (t) => {
+  const given = scratch();
+  await serve(t, dev("--backends", "0", "--state-dir", given));
+  await serve(t, dev("--backends", "0", "--state-dir", join(given, "new")));
+  assert.deepEqual(globSync(["*/.gitignore", ".gitignore"], { cwd: given }), ["new/.gitignore"]);
+});
 
 test("SIGTERM to npm alone stops all that npm start began", async (t) => {
   const flags = dev().slice(OUTRIDER.length + 1);

@@ -1,7 +1,7 @@
 /** Draws the one-stream tables of `bench versus --json`: `node scripts/plot-peers.ts FILE… > plot.svg`. */
 import { readFileSync } from "node:fs";
 import type { Report } from "../bench/report.ts";
-import { COLOURS, label, svgOf } from "./svg.ts";
+import { COLOURS, drawSvg, label } from "./svg.ts";
 
 const [HEIGHT, LEFT, RIGHT, TOP, BOTTOM] = [320, 20, 700, 60, 290];
 const [OURS, ...PEERS] = COLOURS;
@@ -13,11 +13,11 @@ const tables = process.argv
   .map((line): Report => JSON.parse(line))
   .filter(({ title }) => title.includes(" 1 at a time"));
 const servers = tables[0]!.rows.map(({ server }) => server!);
-const fastest = Math.max(...tables.flatMap(speedsOf));
+const fastest = Math.max(...tables.flatMap(listSpeeds));
 const groupWidth = (RIGHT - LEFT) / tables.length;
 const barWidth = Math.floor(groupWidth / (servers.length + 1));
 
-function speedsOf({ rows }: Report): number[] {
+function listSpeeds({ rows }: Report): number[] {
   return rows.map((row) => Number(row.tokens_per_s));
 }
 
@@ -33,7 +33,7 @@ const key = servers.flatMap((name, server) => {
 const groups = tables.flatMap((table, index) => {
   const left = Math.round(LEFT + index * groupWidth + barWidth / 2);
   const [, prompts, temperature] = /^([^.:]+).*temperature ([\d.]+)/.exec(table.title)!;
-  const bars = speedsOf(table).flatMap((speed, server) => {
+  const bars = listSpeeds(table).flatMap((speed, server) => {
     const [x, height] = [left + server * barWidth, Math.round(((BOTTOM - TOP) * speed) / fastest)];
     return [
       box(server, x, BOTTOM - height, barWidth - 1, height),
@@ -43,4 +43,4 @@ const groups = tables.flatMap((table, index) => {
   const middle = left + (servers.length * barWidth) / 2;
   return [...bars, label(`${prompts} at ${temperature}`, middle, BOTTOM + 18)];
 });
-console.log(svgOf(HEIGHT, [label("Tokens a second", LEFT, 22, "start"), ...key, ...groups]));
+console.log(drawSvg(HEIGHT, [label("Tokens a second", LEFT, 22, "start"), ...key, ...groups]));

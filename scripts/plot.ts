@@ -4,7 +4,7 @@
  * Points are spaced evenly, in the order of X, unless X counts tokens.
  */
 import { readFileSync } from "node:fs";
-import { COLOURS, label, svgOf } from "./svg.ts";
+import { COLOURS, drawSvg, label } from "./svg.ts";
 
 const [HEIGHT, LEFT, RIGHT, TOP, BOTTOM] = [360, 60, 700, 44, 310];
 const Y_STEP = 0.5;
@@ -66,4 +66,4 @@ const shapes = [
   `<g transform="rotate(-90)">${label(yColumn.replaceAll("_", " "), -(TOP + BOTTOM) / 2, 18)}</g>`,
   ...curves,
 ];
-console.log(svgOf(HEIGHT, shapes));
+console.log(drawSvg(HEIGHT, shapes));

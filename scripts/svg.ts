@@ -8,7 +8,7 @@ export function label(text: string | number, x: number, y: number, anchor = "mid
   return `<text x="${x}" y="${y}" text-anchor="${anchor}" fill="#333">${escaped}</text>`;
 }
 
-export function svgOf(height: number, shapes: string[]): string {
+export function drawSvg(height: number, shapes: string[]): string {
   return [
     `<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 ${WIDTH} ${height}" font-family="sans-serif" font-size="12">`,
     `<rect width="${WIDTH}" height="${height}" fill="#fff"/>`,

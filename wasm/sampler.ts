@@ -15,7 +15,7 @@ export interface Draw {
 /** A distribution's unnormalised weights, from which an acceptance rule may subtract before it draws. */
 export interface Residual {
   residualTotal(): number;
-  residualOf(token: number): number;
+  computeResidual(token: number): number;
   reduceResidual(token: number, weight: number): void;
   /** The token at this share of the cumulative weight, or a negative number if no weight is left. */
   drawResidual(share: number): number;

@@ -42,14 +42,14 @@ export async function* cost(flags: BenchFlags & { out?: string }): AsyncGenerato
   const profiled = await profile(model, clock);
   const bursts: Sample[][] = [];
   for (const [streams, nodes] of repeat(flags.rounds, () => [...MIXES]))
-    bursts.push(await stepsOf(model, generationsOf(streams, nodes, bursts.length)));
+    bursts.push(await timeSteps(model, createGenerations(streams, nodes, bursts.length)));
 
   // Every other burst is held out whole.
   const isHeldOut = (_: unknown, i: number): boolean =>
     (i + Math.floor(i / MIXES.length)) % 2 === 1;
   const heldOut = bursts.filter(isHeldOut).flat();
-  const curveOf = (all: Sample[]): Sample[] => [all.find(([{ rows }]) => rows === 1)!, ...all];
-  const refitted = new StepCost(curveOf(bursts.filter((one, i) => !isHeldOut(one, i)).flat()));
+  const selectCurve = (all: Sample[]): Sample[] => [all.find(([{ rows }]) => rows === 1)!, ...all];
+  const refitted = new StepCost(selectCurve(bursts.filter((one, i) => !isHeldOut(one, i)).flat()));
   const rows = Object.entries({
     "the profile at start-up": profiled,
     "other batches": refitted,
@@ -67,7 +67,7 @@ export async function* cost(flags: BenchFlags & { out?: string }): AsyncGenerato
   const curve: MeasuredCurve = {
     version: 1,
     name: `${model.info.id}, as measured`,
-    samples: curveOf(bursts.flat()),
+    samples: selectCurve(bursts.flat()),
   };
   if (flags.out) writeFileSync(flags.out, JSON.stringify(curve));
   yield {
@@ -76,7 +76,11 @@ export async function* cost(flags: BenchFlags & { out?: string }): AsyncGenerato
   };
 }
 
-function generationsOf(streams: number, nodes: number | undefined, burst: number): Generation[] {
+function createGenerations(
+  streams: number,
+  nodes: number | undefined,
+  burst: number,
+): Generation[] {
   return repeat(streams, (i) => {
     const { prompt } = (i + burst) % 3 === 0 ? COPIES[i % COPIES.length]! : openEnded(i + burst, 0);
     return [
@@ -94,7 +98,7 @@ function generationsOf(streams: number, nodes: number | undefined, burst: number
   });
 }
 
-async function stepsOf(model: LoadedModel, generations: Generation[]): Promise<Sample[]> {
+async function timeSteps(model: LoadedModel, generations: Generation[]): Promise<Sample[]> {
   const samples: Sample[] = [];
   const cost = new StepCost([[withSequence(EMPTY_STEP, 0, 1, 1), 1000]]);
   cost.observe = (...sample) => void samples.push(sample);
@@ -122,7 +126,7 @@ async function overhead(model: LoadedModel, cost: StepCost): Promise<Report["row
     }
   };
   // Copies would end before the last prompt is read, and the crowd would never be whole.
-  const generations = generationsOf(CROWD, undefined, 1).map((one, i) => ({
+  const generations = createGenerations(CROWD, undefined, 1).map((one, i) => ({
     ...one,
     input: { text: openEnded(i, 0).prompt as string },
     maxTokens: 96,

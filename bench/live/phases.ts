@@ -40,7 +40,7 @@ export async function* phases(flags: BenchFlags & { cost?: string }): AsyncGener
 
   const rows: Report["rows"] = [];
   const totalsMs = [0, ...FIXED_SIZES].map(() => 0);
-  const plan = planOf(flags.rounds);
+  const plan = planPhases(flags.rounds);
   for (const { text, isFar, bursts } of plan) {
     const ms = await timeEach(isFar ? far : near, bursts);
     for (const [i, one] of ms.entries()) totalsMs[i]! += one;
@@ -54,7 +54,7 @@ export async function* phases(flags: BenchFlags & { cost?: string }): AsyncGener
   };
 }
 
-function planOf(rounds: number): Phase[] {
+function planPhases(rounds: number): Phase[] {
   const copies = COPIES.map((one) => [one]);
   const prose = (count: number, streams: number): CompletionParams[][] =>
     repeat(count, (burst) => [repeat(streams, (i) => [openEnded(burst * streams + i, 40)])]);
@@ -96,7 +96,7 @@ function compare([ownMs, ...fixedMs]: number[]): Report["rows"][number] {
 
 async function predict(flags: BenchFlags, curve: Curve, plan: Phase[]): Promise<number[]> {
   const requests = [...new Set(plan.flatMap(({ bursts }) => bursts.flat()))];
-  const answers = await recordAnswers(flags, requests.map(generationOf), () => {});
+  const answers = await recordAnswers(flags, requests.map(toGeneration), () => {});
   const simulated = plan.map(({ bursts, isFar }) => ({
     requests: bursts.flat().map((params) => ({ row: answers[requests.indexOf(params)]! })),
     streams: bursts[0]!.length,
@@ -108,7 +108,7 @@ async function predict(flags: BenchFlags, curve: Curve, plan: Phase[]): Promise<
   return (await speeds(AUTO)).map((speed, i) => speed / plain[i]!);
 }
 
-function generationOf({ prompt, seed, temperature, max_tokens }: CompletionParams): Generation {
+function toGeneration({ prompt, seed, temperature, max_tokens }: CompletionParams): Generation {
   return {
     ...plainGeneration({ seed: seed ?? 0, temperature: temperature! }),
     input: { text: prompt as string },

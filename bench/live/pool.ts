@@ -36,20 +36,21 @@ export async function* load(flags: BenchFlags): AsyncGenerator<Report> {
     [1, 1, ...sizes].map((streams, i): [number, number] => [streams, 3 * round + Math.min(i, 2)]),
   );
   const results = await interleave(bursts, { off: burst(MODES.off), on: burst(MODES.on) });
-  const answersOf = (streams: number, mode: "off" | "on"): Timed[][] =>
+  const listAnswers = (streams: number, mode: "off" | "on"): Timed[][] =>
     results.map((result) => result[mode]).filter((answers) => answers.length === streams);
-  const timesOf = (streams: number, mode: "off" | "on"): number[] =>
-    answersOf(streams, mode).map((all) => Math.max(...all.map((one) => one.totalMs)));
+  const listTimes = (streams: number, mode: "off" | "on"): number[] =>
+    listAnswers(streams, mode).map((all) => Math.max(...all.map((one) => one.totalMs)));
   const throughput = (streams: number, mode: "off" | "on"): number =>
-    (1000 * ANSWER_TOKENS * answersOf(streams, mode).flat().length) / sum(timesOf(streams, mode));
+    (1000 * ANSWER_TOKENS * listAnswers(streams, mode).flat().length) /
+    sum(listTimes(streams, mode));
   const rows = sizes.map((streams) => {
-    const [off, on] = [answersOf(streams, "off").flat(), answersOf(streams, "on").flat()];
+    const [off, on] = [listAnswers(streams, "off").flat(), listAnswers(streams, "on").flat()];
     return {
       streams,
       plain_tokens_per_s: throughput(streams, "off"),
       over_one_stream: throughput(streams, "off") / throughput(1, "off"),
       speedup: throughput(streams, "on") / throughput(streams, "off"),
-      standard_error: standardError(timesOf(streams, "off"), timesOf(streams, "on")),
+      standard_error: standardError(listTimes(streams, "off"), listTimes(streams, "on")),
       drafted: sum(on.map(({ speculation }) => speculation.drafted)),
       accepted: sum(on.map(({ speculation }) => speculation.accepted)),
       same_text: `${on.filter(({ text }, i) => text === off[i]!.text).length}/${on.length}`,

@@ -58,7 +58,7 @@ export async function* soak(flags: BenchFlags & { minutes: number }): AsyncGener
     current: await startLocalBackend(quiet),
     async restart(): Promise<void> {
       await victim.current.stop();
-      victim.current = await startLocalBackend(quiet, [`--port=${portOf(victim.current)}`]);
+      victim.current = await startLocalBackend(quiet, [`--port=${readPort(victim.current)}`]);
     },
   };
   const variables = {
@@ -132,7 +132,7 @@ export async function* soak(flags: BenchFlags & { minutes: number }): AsyncGener
       }),
     );
     if (minute === 1 && !isOver)
-      edge = await edge.stop().then(() => startEdge({ ...options, port: portOf(edge) }));
+      edge = await edge.stop().then(() => startEdge({ ...options, port: readPort(edge) }));
   }
   await Promise.all([edge.stop(), steady.stop(), victim.current.stop()]);
   yield {
@@ -146,7 +146,7 @@ export async function* soak(flags: BenchFlags & { minutes: number }): AsyncGener
   };
 }
 
-function portOf({ url }: { url: string }): number {
+function readPort({ url }: { url: string }): number {
   return Number(new URL(url).port);
 }
 

@@ -73,12 +73,13 @@ async function tokenizeOnPeer(peer: Server, messages: object[]): Promise<number[
 
 function parting(vocabulary: Vocabulary, ...completions: Completion[]): Report["rows"][number] {
   const [ours, theirs] = completions.map(({ choices }) => choices[0].logprobs.content);
-  const nameOf = (choice?: Choice): string =>
+  const describeChoice = (choice?: Choice): string =>
     String(choice?.id === undefined ? choice?.bytes : vocabulary.bytesOf(choice.id));
-  const at = ours!.findIndex((own, i) => nameOf(own) !== nameOf(theirs![i]));
+  const at = ours!.findIndex((own, i) => describeChoice(own) !== describeChoice(theirs![i]));
   const margin = (own?: Position, other?: Position): number =>
     (own?.logprob ?? Number.NaN) -
-    (own?.top_logprobs.find((one) => nameOf(one) === nameOf(other))?.logprob ?? Number.NaN);
+    (own?.top_logprobs.find((one) => describeChoice(one) === describeChoice(other))?.logprob ??
+      Number.NaN);
   return {
     token: at,
     our_margin: margin(ours![at], theirs![at]),

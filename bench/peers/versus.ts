@@ -194,8 +194,8 @@ function tokensPerSecond(burst: Answer[]): number | undefined {
 }
 
 function summary(name: string, rounds: Round[]): Report["rows"][number] {
-  const answersOf = (who: string): Answer[] => rounds.flatMap((round) => round[who]!);
-  const [answers, plain] = [answersOf(name), answersOf(PLAIN)];
+  const listAnswers = (who: string): Answer[] => rounds.flatMap((round) => round[who]!);
+  const [answers, plain] = [listAnswers(name), listAnswers(PLAIN)];
   const speeds = rounds.flatMap((round) => tokensPerSecond(round[name]!) ?? []);
   const ratios = rounds.flatMap((round) => {
     const [own, base] = [tokensPerSecond(round[SPECULATIVE]!), tokensPerSecond(round[name]!)];

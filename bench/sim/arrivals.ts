@@ -11,10 +11,10 @@ const TIME = /^(\d{4}-\d\d-\d\d)[ T](\d\d:\d\d:\d\d(?:\.\d+)?)(Z|[+-]\d\d:\d\d)?
 /** CSV with a heading: a TIMESTAMP column, and perhaps ContextTokens. */
 export function readArrivals(path: string): Arrival[] {
   const lines = readText(path).split(/\r\n?|\n/);
-  const cellsOf = (line: string): string[] =>
+  const splitCells = (line: string): string[] =>
     line.split(/[,;\t]/).map((cell) => cell.trim().replace(/^"(.*)"$/, "$1"));
   const first = lines.findIndex((line) => line.trim());
-  const heading = cellsOf(lines[first] ?? "").map((name) =>
+  const heading = splitCells(lines[first] ?? "").map((name) =>
     name.toLowerCase().replace(/[ _-]/g, ""),
   );
   const [timeColumn, promptColumn] = ["timestamp", "contexttokens"].map((name) =>
@@ -23,7 +23,7 @@ export function readArrivals(path: string): Arrival[] {
   if (timeColumn! < 0) throw new Error(`${path} has no TIMESTAMP column.`);
 
   const arrivals = lines.flatMap((line, index): Arrival[] => {
-    const cells = cellsOf(line);
+    const cells = splitCells(line);
     if (index <= first || !cells.some(Boolean)) return [];
     const fault = (rule: string): Error => new Error(`${path}:${index + 1}: expected ${rule}.`);
     if (cells.length !== heading.length) throw fault(`${heading.length} columns`);

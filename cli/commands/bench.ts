@@ -130,11 +130,11 @@ export function benchCommand(): Command {
     .option("--warm <n>", "other prompts that every server answers first", whole(0), 0)
     .option("--no-prediction", "send no prompt's prediction, which only Outrider takes")
     .option("--system <file>", "a system message for every request, as for a long context")
-    .option("--streams <list>", "requests at once, such as 1,8", listOf(whole(1, 1024)), [1])
+    .option("--streams <list>", "requests at once, such as 1,8", parseList(whole(1, 1024)), [1])
     .option(
       "--temperature <list>",
       "sampling temperatures, such as 0,0.8",
-      listOf(temperature),
+      parseList(temperature),
       [0],
     )
     .action(async (flags) => runSuite((await import("../../bench/peers/versus.ts")).versus, flags));
@@ -279,6 +279,6 @@ function temperature(text: string): number {
   throw new InvalidArgumentError("Expected a number from 0 to 2.");
 }
 
-function listOf<T>(parse: (text: string) => T): (text: string) => T[] {
+function parseList<T>(parse: (text: string) => T): (text: string) => T[] {
   return (text) => text.split(",").map(parse);
 }

@@ -91,7 +91,7 @@ async function add(paths: string[], flags: Flags): Promise<void> {
 
   const stats = await datastore.stats({ model });
   if (!flags.json)
-    console.log(`Added ${sizeOf(added)}${skipped ? `, and skipped ${skipped}` : ""}.`);
+    console.log(`Added ${describeSize(added)}${skipped ? `, and skipped ${skipped}` : ""}.`);
   if (added.tokens > stats.max_tokens) warn("That is over the cap, so the oldest were dropped.");
   show(Object.assign(stats, { added, skipped }), flags);
 }
@@ -102,11 +102,11 @@ function getDatastore({ url, key }: Flags): Outrider["datastore"] {
 
 function show(stats: DatastoreStats, { json }: Flags): void {
   const cap = stats.max_tokens.toLocaleString("en");
-  const line = `The datastore of ${stats.model} holds ${sizeOf(stats)}. Its cap is ${cap} tokens.`;
+  const line = `The datastore of ${stats.model} holds ${describeSize(stats)}. Its cap is ${cap} tokens.`;
   console.log(json ? JSON.stringify(stats) : line);
 }
 
-function sizeOf({ tokens, documents }: { tokens: number; documents: number }): string {
+function describeSize({ tokens, documents }: { tokens: number; documents: number }): string {
   const noun = documents === 1 ? "document" : "documents";
   return `${tokens.toLocaleString("en")} tokens in ${documents.toLocaleString("en")} ${noun}`;
 }

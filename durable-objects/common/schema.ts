@@ -25,7 +25,7 @@ export function migrate(storage: DurableObjectStorage, steps: readonly string[])
   });
 }
 
-export function* rowsOf(bytes: Uint8Array): Generator<[number, ArrayBuffer]> {
+export function* splitIntoRows(bytes: Uint8Array): Generator<[number, ArrayBuffer]> {
   for (let row = 0; row * ROW_BYTES < bytes.length; row++) {
     yield [row, bytes.slice(row * ROW_BYTES, (row + 1) * ROW_BYTES).buffer];
   }

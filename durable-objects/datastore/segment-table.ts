@@ -5,7 +5,7 @@ import type { LogHead } from "../../core/protocol/replica-frames.ts";
 import { sum } from "../../core/util/statistics.ts";
 import { WEIGHTS_VERSION } from "../../wasm/drafter.ts";
 import { ENTRY_BYTES, SEGMENT_VERSION, type Segment } from "../../wasm/segment.ts";
-import { migrate, ROW_BYTES, rowsOf, storedVersion } from "../common/schema.ts";
+import { migrate, ROW_BYTES, splitIntoRows, storedVersion } from "../common/schema.ts";
 
 const SCHEMA = [
   `CREATE TABLE store (epoch TEXT NOT NULL, weights BLOB, weights_version INTEGER);
@@ -140,7 +140,7 @@ export class SegmentTable {
           ...[parts[0]?.place ?? null, SEGMENT_VERSION, segment.length, documents],
         )
         .one();
-      for (const [number, bytes] of rowsOf(segment.bytes)) {
+      for (const [number, bytes] of splitIntoRows(segment.bytes)) {
         this.#sql.exec("INSERT INTO pieces VALUES (?, ?, ?)", id, number, bytes);
       }
       this.#remove(parts);

@@ -5,7 +5,7 @@ import { listDeltas } from "../../core/protocol/chat.ts";
 import { concat, encodeFrame, FrameDecoder } from "../../core/protocol/codec.ts";
 import { OutriderError } from "../../core/protocol/errors.ts";
 import type { Input, Message } from "../../core/protocol/generation.ts";
-import { migrate, rowsOf } from "../common/schema.ts";
+import { migrate, splitIntoRows } from "../common/schema.ts";
 
 const SCHEMA = [
   `CREATE TABLE session (
@@ -142,7 +142,7 @@ export class Transcript {
 
   /** Nothing is awaited here, so a turn's last events and its state are one transaction. */
   append(turn: number, events: readonly OutcomeEvent[]): void {
-    for (const [, bytes] of rowsOf(concat(events.map(encodeFrame)))) {
+    for (const [, bytes] of splitIntoRows(concat(events.map(encodeFrame)))) {
       this.#sql.exec("INSERT INTO events (turn, bytes) VALUES (?, ?)", turn, bytes);
     }
     const last = events.at(-1)!;

@@ -30,7 +30,7 @@ export function pickRows(matrix: Matrix, rows: readonly number[]): Float32Array 
 }
 
 /** Yields the rows of each matrix in turn, in chunks of bounded size. */
-export function* piecesOf(parts: Matrix[]): Generator<Float32Array> {
+export function* readPieces(parts: Matrix[]): Generator<Float32Array> {
   for (const part of parts) {
     for (let row = 0; row < part.rows; row += ROWS_PER_PIECE) {
       yield part.read(row, Math.min(ROWS_PER_PIECE, part.rows - row));

@@ -24,7 +24,7 @@ export function readEmbedding({ shape, tensors }: Source): Matrix {
 }
 
 /** Returns the output head, which is the embedding if the two are tied. */
-export function headOf(source: Source): Matrix {
+export function findHead(source: Source): Matrix {
   const { tiedEmbeddings, vocabSize, width } = source.shape;
   return tiedEmbeddings ? readEmbedding(source) : source.tensors.get(HEAD_TENSOR, vocabSize, width);
 }

@@ -1,7 +1,7 @@
 import { existsSync, readFileSync } from "node:fs";
 import type { Architecture } from "./architecture.ts";
 import { cachePath, writeWhole } from "./cache.ts";
-import { type Matrix, piecesOf } from "./matrix.ts";
+import { type Matrix, readPieces } from "./matrix.ts";
 import { Safetensors } from "./safetensors.ts";
 import { HEAD_TENSOR, readEmbedding } from "./source.ts";
 
@@ -23,8 +23,8 @@ export function isHeadTied(shape: Architecture, weightFiles: string[]): boolean 
 }
 
 function areEqual(a: Matrix, b: Matrix): boolean {
-  const others = piecesOf([b]);
-  return piecesOf([a]).every((piece) => {
+  const others = readPieces([b]);
+  return readPieces([a]).every((piece) => {
     const other: Float32Array = others.next().value;
     return piece.every((value, i) => value === other[i]);
   });

@@ -22,7 +22,7 @@ export async function findModel(http: Http, name: string | undefined): Promise<M
   throw new OutriderError(`Name a model: the server has ${data.length} that are ready.`);
 }
 
-export function readerOf(http: Http, folder: string): ReadFile {
+export function createReader(http: Http, folder: string): ReadFile {
   return (name) =>
     http.send(
       { method: "GET", path: `${folder}/${name}` },
@@ -53,7 +53,7 @@ async function loadRuntime(http: Http, provider: Provider): Promise<Runtime> {
   const ort = await load();
   // More threads would need the page to be cross-origin isolated.
   ort.env.wasm.numThreads = 1;
-  ort.env.wasm.wasmBinary = await readerOf(http, `/drafters/${RUNTIME_FOLDER}`)(file);
+  ort.env.wasm.wasmBinary = await createReader(http, `/drafters/${RUNTIME_FOLDER}`)(file);
   return ort;
 }
 

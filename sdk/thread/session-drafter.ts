@@ -20,7 +20,7 @@ import type { DeviceOptions, Provider } from "../device-thread.ts";
 import { OutriderError } from "../errors.ts";
 import { backOff, Http } from "../http.ts";
 import { sessionPath } from "../stream.ts";
-import { findModel, openGraphs, readerOf } from "./downloads.ts";
+import { createReader, findModel, openGraphs } from "./downloads.ts";
 import { FrameSocket } from "./frame-socket.ts";
 import { drafterKernel, samplerKernel } from "./kernels.ts";
 
@@ -45,7 +45,7 @@ export class SessionDrafter {
     const { id, drafter } = await findModel(http, options.model);
     if (!drafter)
       throw new OutriderError(`${id} has no draft model: its backends need --draft-model.`);
-    const read = readerOf(http, `/drafters/${drafter.digest}`);
+    const read = createReader(http, `/drafters/${drafter.digest}`);
     const shape = await readManifest(read);
     const { provider, runners } = await openGraphs(http, options.provider, {
       read,

@@ -14,7 +14,7 @@ import { Sampler } from "../../wasm/sampler.ts";
 import type { DeviceOptions, Provider } from "../device-thread.ts";
 import { OutriderError } from "../errors.ts";
 import { Http } from "../http.ts";
-import { findModel, openGraphs, readerOf } from "./downloads.ts";
+import { createReader, findModel, openGraphs } from "./downloads.ts";
 import { samplerKernel } from "./kernels.ts";
 
 interface Loaded {
@@ -47,7 +47,7 @@ export class Ends {
     const { id, split, context_length: contextLength } = await findModel(http, options.model);
     if (!split) throw new OutriderError(`${id} is not split: its backends need --staged split.`);
     const path = `/split/${split.digest}`;
-    const read = readerOf(http, path);
+    const read = createReader(http, path);
     const shape = await readManifest(read);
     const text = JSON.parse(new TextDecoder().decode(await read("tokenizer.json")));
     const opened = await openGraphs(http, options.provider, {
@@ -79,7 +79,7 @@ export class Ends {
   }
 
   /** What the first layers made of these cells. */
-  statesOf(cells: readonly Cell[]): Float32Array {
+  gatherStates(cells: readonly Cell[]): Float32Array {
     return joined(cells.map((cell) => this.#states.get(cell)!));
   }
 
@@ -89,7 +89,7 @@ export class Ends {
     return ((first + further * (rows - 1)) * this.#width * this.vocabulary.size) / 1e6;
   }
 
-  async logitsOf(states: Float32Array): Promise<Float32Array> {
+  async computeLogits(states: Float32Array): Promise<Float32Array> {
     const { Tensor, run } = this.#head;
     const rows = Int32Array.from({ length: states.length / this.#width }, (_, row) => row);
     const { logits } = await run({

@@ -82,7 +82,7 @@ interface Setting {
   request: SplitRequest;
 }
 
-const shapeOf = (rows: number): StepShape => withSequence(EMPTY_STEP, 0, rows, rows);
+const shapeStep = (rows: number): StepShape => withSequence(EMPTY_STEP, 0, rows, rows);
 
 class Rounds {
   readonly #setting: Setting;
@@ -97,7 +97,7 @@ class Rounds {
     this.#setting = setting;
     const guessMs = (rows: number): number =>
       link.waitMs(rows) + ends.headMs(rows) + ends.draftModel.passMs(rows, rows);
-    this.#cost = new StepCost([1, 4, 16].map((rows) => [shapeOf(rows), guessMs(rows)]));
+    this.#cost = new StepCost([1, 4, 16].map((rows) => [shapeStep(rows), guessMs(rows)]));
   }
 
   /** All but the prompt's last token. A chunk travels while the next is computed. Returns their count. */
@@ -113,7 +113,7 @@ class Rounds {
       const chunk = cells.splice(0, link.chunkRows);
       await lookahead.look(chunk);
       const { parents } = makeChain(chunk.map(({ token }) => token));
-      link.send({ keep: this.#keep, parents, firstWanted: chunk.length }, ends.statesOf(chunk));
+      link.send({ keep: this.#keep, parents, firstWanted: chunk.length }, ends.gatherStates(chunk));
       this.#keep = [...chunk.keys()];
       await sleep(clock, 0);
       await link.settle(MAX_IN_FLIGHT - 2);
@@ -134,16 +134,16 @@ class Rounds {
     const cells = [drafting.lookahead.root, ...cacheNodes];
     if (cells.some(({ isRead }) => !isRead)) await drafting.lookahead.look(cells);
     const parents = [-1, ...tree.parents.map((parent) => parent + 1)];
-    link.send({ keep: this.#keep, parents, firstWanted: 0 }, ends.statesOf(cells));
+    link.send({ keep: this.#keep, parents, firstWanted: 0 }, ends.gatherStates(cells));
     if (cacheNodes.length > 0) await this.#draftWhileWaiting(link.waitMs(cells.length));
 
-    const logits = await ends.logitsOf(await link.settle());
+    const logits = await ends.computeLogits(await link.settle());
     const draw = { sampling: request.sampling, position: output.length, penalised: output };
     const part = { tokens: [cells[0]!.token], tree, draw, following: [], hints: 0 };
     const result = verifyTree(ends.sampler, part, viewRows(logits, ends.vocabulary.size, 0));
     if (result.sampled.length === 0) throw new OutriderError("The model's logits are not numbers.");
     this.#keep = [0, ...result.path.map((node) => node + 1)];
-    if (output.length > 0) this.#cost.observe(shapeOf(cells.length), clock.now() - startedAt);
+    if (output.length > 0) this.#cost.observe(shapeStep(cells.length), clock.now() - startedAt);
     return { result, drafted: cacheNodes.length };
   }
 
@@ -159,7 +159,7 @@ class Rounds {
         passes: nodes > 0 ? MAX_PASSES : 0,
         limitMs: UNLIMITED,
       },
-      roundMs: minNodes > 0 ? UNLIMITED : this.#cost.predictMs(shapeOf(1)),
+      roundMs: minNodes > 0 ? UNLIMITED : this.#cost.predictMs(shapeStep(1)),
     });
     const budget = chooseBudget(
       [{ cached: 0, chances: draft.chances, minNodes }],

@@ -6,7 +6,7 @@ import { encodeFrame, FrameDecoder } from "../../core/protocol/codec.ts";
 import { launchChromium } from "../support/chromium.ts";
 import { assertClose } from "../support/engine.ts";
 import { fitted } from "../support/fitted.ts";
-import { OFF, R, stack, textOf } from "../support/stack.ts";
+import { OFF, R, readReplyText, stack } from "../support/stack.ts";
 
 const browser = await launchChromium({ webgpu: true });
 const tiny = await stack({ ...(await fitted()), staged: "split" });
@@ -83,7 +83,7 @@ test("distilgpt2 drafts for GPT-2 on WASM, and the text is that of plain decodin
   });
   t.diagnostic(JSON.stringify(reply.speculation));
   assert.ok(reply.speculation.accepted_by.device > 0);
-  assert.equal(textOf(reply), textOf(await api.complete({ ...request, ...OFF })));
+  assert.equal(readReplyText(reply), readReplyText(await api.complete({ ...request, ...OFF })));
 });
 
 test("WebGPU computes, and makes the drafts that WASM does", async (t) => {
@@ -125,7 +125,7 @@ test("a split model answers in a page, on both providers", async (t) => {
     });
     return (await model.create(request).finally(() => model.close())).text;
   };
-  const expected = textOf(await tiny.complete({ ...request, ...OFF }));
+  const expected = readReplyText(await tiny.complete({ ...request, ...OFF }));
   for (const provider of ["wasm", "webgpu"])
     assert.equal(await page.evaluate(inPage, { provider, request }), expected);
 });

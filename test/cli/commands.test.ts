@@ -5,7 +5,7 @@ import { test } from "node:test";
 import { OUTRIDER, run, serve } from "../support/command.ts";
 import { range } from "../support/random.ts";
 import { scratch } from "../support/scratch.ts";
-import { caller, eventually, R, textOf, tinyModel } from "../support/stack.ts";
+import { caller, eventually, R, readReplyText, tinyModel } from "../support/stack.ts";
 
 const dev = (...more) => [
   ...OUTRIDER,
@@ -68,7 +68,7 @@ test("datastore add keeps what it can read, and stats and clear agree", async (t
     stderr: "outrider: The API key is not valid.\n",
   });
   assert.equal(
-    textOf(await caller(url, "key").complete({ prompt: R, temperature: 0, max_tokens: 1 })),
+    readReplyText(await caller(url, "key").complete({ prompt: R, temperature: 0, max_tokens: 1 })),
     " c",
   );
 

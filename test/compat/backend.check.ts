@@ -2,16 +2,16 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { startRelease } from "../support/release.ts";
-import { EDGE, eventually, R, stack, textOf, tinyModel, user } from "../support/stack.ts";
+import { EDGE, eventually, R, readReplyText, stack, tinyModel, user } from "../support/stack.ts";
 
 test("an old backend answers, takes the edge's drafts, and is sent nothing that it would ignore", async (t) => {
   const old = await startRelease(t, ["backend", "--model", tinyModel, "--threads", "1"]);
   const api = await stack({ backend: [old.url] });
   t.after(api.stop);
   const greedy = { temperature: 0, max_tokens: 6 };
-  assert.equal(textOf(await api.complete({ prompt: R, ...greedy })), " c d e f a b");
+  assert.equal(readReplyText(await api.complete({ prompt: R, ...greedy })), " c d e f a b");
   const chat = { messages: user("Hi"), ...greedy };
-  assert.equal(textOf(await api.stream(chat)), textOf(await api.complete(chat)));
+  assert.equal(readReplyText(await api.stream(chat)), readReplyText(await api.complete(chat)));
 
   await api.ok("POST", "/v1/datastore/documents", { documents: [" u v w x y z"] });
   const probe = {

@@ -7,7 +7,16 @@ import { DEVICE_PROTOCOL } from "../../core/modes/device/device-frames.ts";
 import { protocolsWithKey } from "../../core/protocol/bearer-protocol.ts";
 import { deployment } from "../support/deployment.ts";
 import { buildRelease } from "../support/release.ts";
-import { backend, caller, EDGE, events, eventually, R, textOf, user } from "../support/stack.ts";
+import {
+  backend,
+  caller,
+  EDGE,
+  events,
+  eventually,
+  R,
+  readReplyText,
+  user,
+} from "../support/stack.ts";
 
 const folder = join(await buildRelease(), "dist/worker");
 const one = await backend();
@@ -29,7 +38,7 @@ async function exercise(url) {
   await api.ok("GET", "/healthz");
   assert.equal((await api.ok("GET", "/v1/models")).data[0].id, "tiny");
   const whole = await api.complete({ prompt: R, ...GREEDY, n: 2, echo: true, logprobs: 1 });
-  assert.equal(textOf(whole, 1), `${R} c d e f a b`);
+  assert.equal(readReplyText(whole, 1), `${R} c d e f a b`);
   assert.equal(whole.choices[1].logprobs.tokens.length, 20);
   // Only the backend knows that there is no such token.
   assert.equal((await api.attempt({ prompt: [99_999] })).status, 400);
@@ -67,7 +76,7 @@ async function exercise(url) {
     await Array.fromAsync(events(await guest.send("GET", `${path}/stream`))),
     chunks,
   );
-  assert.equal((await guest.ok("GET", path)).messages[1].content, textOf(chunks));
+  assert.equal((await guest.ok("GET", path)).messages[1].content, readReplyText(chunks));
   await api.ok("DELETE", path);
   assert.equal((await closed)[0].code, 4404);
   assert.match(await (await api.send("GET", "/metrics")).text(), /^outrider_answers_total/m);
@@ -75,8 +84,8 @@ async function exercise(url) {
 
 for (const old of [RELEASED_OBJECTS, [], ...RELEASED_OBJECTS.map((name) => [name])]) {
   test(`both releases' workers serve while the old objects are: ${old.join(", ") || "none"}`, async (t) => {
-    const hostOf = (name) => Number(old.includes(name));
-    const edge = await deployment({ variables, isolates: [{}, { folder }], hostOf });
+    const chooseHost = (name) => Number(old.includes(name));
+    const edge = await deployment({ variables, isolates: [{}, { folder }], chooseHost });
     t.after(edge.stop);
     for (const url of edge.urls) await exercise(url);
     assert.deepEqual(

@@ -8,7 +8,7 @@ import { run } from "../support/command.ts";
 import { fitted, WORKER_URL } from "../support/fitted.ts";
 import { packReleasedSdk, startRelease } from "../support/release.ts";
 import { scratch } from "../support/scratch.ts";
-import { caller, OFF, R, stack, textOf, user } from "../support/stack.ts";
+import { caller, OFF, R, readReplyText, stack, user } from "../support/stack.ts";
 
 const models = await fitted();
 const variables = {
@@ -33,8 +33,8 @@ async function exercise(t, { Outrider, DeviceDrafter, SplitModel }, options) {
     (await client.models()).map(({ id }) => id),
     ["deep"],
   );
-  const expected = textOf(await client.completions.create({ ...REQUEST, ...OFF }));
-  assert.equal(textOf(await Array.fromAsync(client.completions.stream(REQUEST))), expected);
+  const expected = readReplyText(await client.completions.create({ ...REQUEST, ...OFF }));
+  assert.equal(readReplyText(await Array.fromAsync(client.completions.stream(REQUEST))), expected);
   await assert.rejects(client.completions.create({ prompt: R, n: 0 }), {
     name: "APIError",
     param: "n",
@@ -49,7 +49,7 @@ async function exercise(t, { Outrider, DeviceDrafter, SplitModel }, options) {
   await device.attach(session);
   const guest = new Outrider(guestOptions).sessions.open(session.id);
   const drafted = await guest.completions.create({ ...REQUEST, ...MODEL });
-  assert.equal(textOf(drafted), expected);
+  assert.equal(readReplyText(drafted), expected);
   assert.ok(drafted.speculation.accepted_by.device > 10, JSON.stringify(drafted.speculation));
   const chunks = await Array.fromAsync(guest.chat.stream({ messages: user("Hi"), max_tokens: 4 }));
   assert.deepEqual(await Array.fromAsync(guest.replay()), chunks);

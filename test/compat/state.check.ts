@@ -13,9 +13,9 @@ import {
   eventually,
   OFF,
   R,
+  readReplyText,
   stack,
   take,
-  textOf,
   tinyModel,
   user,
 } from "../support/stack.ts";
@@ -54,8 +54,8 @@ test("a session of many turns, stopped in mid-answer, goes on with its token and
     events(await after.send("GET", `${path}/stream`, undefined, { headers })),
   );
   const prompt = messages.map(({ content }) => content).join("") + R;
-  const expected = textOf(await caller(upgraded.url, "key").complete({ ...long, prompt }));
-  assert.equal(textOf([...seen, ...rest]), expected);
+  const expected = readReplyText(await caller(upgraded.url, "key").complete({ ...long, prompt }));
+  assert.equal(readReplyText([...seen, ...rest]), expected);
   assert.deepEqual((await after.ok("GET", path)).messages.slice(0, -2), messages);
   assert.deepEqual(await after.complete(short, keyed(4)), replies[4]);
   assert.equal((await after.attempt(short, keyed(3))).status, 404);
@@ -95,7 +95,7 @@ test("sessions and a datastore open through the release's SDK and flags", async 
   const before = connect(release);
   const undrafted = await before.completions.create(letters);
   assert.ok(undrafted.speculation.steps > 14);
-  await before.datastore.add({ documents: [textOf(undrafted), R] });
+  await before.datastore.add({ documents: [readReplyText(undrafted), R] });
   const stats = await before.datastore.stats();
   assert.equal(stats.tokens, 39);
   const stored = [];

@@ -4,7 +4,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { range, seeded } from "../support/random.ts";
 import { killRuntime } from "../support/runtime.ts";
 import { scratch } from "../support/scratch.ts";
-import { backend, eventually, R, stack, textOf } from "../support/stack.ts";
+import { backend, eventually, R, readReplyText, stack } from "../support/stack.ts";
 
 const CAP = 400_000;
 const one = await backend();
@@ -48,7 +48,7 @@ test("a finished answer helps every Dispatcher, unless learn is false", async ()
 });
 
 test("erasing reaches every Dispatcher before it returns", async () => {
-  await add(textOf(await probe()));
+  await add(readReplyText(await probe()));
   await eventually(isKnown);
   assert.equal((await api.ok("DELETE", "/v1/datastore?model=tiny")).tokens, 0);
   assert.ok(await isUnknown());
@@ -61,7 +61,7 @@ test("documents are counted, and empty ones are left out", async () => {
 });
 
 test("small segments are merged, and nothing is lost", async () => {
-  await add(textOf(await probe()));
+  await add(readReplyText(await probe()));
   for (const _ of range(40)) await add(noise(50));
   await eventually(async () => (await stats()).segments <= 8);
   assert.equal((await stats()).tokens, 2025);
@@ -69,7 +69,7 @@ test("small segments are merged, and nothing is lost", async () => {
 });
 
 test("the oldest text is dropped at the cap", async () => {
-  const known = textOf(await probe());
+  const known = readReplyText(await probe());
   await add(known);
   await add(...range(10).map(() => noise(CAP / 8)));
   await eventually(isUnknown);
@@ -79,7 +79,7 @@ test("the oldest text is dropped at the cap", async () => {
 });
 
 test("killing the runtime during appends and merges loses no acknowledged document", async () => {
-  await add(textOf(await probe()));
+  await add(readReplyText(await probe()));
   let held = 1;
   for (const delayMs of [30, 110, 190, 270]) {
     let acknowledged = 0;

@@ -7,7 +7,7 @@ import stored from "../fixtures/state-v1.json" with { type: "json" };
 import storedV2 from "../fixtures/state-v2.json" with { type: "json" };
 import storedV3 from "../fixtures/state-v3.json" with { type: "json" };
 import { scratch } from "../support/scratch.ts";
-import { caller, EDGE, events, eventually, stack, textOf, user } from "../support/stack.ts";
+import { caller, EDGE, events, eventually, readReplyText, stack, user } from "../support/stack.ts";
 
 /** The fixture is a SQL dump of each object's file. It stands for users' data: never edit it. */
 async function restored(t, afterwards = "", { files, variables = {} } = stored) {
@@ -42,7 +42,7 @@ test("a session and a datastore of version 1 open whole", async (t) => {
 
   assert.equal((await api.ok("GET", "/v1/datastore")).tokens, 10);
   const answer = await api.complete({ prompt: " u", temperature: 0, ...EDGE });
-  assert.deepEqual([textOf(answer), answer.speculation.accepted], [" v w x y z", 4]);
+  assert.deepEqual([readReplyText(answer), answer.speculation.accepted], [" v w x y z", 4]);
 });
 
 test("a version 1 session keeps its old, failed and running turns through the migration", async (t) => {

@@ -7,7 +7,7 @@ import storedV2 from "../fixtures/datastore-v2.json" with { type: "json" };
 import storedV1 from "../fixtures/state-v1.json" with { type: "json" };
 import { range, seeded } from "../support/random.ts";
 import { scratch } from "../support/scratch.ts";
-import { backend, eventually, stack, statusOf, textOf } from "../support/stack.ts";
+import { backend, eventually, fetchStatus, readReplyText, stack } from "../support/stack.ts";
 
 const one = await backend();
 const variables = { OUTRIDER_DATASTORE_TOKENS: "200000" };
@@ -19,7 +19,7 @@ const random = seeded(1);
 /** One token for each character. */
 const noise = (length) => random.list(length, 10).join("");
 const add = (...documents) => api.ok("POST", "/v1/datastore/documents", { documents });
-const heldSymbols = async () => (await statusOf(one)).replicas.symbols;
+const heldSymbols = async () => (await fetchStatus(one)).replicas.symbols;
 
 /** The answer is 25 letters that its prompt gives no hint of. */
 const probe = (seed, speculation = {}) =>
@@ -55,10 +55,10 @@ test("an answer that runs through an erasure is not stored, even if nothing draf
 });
 
 test("an answer reaches the backend's replica unasked, and is drafted from there", async () => {
-  const text = textOf(await probe(1, { learn: true }));
+  const text = readReplyText(await probe(1, { learn: true }));
   await eventually(async () => (await heldSymbols()) === 26);
   const again = await probe(1);
-  assert.equal(textOf(again), text);
+  assert.equal(readReplyText(again), text);
   assert.ok(again.speculation.accepted_by.backend > 14);
   assert.equal(again.speculation.accepted_by.edge, 0);
 });
@@ -69,11 +69,11 @@ test("a replica follows a large datastore through its merges and drops", async (
     await probe(0);
     return (await heldSymbols()) === tokens + documents;
   };
-  await add(noise(50_000), textOf(await probe(2)), noise(90_000));
+  await add(noise(50_000), readReplyText(await probe(2)), noise(90_000));
   await eventually(isLevel);
   assert.deepEqual([await isKnown(1), await isKnown(2)], [true, true]);
 
-  await add(noise(60_000), textOf(await probe(3)), noise(60_000));
+  await add(noise(60_000), readReplyText(await probe(3)), noise(60_000));
   await eventually(isLevel);
   assert.deepEqual([await isKnown(1), await isKnown(3)], [false, true]);
 });
@@ -89,7 +89,7 @@ test("a replica outlives the edge, and an erasure frees it though no link is ope
 });
 
 test("an erasure frees a replica that is in use before it returns", async () => {
-  await add(textOf(await probe(4)));
+  await add(readReplyText(await probe(4)));
   await eventually(() => isKnown(4));
   await api.ok("DELETE", "/v1/datastore");
   assert.equal(await heldSymbols(), 0);

@@ -6,7 +6,7 @@ import * as fc from "fast-check";
 import { platform } from "../support/platform/index.ts";
 import { range } from "../support/random.ts";
 import { logprobAt, scoringBackend } from "../support/scoring-backend.ts";
-import { caller, eventually, OFF, textOf, user } from "../support/stack.ts";
+import { caller, eventually, OFF, readReplyText, user } from "../support/stack.ts";
 
 const MB = 2 ** 20;
 const backend = await scoringBackend({ stepMs: 3 });
@@ -42,8 +42,8 @@ test("a streamed echo adds up to the unstreamed one, and begins with the prompt"
   const request = { ...askForEcho(300), max_tokens: 5, seed: 1 };
   const [whole] = (await api.complete(request)).choices;
   const chunks = await api.stream(request);
-  assert.equal(textOf(chunks), whole.text);
-  assert.ok(textOf(chunks[0]).startsWith(` ${range(300).join(" ")}`));
+  assert.equal(readReplyText(chunks), whole.text);
+  assert.ok(readReplyText(chunks[0]).startsWith(` ${range(300).join(" ")}`));
   for (const [field, all] of Object.entries(whole.logprobs))
     assert.deepEqual(
       chunks.flatMap(({ choices }) => choices[0].logprobs?.[field] ?? []),
@@ -74,7 +74,7 @@ test("large replies share a budget, and each gives its share back", async (t) =>
   const replies = await Promise.all([ask(14), ask(14), ask(1 / 8)]);
   assert.deepEqual(replies.map((reply) => reply.status).sort(), [200, 200, 429]);
   assert.equal(replies[2].status, 200);
-  assert.equal(textOf((await ask(14)).body).length, 14 * MB);
+  assert.equal(readReplyText((await ask(14)).body).length, 14 * MB);
 });
 
 test("64 scored streams that nobody reads hold little of the isolate's heap", async () => {
@@ -162,7 +162,7 @@ for (const [seed, scheme] of ["http", "ws"].entries()) {
     let [text, isOver] = ["", false];
     const reading = (async () => {
       for await (const chunk of chunks) {
-        text += textOf(chunk);
+        text += readReplyText(chunk);
         if (isOver) return;
       }
       assert.fail("The steady stream ended.");
@@ -195,7 +195,9 @@ for (const [seed, scheme] of ["http", "ws"].entries()) {
     assert.ok(max_tokens > 100);
     assert.equal(
       text,
-      textOf(await steady.complete({ ...request, max_tokens, speculation: { min_nodes: 16 } })),
+      readReplyText(
+        await steady.complete({ ...request, max_tokens, speculation: { min_nodes: 16 } }),
+      ),
     );
   });
 }

@@ -8,12 +8,12 @@ import {
   backend,
   EDGE,
   eventually,
+  fetchStatus,
   OFF,
   R,
+  readReplyText,
   stack,
-  statusOf,
   take,
-  textOf,
 } from "../support/stack.ts";
 
 const variables = { OUTRIDER_BACKEND_TOKEN: "link-secret" };
@@ -32,7 +32,7 @@ const TRANSPORTS = [
 
 for (const [name, server, scheme, http2, protocol] of TRANSPORTS) {
   describe(name, () => {
-    const status = () => statusOf(server, headers);
+    const status = () => fetchStatus(server, headers);
     const far = server.url.replace("https", "http");
     let relay, api;
     const edge = (variables) =>
@@ -46,7 +46,7 @@ for (const [name, server, scheme, http2, protocol] of TRANSPORTS) {
     test("it carries drafts up and commits down, for many sequences at once", async () => {
       const request = { prompt: R, temperature: 0, max_tokens: 60, ...EDGE };
       for (const reply of await Promise.all(range(8).map(() => api.complete(request)))) {
-        assert.equal(textOf(reply), " c d e f a b".repeat(10));
+        assert.equal(readReplyText(reply), " c d e f a b".repeat(10));
         assert.ok(reply.speculation.accepted_by.edge >= 45);
       }
       assert.deepEqual([...new Set((await status()).links)], [protocol]);
@@ -73,8 +73,8 @@ for (const [name, server, scheme, http2, protocol] of TRANSPORTS) {
       await relay.stop();
       relay = await startTcpRelay(far, { port: Number(new URL(relay.url).port) });
       assert.equal(
-        textOf([...first, ...(await Array.fromAsync(chunks))]),
-        textOf(await api.complete(request)),
+        readReplyText([...first, ...(await Array.fromAsync(chunks))]),
+        readReplyText(await api.complete(request)),
       );
       assert.ok(api.logs.some((line) => line.includes("link_down")));
     });

@@ -11,7 +11,7 @@ import { platform } from "../support/platform/index.ts";
 import { range } from "../support/random.ts";
 import { scoringBackend } from "../support/scoring-backend.ts";
 import { scratch } from "../support/scratch.ts";
-import { eventually, textOf } from "../support/stack.ts";
+import { eventually, readReplyText } from "../support/stack.ts";
 
 const healthy = await scoringBackend({ stepMs: 1 });
 after(healthy.stop);
@@ -44,7 +44,7 @@ test("objects never call each other in a cycle, however many answers are learnt"
 
 test("the errors of objects keep their cause, and only retryable ones are retried", async (t) => {
   const api = await started(t);
-  const text = textOf(await api.complete(ask));
+  const text = readReplyText(await api.complete(ask));
   const inSession = async () => ({ session: (await api.ok("POST", "/v1/sessions")).id });
   for (const [call, caller, getFields] of [
     ["Dispatcher.open", "worker", () => ({})],
@@ -60,7 +60,7 @@ test("the errors of objects keep their cause, and only retryable ones are retrie
       assert.doesNotMatch(JSON.stringify(body), /failed with/);
       const logged = () => [...api.logged("answer_lost"), ...api.logged("answer_reopened")];
       await eventually(() => logged().some(({ problem }) => problem === message), 5000);
-      return [status, body.error?.code ?? textOf(body), (await count()) - before];
+      return [status, body.error?.code ?? readReplyText(body), (await count()) - before];
     };
     assert.deepEqual(await outcomeWith({ flags: { overloaded: true } }), [429, "overloaded", 1]);
     assert.deepEqual(await outcomeWith({ type: "TypeError" }), [500, "internal_error", 1]);
@@ -150,7 +150,13 @@ test("a draft model that fails to load leaves the datastore all its memory", asy
   };
   const before = await api.complete(probe);
   const filler = range(25).map((i) => `${100 + i} `.repeat(25_000));
-  for (const documents of [range(20).map(() => textOf(before)), filler, filler, filler, filler])
+  for (const documents of [
+    range(20).map(() => readReplyText(before)),
+    filler,
+    filler,
+    filler,
+    filler,
+  ])
     await api.ok("POST", "/v1/datastore/documents", { documents });
   await eventually(async () => (await api.ok("GET", "/v1/datastore")).segments < 10);
   await sleep(1100);

@@ -4,7 +4,16 @@ import { createServer } from "node:http";
 import { test } from "node:test";
 import { range } from "../support/random.ts";
 import { scratch } from "../support/scratch.ts";
-import { backend, eventually, OFF, R, stack, statusOf, take, textOf } from "../support/stack.ts";
+import {
+  backend,
+  eventually,
+  fetchStatus,
+  OFF,
+  R,
+  readReplyText,
+  stack,
+  take,
+} from "../support/stack.ts";
 import { writePredictable } from "../support/tiny-checkpoint.ts";
 
 const long = { prompt: R, temperature: 1.5, seed: 3, max_tokens: 1500, ignore_eos: true, ...OFF };
@@ -16,7 +25,7 @@ async function started(t, starting) {
 }
 
 async function busyOne(backends) {
-  const loads = await Promise.all(backends.map((one) => statusOf(one)));
+  const loads = await Promise.all(backends.map((one) => fetchStatus(one)));
   return backends.find((_, i) => loads[i].sequences > 0);
 }
 
@@ -30,7 +39,7 @@ for (const [fate, signal] of [
     const first = await take(chunks, 10);
     (await busyOne(api.backends)).process.kill(signal);
     const all = [...first, ...(await Array.fromAsync(chunks))];
-    assert.equal(textOf(all), textOf(await api.complete(long)));
+    assert.equal(readReplyText(all), readReplyText(await api.complete(long)));
     assert.equal(all.at(-1).usage.completion_tokens, 1500);
     assert.ok(api.logs.some((line) => line.includes("link_down")));
   });
@@ -69,14 +78,14 @@ test("a full queue gives 429, and the answers in it are served", async (t) => {
   const { 200: served, 429: refused, ...others } = Object.groupBy(replies, ({ status }) => status);
   assert.deepEqual(others, {});
   assert.ok(served.length >= 4 && refused.every(({ headers }) => headers.has("retry-after")));
-  assert.equal(new Set(served.map(({ body }) => textOf(body))).size, 1);
+  assert.equal(new Set(served.map(({ body }) => readReplyText(body))).size, 1);
 });
 
 test("answers that overflow the KV budget are preempted, and come out the same", async (t) => {
   const api = await started(t, stack({ kvCacheMb: 1 }));
   const request = { ...long, max_tokens: 500, n: 6, speculation: { min_nodes: 4 } };
   const crowded = await api.complete(request);
-  assert.ok(crowded.usage.total_tokens > (await statusOf(api.backends[0])).kv_tokens);
+  assert.ok(crowded.usage.total_tokens > (await fetchStatus(api.backends[0])).kv_tokens);
   const roomy = await started(t, stack());
   assert.deepEqual(crowded.choices, (await roomy.complete(request)).choices);
 });

@@ -8,8 +8,8 @@ import {
   assertClose,
   chain,
   checkTrees,
-  engineOf,
   largestGap,
+  openTestEngine,
   sampledLogits,
 } from "../support/engine.ts";
 import { seeded } from "../support/random.ts";
@@ -28,11 +28,11 @@ for (const [engine, name] of cases) {
     const expected = reference.logits[name].flat();
 
     test("f32 logits match transformers", async () => {
-      assertClose(await sampledLogits(await engineOf(folder, { engine })), expected, 1e-3);
+      assertClose(await sampledLogits(await openTestEngine(folder, { engine })), expected, 1e-3);
     });
 
     test("every node of a batch of trees matches a plain pass along its path", async () => {
-      await checkTrees(await engineOf(folder, { engine }), seeded(3), {
+      await checkTrees(await openTestEngine(folder, { engine }), seeded(3), {
         rounds: 4,
         nodes: 12,
         tolerance: 1e-4,
@@ -41,14 +41,14 @@ for (const [engine, name] of cases) {
 
     test("q8 is near f32, and q4 less so", async () => {
       const gapOf = async (quant) =>
-        largestGap(await sampledLogits(await engineOf(folder, { engine, quant })), expected);
+        largestGap(await sampledLogits(await openTestEngine(folder, { engine, quant })), expected);
       const [q8, q4] = [await gapOf("q8"), await gapOf("q4")];
       assert.ok(q8 > 1e-4 && q8 < 0.3 && q4 > q8 && q4 < 3, `q8 is ${q8} away, and q4 ${q4}`);
     });
 
     test("a pass that wants no logits runs at every precision", async () => {
       for (const quant of QUANTS) {
-        const opened = await engineOf(folder, { engine, quant });
+        const opened = await openTestEngine(folder, { engine, quant });
         assert.equal((await opened.forward([chain(0, [5, 6, 7], 3)]))[0].length, 0);
       }
     });

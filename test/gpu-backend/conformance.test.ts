@@ -9,10 +9,10 @@ import {
   assertContinues,
   chain,
   checkTrees,
-  engineOf,
+  openTestEngine,
   plainPass,
-  rowsOf,
   sampledLogits,
+  splitLogits,
 } from "../support/engine.ts";
 import { openGguf, openPlain } from "../support/gguf/engines.ts";
 import { range, seeded } from "../support/random.ts";
@@ -24,10 +24,12 @@ import { writeGguf } from "../support/tiny-gguf.ts";
 process.env.OUTRIDER_CACHE = scratch();
 
 const ENGINES = {
-  native: (name, flags) => engineOf(writeVariant(scratch(), name), { engine: "native", ...flags }),
-  onnx: (name, flags) => engineOf(writeVariant(scratch(), name), { engine: "onnx", ...flags }),
+  native: (name, flags) =>
+    openTestEngine(writeVariant(scratch(), name), { engine: "native", ...flags }),
+  onnx: (name, flags) =>
+    openTestEngine(writeVariant(scratch(), name), { engine: "onnx", ...flags }),
   llama: (name, flags) =>
-    engineOf(writeGguf(scratch(), name), { device: "cpu", kvType: "f32", ...flags }),
+    openTestEngine(writeGguf(scratch(), name), { device: "cpu", kvType: "f32", ...flags }),
 };
 
 for (const [name, open] of Object.entries(ENGINES)) {
@@ -48,7 +50,7 @@ for (const [name, open] of Object.entries(ENGINES)) {
       await append(engine, 2, range(70));
       const tree = { cache: 1, tokens: [4, 5, 6, 7], parents: [-1, 0, 0, 2], firstLogitRow: 2 };
       const parts = [chain(0, range(90), 90), tree, chain(2, [8]), chain(3, [9, 9, 8], 2)];
-      const got = (await engine.forward(parts)).map((logits) => rowsOf(engine, logits));
+      const got = (await engine.forward(parts)).map((logits) => splitLogits(engine, logits));
       assert.deepEqual(
         got.map((rows) => rows.length),
         [0, 2, 1, 1],

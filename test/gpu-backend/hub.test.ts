@@ -12,7 +12,7 @@ import { findGguf } from "../../gpu-backend/model-files/gguf.ts";
 import { chooseGguf } from "../../gpu-backend/model-files/gguf-names.ts";
 import { chooseRetryDelay } from "../../gpu-backend/model-files/http-get.ts";
 import { cert, key } from "../support/certificate.ts";
-import { COMMIT, etagOf, hub, listen } from "../support/hub.ts";
+import { COMMIT, computeEtag, hub, listen } from "../support/hub.ts";
 import { scratch } from "../support/scratch.ts";
 import { writeVariant } from "../support/tiny-checkpoint.ts";
 
@@ -51,8 +51,11 @@ function fillAsPython({ cache }, folder) {
   fs.mkdirSync(join(cache, "snapshots", COMMIT), { recursive: true });
   for (const name of fs.readdirSync(folder)) {
     const bytes = fs.readFileSync(join(folder, name));
-    put(join(cache, "blobs", etagOf(name, bytes)), bytes);
-    fs.symlinkSync(`../../blobs/${etagOf(name, bytes)}`, join(cache, "snapshots", COMMIT, name));
+    put(join(cache, "blobs", computeEtag(name, bytes)), bytes);
+    fs.symlinkSync(
+      `../../blobs/${computeEtag(name, bytes)}`,
+      join(cache, "snapshots", COMMIT, name),
+    );
   }
 }
 
@@ -73,7 +76,7 @@ test("a download is laid out as Python's, and reports one task for each file", a
   assert.equal(fs.readFileSync(join(state.cache, "refs/main"), "utf8"), COMMIT);
   assert.equal(
     fs.readlinkSync(join(state.cache, "snapshots", COMMIT, WEIGHTS)),
-    `../../blobs/${etagOf(WEIGHTS, weights)}`,
+    `../../blobs/${computeEtag(WEIGHTS, weights)}`,
   );
 });
 

@@ -6,7 +6,7 @@ import { LlamaEngine } from "../../gpu-backend/engines/llama-cpp/llama-engine.ts
 import { LoadedModel } from "../../gpu-backend/engines/llama-cpp/loaded-model.ts";
 import { fallBack } from "../../gpu-backend/engines/llama-cpp/strategy.ts";
 import { runReference, runTrial } from "../../gpu-backend/engines/llama-cpp/trial.ts";
-import { append, chain, largestGap, rowsOf } from "../support/engine.ts";
+import { append, chain, largestGap, splitLogits } from "../support/engine.ts";
 import { openGguf, openPlain } from "../support/gguf/engines.ts";
 import { range, seeded } from "../support/random.ts";
 import { runRandomSchedule } from "../support/random-schedule.ts";
@@ -68,7 +68,7 @@ describe("the trial at start-up", () => {
     assert.deepEqual(verdicts(trial.checks).slice(0, 2), ["batching failed", "batching passed"]);
     assert.match(notices[0], /minimax-m3 model failed the trial of batching.*a cache of its own/);
     const tokens = seeded(3).list(200, 256);
-    const rows = rowsOf(engine, (await engine.forward([chain(0, tokens)]))[0]);
+    const rows = splitLogits(engine, (await engine.forward([chain(0, tokens)]))[0]);
     assert.ok(largestGap(rows.at(-1), openPlain(t, path)(tokens).at(-1)) < 1e-4);
   });
 

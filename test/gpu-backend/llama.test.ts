@@ -11,7 +11,7 @@ import { GgufTokenizer } from "../../gpu-backend/engines/llama-cpp/tokenizer.ts"
 import { loadModel } from "../../gpu-backend/loader/load-model.ts";
 import { findGguf } from "../../gpu-backend/model-files/gguf.ts";
 import { readTokenizer } from "../../gpu-backend/tokenizer/tokenizer-files.ts";
-import { append, assertContinues, chain, engineOf, plainPass } from "../support/engine.ts";
+import { append, assertContinues, chain, openTestEngine, plainPass } from "../support/engine.ts";
 import { hub } from "../support/hub.ts";
 import { range, seeded } from "../support/random.ts";
 import { scratch } from "../support/scratch.ts";
@@ -30,11 +30,11 @@ async function describeModel(...args) {
   return model;
 }
 
-await engineOf(gguf("smollm2"), CPU); // Installs the library.
+await openTestEngine(gguf("smollm2"), CPU); // Installs the library.
 
 describe("memory that cannot branch", () => {
   test("a sliding window rolls chains back while other caches press for its cells", async () => {
-    const engine = await engineOf(gguf("sliding"), { ...CPU, maxRunning: 8 });
+    const engine = await openTestEngine(gguf("sliding"), { ...CPU, maxRunning: 8 });
     const random = seeded(2);
     const fillers = range(3).map((i) => chain(10 + i, random.list(200, 256), 200));
     const [known, draft] = [random.list(40, 256), random.list(20, 256)];
@@ -49,7 +49,7 @@ describe("memory that cannot branch", () => {
 
   for (const kind of ["sliding", "recurrent", "hybrid"]) {
     test(`a ${kind} model refuses a tree and a cut, and shares a whole cache`, async () => {
-      const engine = await engineOf(gguf(kind), CPU);
+      const engine = await openTestEngine(gguf(kind), CPU);
       await append(engine, 0, range(12));
       assert.throws(() => engine.fork(0, 1, 5), /shared whole/);
       engine.fork(0, 1, 12);
@@ -99,7 +99,7 @@ describe("the tokenizer of a GGUF file", () => {
 
   test("names tokens that the model may never write", async () => {
     const more = { "tokenizer.ggml.suppress_tokens": [int(7)] };
-    const rows = await plainPass(await engineOf(gguf("smollm2", { more }), CPU), [1, 2]);
+    const rows = await plainPass(await openTestEngine(gguf("smollm2", { more }), CPU), [1, 2]);
     assert.deepEqual(
       rows.map((row) => row.indexOf(-Infinity)),
       [7, 7],
@@ -111,7 +111,10 @@ describe("files", () => {
   test("any part of a split model names all of it", async () => {
     const first = gguf("smollm2", { parts: 3 });
     const second = first.replace("00001-of", "00002-of");
-    const [split, whole] = [await engineOf(second, CPU), await engineOf(gguf("smollm2"), CPU)];
+    const [split, whole] = [
+      await openTestEngine(second, CPU),
+      await openTestEngine(gguf("smollm2"), CPU),
+    ];
     assert.deepEqual(await plainPass(split, [1, 2]), await plainPass(whole, [1, 2]));
     assert.equal((await findGguf(second)).id, "smollm2");
     rmSync(second);

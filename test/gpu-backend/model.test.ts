@@ -13,7 +13,7 @@ import { readEmbedding } from "../../gpu-backend/model-files/source.ts";
 import { readTokenizer } from "../../gpu-backend/tokenizer/tokenizer-files.ts";
 import { damaged } from "../support/arbitraries.ts";
 import { withoutCompiler } from "../support/compiler.ts";
-import { engineOf, plainPass } from "../support/engine.ts";
+import { openTestEngine, plainPass } from "../support/engine.ts";
 import { hub } from "../support/hub.ts";
 import { scratch } from "../support/scratch.ts";
 import { predictable, write, writePredictable, writeVariant } from "../support/tiny-checkpoint.ts";
@@ -77,7 +77,7 @@ for (const engine of ["native", "onnx"]) {
     const { config, tensors } = predictable();
     const logitsOf = async (tie_word_embeddings, tensors) => {
       const model = write(scratch(), { config: { ...config, tie_word_embeddings }, tensors });
-      const opened = await engineOf(model, { engine, kvCacheMb: 1 });
+      const opened = await openTestEngine(model, { engine, kvCacheMb: 1 });
       return plainPass(opened, [5, 6, 7]).finally(() => opened.close());
     };
     assert.deepEqual(await logitsOf(true, tensors), await logitsOf(false, tensors));

@@ -2,7 +2,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import recorded from "../fixtures/mtp-drafts.json" with { type: "json" };
-import { append, assertClose, chain, rowsOf } from "../support/engine.ts";
+import { append, assertClose, chain, splitLogits } from "../support/engine.ts";
 import { openGguf } from "../support/gguf/engines.ts";
 import { range } from "../support/random.ts";
 import { scratch } from "../support/scratch.ts";
@@ -39,7 +39,7 @@ for (const [kind, { output, drafts }] of Object.entries(recorded.models)) {
         chain(9, [7]),
         chain(0, [text.at(-1), ...draft.tokens]),
       ]);
-      const sampled = rowsOf(engine, logits).map(argmax);
+      const sampled = splitLogits(engine, logits).map(argmax);
       const length = 1 + sampled.findIndex((token, row) => token !== draft.tokens[row]);
       engine.keep(9, [0]);
       engine.keep(0, range(length));

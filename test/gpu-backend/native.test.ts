@@ -7,7 +7,7 @@ import { cutIntoTiles } from "../../gpu-backend/engines/native/query-tiles.ts";
 import { openEngine, prepareModel } from "../../gpu-backend/loader/prepare-model.ts";
 import { QUANTS } from "../../gpu-backend/model-files/quantize.ts";
 import { withoutCompiler } from "../support/compiler.ts";
-import { append, assertContinues, chain, engineOf, plainPass } from "../support/engine.ts";
+import { append, assertContinues, chain, openTestEngine, plainPass } from "../support/engine.ts";
 import { range, seeded } from "../support/random.ts";
 import { randomSchedule } from "../support/schedules.ts";
 import { scratch } from "../support/scratch.ts";
@@ -21,7 +21,7 @@ const prepare = (model, flags = {}) =>
   prepareModel({ model, engine: "native", quant: "f32", ...flags }, () => {});
 
 async function open(t, model, flags = {}) {
-  const engine = await engineOf(model, { engine: "native", ...flags });
+  const engine = await openTestEngine(model, { engine: "native", ...flags });
   t.after(() => engine.close());
   return engine;
 }

@@ -7,7 +7,16 @@ import { systemClock } from "../../core/util/clock.ts";
 import { startVllmBackend } from "../../gpu-backend/server/start-vllm-backend.ts";
 import { openVllm } from "../../gpu-backend/vllm/open-vllm.ts";
 import { VllmGenerator } from "../../gpu-backend/vllm/vllm-generator.ts";
-import { eventually, OFF, R, stack, take, textOf, tinyModel, user } from "../support/stack.ts";
+import {
+  eventually,
+  OFF,
+  R,
+  readReplyText,
+  stack,
+  take,
+  tinyModel,
+  user,
+} from "../support/stack.ts";
 import { VOCAB_SIZE } from "../support/tiny-tokenizer.ts";
 import { findFreePort, StandInVllm, vllmFlags } from "../support/vllm.ts";
 
@@ -76,7 +85,7 @@ test("drafts are accepted, and leave the text alone", async () => {
   for (const request of [{ ...SAMPLED, temperature: 0 }, SAMPLED, { ...SAMPLED, stop: " f a b" }]) {
     const off = await api.complete({ ...request, ...OFF });
     const on = await api.complete(request);
-    assert.equal(textOf(on), textOf(off));
+    assert.equal(readReplyText(on), readReplyText(off));
     assert.equal(off.speculation.drafted, 0);
     assert.ok(on.speculation.accepted > 0);
     assert.equal(on.speculation.steps + on.speculation.accepted, on.usage.completion_tokens);
@@ -90,10 +99,10 @@ test("drafts come from the edge's datastore too", async () => {
 });
 
 test("drafting resumes after steps that were not reported", async () => {
-  const expected = textOf(await api.complete({ ...SAMPLED, ...OFF }));
+  const expected = readReplyText(await api.complete({ ...SAMPLED, ...OFF }));
   vllm.missesReply = (length) => length < 20;
   const reply = await api.complete(SAMPLED);
-  assert.equal(textOf(reply), expected);
+  assert.equal(readReplyText(reply), expected);
   assert.ok(reply.speculation.accepted > 0);
 });
 
@@ -123,8 +132,8 @@ test("log-probabilities, echo and empty answers are passed on", async () => {
   const { logprobs } = (await api.complete({ ...greedy, logprobs: 1 })).choices[0];
   assert.deepEqual(logprobs.token_logprobs, [-3, -3]);
   assert.equal(logprobs.top_logprobs[1].A, -1);
-  assert.equal(textOf(await api.complete({ ...greedy, echo: true })), `${R} c d`);
-  assert.equal(textOf(await api.complete({ ...greedy, echo: true, max_tokens: 0 })), R);
+  assert.equal(readReplyText(await api.complete({ ...greedy, echo: true })), `${R} c d`);
+  assert.equal(readReplyText(await api.complete({ ...greedy, echo: true, max_tokens: 0 })), R);
 });
 
 test("each cache scope has its own salt", async () => {
@@ -201,14 +210,14 @@ test("an answer moves unchanged when its vLLM dies, and a changed vLLM is not us
   const members = [await startMember(), await startMember()];
   const pool = await stack({ backend: members.map(({ url }) => url) });
   t.after(() => pool.stop());
-  const expected = textOf(await api.complete(SAMPLED));
+  const expected = readReplyText(await api.complete(SAMPLED));
   const releases = members.map(({ server }) => holdAt(server, 10));
   const chunks = await pool.open(SAMPLED);
   const first = await take(chunks, 2);
   const lost = members.find(({ server }) => server.running > 0);
   lost.server.stop();
   for (const release of releases) release();
-  assert.equal(textOf([...first, ...(await Array.fromAsync(chunks))]), expected);
+  assert.equal(readReplyText([...first, ...(await Array.fromAsync(chunks))]), expected);
 
   await eventually(() => !lost.member.server.isUp);
   await lost.server.start();

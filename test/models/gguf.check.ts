@@ -4,7 +4,7 @@ import { test } from "node:test";
 import recorded from "../fixtures/mtp-drafts.json" with { type: "json" };
 import { range } from "../support/random.ts";
 import { scratch } from "../support/scratch.ts";
-import { EDGE, OFF, ON, R, stack, statusOf, textOf, user } from "../support/stack.ts";
+import { EDGE, fetchStatus, OFF, ON, R, readReplyText, stack, user } from "../support/stack.ts";
 import { writeGguf } from "../support/tiny-gguf.ts";
 
 async function serving(t, kind, options) {
@@ -23,16 +23,16 @@ test("a GGUF model completes, chats, stops and reuses a prefix", async (t) => {
     max_tokens: 12,
     ...ON,
   });
-  assert.equal(textOf(copy), " c d e f a b c d e f a b");
+  assert.equal(readReplyText(copy), " c d e f a b c d e f a b");
   assert.ok(copy.speculation.steps < 6);
   const { choices } = await api.complete({ prompt: " u", temperature: 0 });
   assert.deepEqual([choices[0].text, choices[0].finish_reason], [" v w x y z", "stop"]);
 
   const chat = (content) =>
     api.complete({ messages: user(content), temperature: 0, max_tokens: 3 });
-  assert.equal(textOf(await chat(`${R} one`)), " a b c");
+  assert.equal(readReplyText(await chat(`${R} one`)), " a b c");
   assert.ok((await chat(`${R} two`)).usage.prompt_tokens_details.cached_tokens > 14);
-  const { engine, device, notices } = await statusOf(api.backends[0]);
+  const { engine, device, notices } = await fetchStatus(api.backends[0]);
   assert.deepEqual([engine, device, notices], ["llama", "CPU", []]);
 });
 
@@ -44,7 +44,7 @@ test("a model's own head drafts text that has nothing to copy", async (t) => {
   const forced = { min_nodes: 4, learn: false };
   const ngrams = await api.complete({ ...body, speculation: { ...forced, drafter: "ngram" } });
   const head = await api.complete({ ...body, speculation: forced, cache_salt: "head" });
-  assert.deepEqual([textOf(ngrams), textOf(head)], [expected, expected]);
+  assert.deepEqual([readReplyText(ngrams), readReplyText(head)], [expected, expected]);
   assert.ok(ngrams.speculation.accepted_by.backend < 3, JSON.stringify(ngrams.speculation));
   assert.ok(head.speculation.accepted_by.backend >= 12, JSON.stringify(head.speculation));
 });
@@ -67,12 +67,12 @@ for (const [kind, notice, speculates] of [
     }));
     const expected = [];
     for (const [i, body] of requests.entries())
-      expected.push(textOf(await api.complete({ ...body, ...OFF, cache_salt: `${i}` })));
+      expected.push(readReplyText(await api.complete({ ...body, ...OFF, cache_salt: `${i}` })));
     const replies = await Promise.all(
       requests.map((body, i) => api.complete({ ...body, ...(i % 3 ? ON : EDGE) })),
     );
     assert.deepEqual(
-      replies.map((reply) => textOf(reply)),
+      replies.map((reply) => readReplyText(reply)),
       expected,
     );
     assert.equal(

@@ -4,7 +4,7 @@ import { findCheckpoint } from "../../gpu-backend/model-files/checkpoint.ts";
 import { readTokenizer } from "../../gpu-backend/tokenizer/tokenizer-files.ts";
 import reference from "../fixtures/gpt2.json" with { type: "json" };
 import { checkDraftersAgree } from "../support/drafters.ts";
-import { chain, checkTrees, engineOf, largestGap, plainPass } from "../support/engine.ts";
+import { chain, checkTrees, largestGap, openTestEngine, plainPass } from "../support/engine.ts";
 import { range, seeded } from "../support/random.ts";
 
 const MODEL = "openai-community/gpt2";
@@ -18,7 +18,7 @@ test("the tokenizer matches transformers", async () => {
 
 for (const name of ["native", "onnx"]) {
   describe(`on ${name}`, async () => {
-    const engine = await engineOf(MODEL, { engine: name });
+    const engine = await openTestEngine(MODEL, { engine: name });
     after(() => engine.close());
 
     test("f32 logits are within 1e-3 of transformers", async (t) => {

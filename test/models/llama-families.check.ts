@@ -6,7 +6,7 @@ import { GgufTokenizer } from "../../gpu-backend/engines/llama-cpp/tokenizer.ts"
 import { assertClose } from "../support/engine.ts";
 import { range } from "../support/random.ts";
 import { scratch } from "../support/scratch.ts";
-import { OFF, ON, R, stack, textOf, user } from "../support/stack.ts";
+import { OFF, ON, R, readReplyText, stack, user } from "../support/stack.ts";
 import { writeGguf } from "../support/tiny-gguf.ts";
 
 const data = process.env.OUTRIDER_TEST_DATA;
@@ -48,7 +48,7 @@ for (const [kind, template] of [
 
       const fresh = await api.complete({ ...body, ...OFF, cache_salt: question });
       assert.equal(fresh.usage.prompt_tokens_details.cached_tokens, 0);
-      assert.deepEqual(textOf(reply), textOf(fresh));
+      assert.deepEqual(readReplyText(reply), readReplyText(fresh));
       const logprobs = (one) => one.choices[0].logprobs.content.map(({ logprob }) => logprob);
       assertClose(logprobs(reply), logprobs(fresh), 5e-3);
     }
@@ -78,10 +78,10 @@ for (const [kind, kvCacheMb] of [
     }));
     const expected = [];
     for (const [i, body] of requests.entries())
-      expected.push(textOf(await api.complete({ ...body, ...OFF, cache_salt: `${i}` })));
+      expected.push(readReplyText(await api.complete({ ...body, ...OFF, cache_salt: `${i}` })));
     const replies = await Promise.all(requests.map((body) => api.complete({ ...body, ...ON })));
     assert.deepEqual(
-      replies.map((reply) => textOf(reply)),
+      replies.map((reply) => readReplyText(reply)),
       expected,
     );
     assert.ok(replies.some(({ speculation }) => speculation.accepted > 0));

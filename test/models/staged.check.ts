@@ -4,7 +4,7 @@ import { SplitModel } from "../../sdk/split.ts";
 import { fitted, WORKER_URL } from "../support/fitted.ts";
 import { seeded } from "../support/random.ts";
 import { assertSameText } from "../support/same-text.ts";
-import { OFF, stack, textOf } from "../support/stack.ts";
+import { OFF, readReplyText, stack } from "../support/stack.ts";
 import { checkRejections } from "../support/staged.ts";
 
 const model = "openai-community/gpt2";
@@ -39,6 +39,6 @@ test("every staged mode gives GPT-2's plain text, through the whole stack", asyn
   t.after(() => ends.close());
   for (const request of REQUESTS) {
     const { text } = await ends.create({ ...request, speculation: { min_nodes: 4, max_nodes: 4 } });
-    assert.equal(text, textOf(await plain.complete({ ...request, ...OFF })));
+    assert.equal(text, readReplyText(await plain.complete({ ...request, ...OFF })));
   }
 });

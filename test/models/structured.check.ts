@@ -3,7 +3,17 @@ import assert from "node:assert/strict";
 import { after, test } from "node:test";
 import Ajv from "ajv";
 import { coverage } from "../../bench/structured/coverage.ts";
-import { EDGE, OFF, ON, stack, statusOf, take, textOf, tinyModel, user } from "../support/stack.ts";
+import {
+  EDGE,
+  fetchStatus,
+  OFF,
+  ON,
+  readReplyText,
+  stack,
+  take,
+  tinyModel,
+  user,
+} from "../support/stack.ts";
 
 const api = await stack({ backends: 2 });
 after(api.stop);
@@ -38,12 +48,12 @@ const readArguments = (reply) =>
 
 test("an answer follows its schema, with any drafts, streamed or not", async () => {
   const request = askFor(listOf(3));
-  const text = textOf(await api.complete({ ...request, ...OFF }));
+  const text = readReplyText(await api.complete({ ...request, ...OFF }));
   assert.ok(isValid(listOf(3), text), text);
   const drafted = await api.complete({ ...request, ...ON });
   assert.ok(drafted.speculation.accepted_by.backend > 10);
-  assert.equal(textOf(drafted), text);
-  assert.equal(textOf(await api.stream({ ...request, ...EDGE })), text);
+  assert.equal(readReplyText(drafted), text);
+  assert.equal(readReplyText(await api.stream({ ...request, ...EDGE })), text);
 });
 
 test("json_object gives an object, and an unsupported keyword gets a 400 that names it", async () => {
@@ -53,7 +63,7 @@ test("json_object gives an object, and an unsupported keyword gets a 400 that na
     ...closes,
     response_format: { type: "json_object" },
   });
-  assert.equal(textOf(object), "{}");
+  assert.equal(readReplyText(object), "{}");
   const { status, body } = await api.attempt({ ...askFor({ uniqueItems: true }), stream: true });
   assert.deepEqual(
     [status, body.error.code, body.error.param],
@@ -68,7 +78,7 @@ test("when a backend is killed in the middle of a forced call, another finishes 
   const request = { ...BASE, tools, tool_choice: { type: "function", function: { name: "save" } } };
   const chunks = await api.open({ ...request, ...OFF });
   const first = await take(chunks, 4);
-  const loads = await Promise.all(api.backends.map((one) => statusOf(one)));
+  const loads = await Promise.all(api.backends.map((one) => fetchStatus(one)));
   api.backends.find((_, i) => loads[i].sequences > 0).process.kill("SIGKILL");
   const all = [...first, ...(await Array.fromAsync(chunks))];
   assert.ok(isValid(parameters, readArguments(all)));

@@ -8,7 +8,7 @@ import { DeviceDrafter } from "../../sdk/device.ts";
 import { APIError, Outrider } from "../../sdk/index.ts";
 import { fitted, WORKER_URL } from "../support/fitted.ts";
 import { range } from "../support/random.ts";
-import { caller, OFF, stack, textOf } from "../support/stack.ts";
+import { caller, OFF, readReplyText, stack } from "../support/stack.ts";
 
 const api = await stack({
   ...(await fitted()),
@@ -24,7 +24,7 @@ after(() => {
 
 const REQUEST = { prompt: "! a", temperature: 0.8, seed: 3, max_tokens: 60, ignore_eos: true };
 const MODEL = { speculation: { drafter: "model", min_nodes: 8, learn: false } };
-const expected = textOf(await client.completions.create({ ...REQUEST, ...OFF }));
+const expected = readReplyText(await client.completions.create({ ...REQUEST, ...OFF }));
 
 /** A device of the test's own, which answers each request for a draft as `reply` says. */
 async function fakeDevice(reply, session) {
@@ -61,7 +61,7 @@ test("a device's drafts are accepted, turn after turn, and the text is that of p
   await device.attach(session);
   assert.deepEqual(await device.ready, { provider: "wasm" });
   const first = await session.completions.create({ ...REQUEST, ...MODEL });
-  assert.equal(textOf(first), expected);
+  assert.equal(readReplyText(first), expected);
   assert.ok(first.speculation.accepted_by.device > 10, JSON.stringify(first.speculation));
   const second = await session.completions.create({ ...REQUEST, ...MODEL });
   assert.ok(second.speculation.accepted_by.device > 10);
@@ -82,7 +82,7 @@ test("a device that has only a session token can join in the middle of an answer
   await once(idle.socket, "message");
   await guest.attach(session);
   assert.equal((await idle.closed).code, CLOSED.replaced);
-  assert.equal(textOf(await answer), expected);
+  assert.equal(readReplyText(await answer), expected);
   const forbidden = (error) => error instanceof APIError && error.status === 403;
   await assert.rejects(guest.attach(await client.sessions.create()), forbidden);
 });
@@ -97,7 +97,10 @@ for (const [name, reply] of Object.entries({
   test(`a device that is ${name} changes no answer`, async () => {
     for (const speculation of [{ min_nodes: 4 }, MODEL.speculation]) {
       const { session, frames, socket } = await fakeDevice(reply);
-      assert.equal(textOf(await session.completions.create({ ...REQUEST, speculation })), expected);
+      assert.equal(
+        readReplyText(await session.completions.create({ ...REQUEST, speculation })),
+        expected,
+      );
       assert.equal(frames[0].type, "open");
       socket.close();
     }

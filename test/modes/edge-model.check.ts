@@ -4,7 +4,7 @@ import { fitted } from "../support/fitted.ts";
 import { range } from "../support/random.ts";
 import { variedRequests } from "../support/requests.ts";
 import { assertSameText } from "../support/same-text.ts";
-import { eventually, OFF, stack, textOf } from "../support/stack.ts";
+import { eventually, OFF, readReplyText, stack } from "../support/stack.ts";
 
 const api = await stack(await fitted());
 after(api.stop);
@@ -16,7 +16,7 @@ test("text streams while the model loads, and the model is loaded once", async (
   const request = { prompt: " u", temperature: 0 };
   const replies = await Promise.all(range(3).map(() => api.complete(request)));
   assert.deepEqual(
-    replies.map((reply) => textOf(reply)),
+    replies.map((reply) => readReplyText(reply)),
     range(3).map(() => " v w x y z"),
   );
   await eventually(() => loads() > 0);
@@ -50,7 +50,10 @@ test("rejection sampling accepts drafts, leaves the seed's text, and obeys the f
   const request = { prompt: " a", temperature: 1.5, max_tokens: 40, ignore_eos: true, seed: 1 };
   const sampled = await api.complete({ ...request, speculation });
   assert.ok(sampled.speculation.accepted_by.edge > 5, JSON.stringify(sampled.speculation));
-  assert.notEqual(textOf(sampled), textOf(await api.complete({ ...request, ...OFF })));
+  assert.notEqual(
+    readReplyText(sampled),
+    readReplyText(await api.complete({ ...request, ...OFF })),
+  );
   await assertSameText(
     api,
     [

@@ -7,7 +7,7 @@ import { softmax, sum } from "../../core/util/statistics.ts";
 import { rankDraftTokens } from "../../wasm/draft-model/draft-top-k.ts";
 import { rejectionRule, rejectionSample } from "../../wasm/rejection/rejection-rule.ts";
 import { verifyTree } from "../../wasm/verify-tree.ts";
-import { distribution, fits, PLAIN, samplerOf } from "../support/distributions.ts";
+import { createSampler, distribution, fits, PLAIN } from "../support/distributions.ts";
 import { range, seeded } from "../support/random.ts";
 
 const [P, Q] = [
@@ -32,7 +32,7 @@ function drawsFrom(weights, count) {
   return draws;
 }
 
-const target = samplerOf(P.map(Math.log));
+const target = createSampler(P.map(Math.log));
 const resample = (position, draws, shares = Q) =>
   rejectionSample(target, PLAIN, position, draws, proposalOf(shares));
 
@@ -53,7 +53,7 @@ test("siblings keep the distribution, under every filter, from a sparse proposal
   const guessed = softmax(logits.slice(0, 280).map((logit) => logit + random.bell()));
   const sparse = guessed.map((share) => (share > 0.01 ? share : 0));
   const proposal = proposalOf(sparse).filter(([token]) => sparse[token] > 0);
-  const sampler = samplerOf(logits);
+  const sampler = createSampler(logits);
   for (const options of [
     { topK: 40 },
     { temperature: 0.6, topP: 0.8 },
@@ -71,7 +71,7 @@ test("a proposal that is the target's own is always accepted, and a disjoint one
     const draws = drawsFrom(P, 1);
     assert.equal(resample(position, draws, P), draws[0]);
   }
-  const blind = samplerOf([0, 0, Number.NEGATIVE_INFINITY]);
+  const blind = createSampler([0, 0, Number.NEGATIVE_INFINITY]);
   assert.ok(
     fits((position) => rejectionSample(blind, PLAIN, position, [2], [[2, 0]]), [0.5, 0.5, 0]),
   );
@@ -112,9 +112,9 @@ for (const [name, draw] of Object.entries({
 
 /** Two tokens from two Markov chains, by the real drafter and the real verifier. */
 async function answersBy(isSampled, prune) {
-  const rowsOf = () => range(4).map(() => Float32Array.from(range(4), () => random.bell()));
-  const [truth, guess] = [rowsOf(), rowsOf()];
-  const [sampler, drafter] = [samplerOf(truth[0]), samplerOf(guess[0])];
+  const drawRows = () => range(4).map(() => Float32Array.from(range(4), () => random.bell()));
+  const [truth, guess] = [drawRows(), drawRows()];
+  const [sampler, drafter] = [createSampler(truth[0]), createSampler(guess[0])];
   const answers = [];
   for (const seed of range(40_000)) {
     const sampling = { ...GREEDY, seed, temperature: 1 };

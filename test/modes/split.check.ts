@@ -9,7 +9,7 @@ import { SplitModel } from "../../sdk/split.ts";
 import { capture } from "../support/capture.ts";
 import { fitted, WORKER_URL } from "../support/fitted.ts";
 import { variedRequests } from "../support/requests.ts";
-import { caller, OFF, R, stack, textOf } from "../support/stack.ts";
+import { caller, OFF, R, readReplyText, stack } from "../support/stack.ts";
 
 const api = await stack({ ...(await fitted()), staged: "split", maxRunning: 4 });
 const model = new SplitModel({ baseURL: api.url, workerURL: WORKER_URL });
@@ -27,7 +27,7 @@ for (const speculation of [{ max_nodes: 0 }, { min_nodes: 8 }, {}]) {
         api.complete({ ...request, ...OFF }),
         model.create({ ...request, speculation }),
       ]);
-      assert.equal(own.text, textOf(plain), JSON.stringify(request));
+      assert.equal(own.text, readReplyText(plain), JSON.stringify(request));
       assert.equal(own.finish_reason, plain.choices[0].finish_reason);
       assert.equal(own.usage.completion_tokens, plain.usage.completion_tokens);
       accepted += own.speculation.accepted;
@@ -49,7 +49,7 @@ test("long prompts go up in chunks, and answers that share the backend fill its 
   );
   for (const [i, { text, link }] of answers.entries()) {
     assert.ok(link.prompt_chunks > 4);
-    assert.equal(text, textOf(await api.complete({ ...requests[i], ...OFF })));
+    assert.equal(text, readReplyText(await api.complete({ ...requests[i], ...OFF })));
   }
 });
 

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { assertClose, checkTrees, engineOf, plainPass } from "../support/engine.ts";
+import { assertClose, checkTrees, openTestEngine, plainPass } from "../support/engine.ts";
 import { fitted } from "../support/fitted.ts";
 import { seeded } from "../support/random.ts";
 import { variedRequests } from "../support/requests.ts";
@@ -12,7 +12,10 @@ const { model, draftModel } = await fitted();
 
 for (const staged of ["early-exit", "hierarchical", "split"]) {
   test(`cut for ${staged}, a model gives the logits of its whole graph, for trees too`, async () => {
-    const [whole, cut] = [await engineOf(model), await engineOf(model, { draftModel, staged })];
+    const [whole, cut] = [
+      await openTestEngine(model),
+      await openTestEngine(model, { draftModel, staged }),
+    ];
     const tokens = seeded(1).list(40, 256);
     const expected = await plainPass(whole, tokens);
     assert.ok(cut.stages.length > 1);

@@ -5,7 +5,7 @@ import { test } from "node:test";
 import { run, serve } from "../support/command.ts";
 import { fitted } from "../support/fitted.ts";
 import { scratch } from "../support/scratch.ts";
-import { caller, eventually, R, stack, textOf, tinyModel } from "../support/stack.ts";
+import { caller, eventually, R, readReplyText, stack, tinyModel } from "../support/stack.ts";
 
 /** A user's shell: their own Node, and nothing that npm set for this project's scripts. */
 const env = Object.fromEntries(
@@ -44,9 +44,11 @@ test("the packed command serves on both checkpoint engines outside the checkout,
     const json_schema = { name: "answer", schema: { const: [1] } };
     const response_format = { type: "json_schema", json_schema };
     const constrained = await caller(server.url).complete({ prompt: R, response_format });
-    assert.deepEqual(JSON.parse(textOf(constrained)), [1]);
+    assert.deepEqual(JSON.parse(readReplyText(constrained)), [1]);
     assert.equal(
-      textOf(await caller(server.url).complete({ prompt: R, temperature: 0, max_tokens: 2 })),
+      readReplyText(
+        await caller(server.url).complete({ prompt: R, temperature: 0, max_tokens: 2 }),
+      ),
       " c d",
     );
     process.kill(-server.child.pid, "SIGINT");

@@ -7,7 +7,7 @@ import { WORKER } from "../../local/edge.ts";
 import { readEvents } from "../../sdk/events.ts";
 import { APIError, ConnectionError, Outrider, OutriderError } from "../../sdk/index.ts";
 import { cutAt, damaged } from "../support/arbitraries.ts";
-import { eventually, OFF, R, stack, statusOf, textOf, user } from "../support/stack.ts";
+import { eventually, fetchStatus, OFF, R, readReplyText, stack, user } from "../support/stack.ts";
 
 const api = await stack({ variables: { OUTRIDER_API_KEYS: "ann:key" } });
 after(api.stop);
@@ -32,8 +32,8 @@ test("it completes, streams, and manages the datastore", async () => {
   assert.equal((await client.datastore.add({ documents: [R] })).added.tokens, 14);
   assert.equal((await client.datastore.stats({ model: "tiny" })).tokens, 14);
   assert.equal((await client.datastore.clear()).tokens, 0);
-  assert.equal(textOf(await client.completions.create(request)), EXPECTED);
-  assert.equal(textOf(await Array.fromAsync(client.completions.stream(request))), EXPECTED);
+  assert.equal(readReplyText(await client.completions.create(request)), EXPECTED);
+  assert.equal(readReplyText(await Array.fromAsync(client.completions.stream(request))), EXPECTED);
 });
 
 test("a session works through a token, and replays its last turn", async () => {
@@ -42,7 +42,7 @@ test("a session works through a token, and replays its last turn", async () => {
     session.id,
   );
   const answer = await inBrowser.chat.create({ messages: user("Hi"), max_tokens: 5 });
-  assert.equal(textOf(await Array.fromAsync(inBrowser.replay())), textOf(answer));
+  assert.equal(readReplyText(await Array.fromAsync(inBrowser.replay())), readReplyText(answer));
   await session.delete();
   await assert.rejects(session.get(), { status: 404, code: "session_not_found" });
 });
@@ -52,7 +52,7 @@ test("a session's stream resumes as often as it breaks, with nothing lost or rep
   const chunks = clientWith({ fetch: breaking(2500) })
     .sessions.open(id)
     .completions.stream(request);
-  assert.equal(textOf(await Array.fromAsync(chunks)), EXPECTED);
+  assert.equal(readReplyText(await Array.fromAsync(chunks)), EXPECTED);
 });
 
 test("a turn whose reply was lost is retried, and counts once", async () => {
@@ -60,7 +60,7 @@ test("a turn whose reply was lost is retried, and counts once", async () => {
   const answer = await clientWith({ fetch: breaking(20, 2) })
     .sessions.open(session.id)
     .completions.create(request);
-  assert.equal(textOf(answer), EXPECTED);
+  assert.equal(readReplyText(answer), EXPECTED);
   assert.equal((await session.get()).messages.length, 2);
 });
 
@@ -100,7 +100,7 @@ test("aborting, or leaving the loop, stops the work", async () => {
     { name: "AbortError" },
   );
   for await (const _ of client.completions.stream(long)) break;
-  await eventually(async () => (await statusOf(api.backends[0])).sequences === 0);
+  await eventually(async () => (await fetchStatus(api.backends[0])).sequences === 0);
   await eventually(() => api.logs.filter((line) => line.includes('"cancelled"')).length === 2);
 });
 
@@ -131,7 +131,10 @@ test("it runs in a Worker", async (t) => {
     workers: [{ config }],
   });
   t.after(() => miniflare.dispose());
-  assert.equal(textOf(await (await miniflare.dispatchFetch("http://localhost")).json()), EXPECTED);
+  assert.equal(
+    readReplyText(await (await miniflare.dispatchFetch("http://localhost")).json()),
+    EXPECTED,
+  );
 });
 
 const STREAM = new TextEncoder().encode(

@@ -12,13 +12,13 @@ const WRAPPER = readFileSync(new URL("instrumented-worker.js", import.meta.url),
 
 /**
  * `isolates` lists `{ folder, outbound }`: a build other than this one's, and a function that answers
- * the isolate's `fetch` in place of the network. `hostOf` gives the isolate that runs a class of object.
+ * the isolate's `fetch` in place of the network. `chooseHost` gives the isolate that runs a class of object.
  */
 export async function deployment({
   variables,
   bindings = {},
   isolates = [{}],
-  hostOf = () => 0,
+  chooseHost = () => 0,
   tail = false,
 }) {
   const logs = [];
@@ -28,7 +28,7 @@ export async function deployment({
     ...Object.entries(bindings),
     ...OBJECTS.map((exportName) => [
       exportName.toUpperCase(),
-      { type: "durable-object", worker: nameWorker(hostOf(exportName)), exportName },
+      { type: "durable-object", worker: nameWorker(chooseHost(exportName)), exportName },
     ]),
   ]);
   const writeConfig = (name, folder) => ({

@@ -6,7 +6,7 @@ import { range } from "./random.ts";
 export const PLAIN = { seed: 1, choice: 0, temperature: 1, topK: 0, topP: 1, minP: 0 };
 const DRAWS = 40_000;
 
-export function samplerOf(logits) {
+export function createSampler(logits) {
   const sampler = new Sampler(loadKernel("sampler"), logits.length);
   sampler.logits.set(logits);
   return sampler;

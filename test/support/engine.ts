@@ -3,7 +3,7 @@ import { openEngine, prepareModel } from "../../gpu-backend/loader/prepare-model
 import reference from "../fixtures/tiny.json" with { type: "json" };
 import { range } from "./random.ts";
 
-export async function engineOf(model, flags = {}) {
+export async function openTestEngine(model, flags = {}) {
   const all = { model, quant: "f32", threads: 1, maxRunning: 32, kvCacheMb: 128, ...flags };
   return (await openEngine(await prepareModel(all, () => {}), all)).engine;
 }
@@ -15,7 +15,7 @@ export const chain = (cache, tokens, firstLogitRow = 0) => ({
   parents: tokens.map((_, row) => row - 1),
 });
 
-export function rowsOf(engine, logits) {
+export function splitLogits(engine, logits) {
   const size = engine.limits.vocabSize;
   return range(logits.length / size).map((row) => logits.slice(row * size, (row + 1) * size));
 }
@@ -23,7 +23,7 @@ export function rowsOf(engine, logits) {
 /** The logits after each token, from one pass with no cache. */
 export async function plainPass(engine, tokens) {
   const [logits] = await engine.forward([chain(999, tokens)]);
-  return rowsOf(engine, logits);
+  return splitLogits(engine, logits);
 }
 
 export async function append(engine, cache, tokens) {
@@ -68,7 +68,7 @@ export async function checkTrees(engine, random, { rounds, nodes, tolerance }) {
       return { cache, tokens, parents, firstLogitRow: 0 };
     });
     const pathTo = (part, row) => (row < 0 ? [] : [...pathTo(part, part.parents[row]), row]);
-    const results = (await engine.forward(parts)).map((logits) => rowsOf(engine, logits));
+    const results = (await engine.forward(parts)).map((logits) => splitLogits(engine, logits));
     const kept = parts.map((part) => pathTo(part, random.below(part.tokens.length)));
     for (const [cache, rows] of kept.entries()) engine.keep(cache, rows);
 

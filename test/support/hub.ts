@@ -10,7 +10,7 @@ export const COMMIT = "a".repeat(40);
 const isLarge = (name) => /\.(safetensors|gguf)$/.test(name);
 
 /** As on the hub: a large file's SHA-256, and a small one's hash as a Git object. */
-export function etagOf(name, bytes) {
+export function computeEtag(name, bytes) {
   const hash = isLarge(name)
     ? createHash("sha256")
     : createHash("sha1").update(`blob ${bytes.length}\0`);
@@ -85,7 +85,7 @@ export async function hub(t, folder) {
     if (!existsSync(join(cwd, name)))
       return response.writeHead(404, { "x-error-code": "EntryNotFound" }).end();
     const bytes = readFileSync(join(cwd, name));
-    const etag = `"${etagOf(name, bytes)}"`;
+    const etag = `"${computeEtag(name, bytes)}"`;
     if (kind === "resolve-cache") return send(request, response, commit, name, { etag });
     const facts = { "x-repo-commit": commit, "x-linked-etag": etag };
     if (!isLarge(name))

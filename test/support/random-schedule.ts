@@ -1,5 +1,5 @@
 /** Drives an engine as a busy scheduler might, within its limits, and checks every row that it keeps. */
-import { largestGap, rowsOf } from "./engine.ts";
+import { largestGap, splitLogits } from "./engine.ts";
 import { range } from "./random.ts";
 
 /**
@@ -63,7 +63,7 @@ export async function runRandomSchedule(engine, plain, random, { steps, longest 
     const parts = shuffled
       .slice(0, 1 + random.below(running))
       .map(([, cache]) => createPart(cache));
-    const results = (await engine.forward(parts)).map((logits) => rowsOf(engine, logits));
+    const results = (await engine.forward(parts)).map((logits) => splitLogits(engine, logits));
 
     for (const [i, { cache, tokens, parents, firstLogitRow, draftRows }] of parts.entries()) {
       const pathTo = (row) => (row < 0 ? [] : [...pathTo(parents[row]), row]);

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { sum } from "../../core/util/statistics.ts";
-import { OFF, textOf } from "./stack.ts";
+import { OFF, readReplyText } from "./stack.ts";
 
 /** Sends each request to `api` with `speculation`, and to `plain` with none. Returns the summed counts. */
 export async function assertSameText(api, requests, speculation, plain = api) {
@@ -11,7 +11,7 @@ export async function assertSameText(api, requests, speculation, plain = api) {
       api.complete({ ...request, speculation: { learn: false, ...speculation } }),
     ]);
     for (const { index } of off.choices)
-      assert.equal(textOf(on, index), textOf(off, index), JSON.stringify(request));
+      assert.equal(readReplyText(on, index), readReplyText(off, index), JSON.stringify(request));
     counts.push({
       ...on.speculation,
       ...on.speculation.accepted_by,

@@ -92,7 +92,7 @@ export async function take(chunks, count) {
 }
 
 /** The text of one choice, from a whole reply or from a list of chunks. */
-export function textOf(reply, index = 0) {
+export function readReplyText(reply, index = 0) {
   return [reply]
     .flat()
     .flatMap((one) => one.choices ?? assert.fail(JSON.stringify(one)))
@@ -103,7 +103,7 @@ export function textOf(reply, index = 0) {
 
 export const user = (content) => [{ role: "user", content }];
 
-export const statusOf = async ({ url }, headers) =>
+export const fetchStatus = async ({ url }, headers) =>
   (await fetch(`${url}/status`, { headers })).json();
 
 /** Polls. The deadline only keeps a broken test from hanging. */

@@ -5,7 +5,7 @@ import { loadKernel } from "../../gpu-backend/built.ts";
 import { prepareModel } from "../../gpu-backend/loader/prepare-model.ts";
 import { HierarchicalVerifier } from "../../gpu-backend/modes/staged/hierarchical.ts";
 import { Sampler } from "../../wasm/sampler.ts";
-import { chain, engineOf, largestGap, plainPass } from "./engine.ts";
+import { chain, largestGap, openTestEngine, plainPass } from "./engine.ts";
 import { range } from "./random.ts";
 
 /**
@@ -14,7 +14,7 @@ import { range } from "./random.ts";
  */
 export async function checkRejections({ model, draftModel }, guess, steps) {
   const flags = { draftModel, staged: "hierarchical" };
-  const [whole, engine] = [await engineOf(model), await engineOf(model, flags)];
+  const [whole, engine] = [await openTestEngine(model), await openTestEngine(model, flags)];
   const { staging } = await prepareModel({ model, quant: "f32", ...flags }, () => {});
   const { vocabSize } = engine.limits;
   const truth = [40, 41, 42];

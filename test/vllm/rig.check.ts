@@ -11,7 +11,16 @@ import { join } from "node:path";
 import { createInterface } from "node:readline";
 import { after, before, test } from "node:test";
 import { scratch } from "../support/scratch.ts";
-import { backend, eventually, OFF, stack, statusOf, take, textOf, user } from "../support/stack.ts";
+import {
+  backend,
+  eventually,
+  fetchStatus,
+  OFF,
+  readReplyText,
+  stack,
+  take,
+  user,
+} from "../support/stack.ts";
 import { findFreePort, vllmFlags } from "../support/vllm.ts";
 
 const VLLM = process.env.OUTRIDER_TEST_VLLM;
@@ -131,7 +140,7 @@ const cases = {
   "for a forced tool call": CALL,
 };
 const plain = new Map();
-const describe = (reply) => textOf(reply) || reply.choices[0].message.tool_calls[0].function;
+const describe = (reply) => readReplyText(reply) || reply.choices[0].message.tool_calls[0].function;
 
 for (const [name, request] of Object.entries(cases)) {
   test(`drafts are accepted, and leave the text alone, ${name}`, async (t) => {
@@ -236,12 +245,12 @@ test("an answer moves to a second vLLM unchanged, and ends clearly when none is 
   const chunks = await api.open({ ...PENALISED, ...OFF });
   const first = await take(chunks, 3);
   const running = await Promise.all(
-    servers.map(async (one) => (await statusOf(one.backend)).sequences),
+    servers.map(async (one) => (await fetchStatus(one.backend)).sequences),
   );
   const [lost, left] = running[0] === 1 ? servers : servers.toReversed();
   assert.deepEqual(running.toSorted(), [0, 1]);
   lost.kill();
-  assert.equal(textOf([...first, ...(await Array.fromAsync(chunks))]), plain.get(PENALISED));
+  assert.equal(readReplyText([...first, ...(await Array.fromAsync(chunks))]), plain.get(PENALISED));
 
   const last = await api.open({ ...PENALISED, ...OFF });
   await take(last, 1);

@@ -2,8 +2,8 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { isAllowed } from "../../core/grammar/grammar.ts";
 import { sum } from "../../core/util/statistics.ts";
-import { distribution, fits, PLAIN, samplerOf } from "../support/distributions.ts";
-import { engineOf, plainPass } from "../support/engine.ts";
+import { createSampler, distribution, fits, PLAIN } from "../support/distributions.ts";
+import { openTestEngine, plainPass } from "../support/engine.ts";
 import { range, seeded } from "../support/random.ts";
 import { scratch } from "../support/scratch.ts";
 import { writeVariant } from "../support/tiny-checkpoint.ts";
@@ -20,7 +20,7 @@ for (const options of [
   { temperature: 1.6, topK: 12, topP: 0.9, minP: 0.05 },
 ]) {
   test(`draws pass a chi-square test with ${JSON.stringify(options)}`, () => {
-    const [sampler, draw] = [samplerOf(logits), { ...PLAIN, ...options }];
+    const [sampler, draw] = [createSampler(logits), { ...PLAIN, ...options }];
     const expected = distribution(logits, draw);
     assert.ok(
       fits((position) => sampler.sample(draw, position), expected),
@@ -41,7 +41,7 @@ test("a mask comes before the filters, so draws are from what they leave of the 
   const row = Float32Array.from(range(71), (token) => Math.sin(token));
   const mask = Uint32Array.of(0x8000_0a51, 0xffff_ffff, 0x45);
   const allowed = row.map((logit, token) => (isAllowed(mask, token) ? logit : -Infinity));
-  const [sampler, draw] = [samplerOf(row), { ...PLAIN, topK: 30, topP: 0.9 }];
+  const [sampler, draw] = [createSampler(row), { ...PLAIN, topK: 30, topP: 0.9 }];
   sampler.applyMask(mask);
   assert.deepEqual(sampler.logits, allowed);
   assert.ok(fits((position) => sampler.sample(draw, position), distribution(allowed, draw)));
@@ -50,19 +50,19 @@ test("a mask comes before the filters, so draws are from what they leave of the 
 });
 
 test("the chi-square test fails a sampler that takes a draft on trust once in a hundred", () => {
-  const sampler = samplerOf(logits);
+  const sampler = createSampler(logits);
   const biased = (position) => (position % 100 === 0 ? 3 : sampler.sample(PLAIN, position));
   assert.ok(!fits(biased, distribution(logits, PLAIN)));
 });
 
 test("the chi-square test fails a sampler whose temperature is a tenth too high", () => {
-  const sampler = samplerOf(logits);
+  const sampler = createSampler(logits);
   const biased = (position) => sampler.sample({ ...PLAIN, temperature: 1.1 }, position);
   assert.ok(!fits(biased, distribution(logits, PLAIN)));
 });
 
 test("neighbouring positions are independent", () => {
-  const sampler = samplerOf([0, 0, 0, 0]);
+  const sampler = createSampler([0, 0, 0, 0]);
   const pair = (i) => 4 * sampler.sample(PLAIN, 2 * i) + sampler.sample(PLAIN, 2 * i + 1);
   assert.ok(fits(pair, new Array(16).fill(1 / 16)));
 });
@@ -78,14 +78,14 @@ test("the token is the argmax of scaled logit plus noise, among those that the f
       topP: random.pick([1, 0, 0.5, 0.95]),
       minP: random.pick([0, 0.1]),
     };
-    const sampler = samplerOf(row);
+    const sampler = createSampler(row);
     const scores = distribution(row, draw).map((p, i) => Math.log(p) + sampler.noise(draw, 5, i));
     assert.equal(sampler.sample(draw, 5), scores.indexOf(Math.max(...scores)));
   }
 });
 
 test("a seed gives the tokens that it has always given", () => {
-  const sampler = samplerOf(new Float32Array(1000));
+  const sampler = createSampler(new Float32Array(1000));
   const draw = { ...PLAIN, seed: 42, choice: 1 };
   assert.deepEqual(
     range(4).map((position) => sampler.sample(draw, position)),
@@ -94,7 +94,7 @@ test("a seed gives the tokens that it has always given", () => {
 });
 
 test("greedy takes the first of equal logits", () => {
-  assert.equal(samplerOf([1, 3, 2, 3, 3]).sample({ ...PLAIN, temperature: 0 }, 0), 1);
+  assert.equal(createSampler([1, 3, 2, 3, 3]).sample({ ...PLAIN, temperature: 0 }, 0), 1);
 });
 
 test("a row that is not a distribution gives no token", () => {
@@ -103,20 +103,20 @@ test("a row that is not a distribution gives no token", () => {
     [1, Infinity],
     [-Infinity, -Infinity],
   ]) {
-    assert.equal(samplerOf(row).sample(PLAIN, 0), undefined);
+    assert.equal(createSampler(row).sample(PLAIN, 0), undefined);
   }
 });
 
 test("top-p leaves out logits of exactly zero, on a thread where the engine has run", async () => {
   process.env.OUTRIDER_CACHE = scratch();
-  await plainPass(await engineOf(writeVariant(scratch(), "gpt2")), [1]);
-  const sampler = samplerOf([3, 0, 0, -0, 0]);
+  await plainPass(await openTestEngine(writeVariant(scratch(), "gpt2")), [1]);
+  const sampler = createSampler([3, 0, 0, -0, 0]);
   const tokens = range(100).map((position) => sampler.sample({ ...PLAIN, topP: 0.5 }, position));
   assert.deepEqual(new Set(tokens), new Set([0]));
 });
 
 test("log-probabilities sum to one, and the top tokens come best first", () => {
-  const sampler = samplerOf(logits);
+  const sampler = createSampler(logits);
   assert.ok(Math.abs(sum([...logits].map((x) => Math.exp(x - sampler.logSumExp()))) - 1) < 1e-5);
   assert.deepEqual(
     sampler.top(6),

@@ -1,7 +1,17 @@
 import assert from "node:assert/strict";
 import { after, describe, test } from "node:test";
 import { range } from "../support/random.ts";
-import { eventually, OFF, ON, R, stack, statusOf, take, textOf, user } from "../support/stack.ts";
+import {
+  eventually,
+  fetchStatus,
+  OFF,
+  ON,
+  R,
+  readReplyText,
+  stack,
+  take,
+  user,
+} from "../support/stack.ts";
 import { END, letter, TURN_END } from "../support/tiny-tokenizer.ts";
 
 const api = await stack();
@@ -29,7 +39,7 @@ describe("where an answer ends", () => {
       max_tokens: 4,
       ...predicting(" b z d e"),
     });
-    assert.equal(textOf(reply), " b c d e");
+    assert.equal(readReplyText(reply), " b c d e");
   });
 
   test("end-of-text ends an accepted run at each offset", async () => {
@@ -51,15 +61,15 @@ describe("where an answer ends", () => {
   });
 
   test("half a stop string is never streamed, but a near miss is", async () => {
-    assert.equal(textOf(await api.stream({ ...greedy, stop: " c d e" })), "");
+    assert.equal(readReplyText(await api.stream({ ...greedy, stop: " c d e" })), "");
     assert.equal(
-      textOf(await api.stream({ ...greedy, stop: " c d x", max_tokens: 4 })),
+      readReplyText(await api.stream({ ...greedy, stop: " c d x", max_tokens: 4 })),
       " c d e f",
     );
   });
 
   test("max_completion_tokens outranks max_tokens", async () => {
-    assert.equal(textOf(await api.complete({ ...chat, max_completion_tokens: 2 })), " a b");
+    assert.equal(readReplyText(await api.complete({ ...chat, max_completion_tokens: 2 })), " a b");
   });
 
   test("a prompt that overflows the context is refused", async () => {
@@ -80,8 +90,8 @@ describe("streams", () => {
   test("deltas of emoji join to the unstreamed text", async () => {
     for (const mode of [ON, OFF]) {
       const request = { prompt: "😀😀😀", temperature: 0, max_tokens: 20, ...mode };
-      assert.equal(textOf(await api.stream(request)), "😀".repeat(5));
-      assert.equal(textOf(await api.complete(request)), "😀".repeat(5));
+      assert.equal(readReplyText(await api.stream(request)), "😀".repeat(5));
+      assert.equal(readReplyText(await api.complete(request)), "😀".repeat(5));
     }
   });
 
@@ -112,7 +122,7 @@ describe("streams", () => {
   test("a trace names who drafted each token", async () => {
     const chunks = await api.stream({ ...greedy, speculation: { ...ON.speculation, trace: true } });
     const tokens = chunks.flatMap((chunk) => chunk.trace?.tokens ?? []);
-    assert.equal(tokens.map((token) => token.text).join(""), textOf(chunks));
+    assert.equal(tokens.map((token) => token.text).join(""), readReplyText(chunks));
     assert.equal(
       tokens.filter(({ source }) => source === "target").length,
       chunks.at(-1).speculation.steps,
@@ -125,10 +135,10 @@ describe("streams", () => {
       const seen = api.logs.length;
       const request = { prompt: R, temperature: 0, max_tokens: 8000, stream, ...OFF };
       const sent = api.send("POST", "/v1/completions", request, abort).catch(() => {});
-      await eventually(async () => (await statusOf(api.backends[0])).sequences === 1);
+      await eventually(async () => (await fetchStatus(api.backends[0])).sequences === 1);
       abort.abort();
       await sent;
-      await eventually(async () => (await statusOf(api.backends[0])).sequences === 0);
+      await eventually(async () => (await fetchStatus(api.backends[0])).sequences === 0);
       const outcome = () => api.logs.slice(seen).find((line) => line.includes('"outcome"'));
       await eventually(outcome);
       assert.match(outcome(), /"outcome":"cancelled"/);
@@ -138,7 +148,7 @@ describe("streams", () => {
   test("an answer longer than the flow-control window arrives whole", async () => {
     const chunks = await api.open({ ...greedy, max_tokens: 1800 });
     const all = [...(await take(chunks, 2)), ...(await Array.fromAsync(chunks))];
-    assert.equal(textOf(all), " c d e f a b".repeat(300));
+    assert.equal(readReplyText(all), " c d e f a b".repeat(300));
   });
 });
 
@@ -211,7 +221,7 @@ describe("log-probabilities", () => {
       echo: true,
       logprobs: 0,
     });
-    assert.equal(textOf(chunks), " a b c d e");
+    assert.equal(readReplyText(chunks), " a b c d e");
     assert.deepEqual(
       chunks.flatMap((chunk) => chunk.choices[0].logprobs?.text_offset ?? []),
       [0, 2, 4, 6, 8],
@@ -225,10 +235,10 @@ describe("options", () => {
     const [one, three] = [await api.complete(request), await api.complete({ ...request, n: 3 })];
     const chunks = await api.stream({ ...request, n: 3 });
     assert.equal(new Set(three.choices.map((choice) => choice.text)).size, 3);
-    assert.equal(textOf(three), textOf(one));
+    assert.equal(readReplyText(three), readReplyText(one));
     assert.deepEqual(
-      range(3).map((i) => textOf(chunks, i)),
-      range(3).map((i) => textOf(three, i)),
+      range(3).map((i) => readReplyText(chunks, i)),
+      range(3).map((i) => readReplyText(three, i)),
     );
     assert.deepEqual([three.usage.prompt_tokens, three.usage.completion_tokens], [14, 48]);
   });
@@ -257,20 +267,20 @@ describe("options", () => {
 
   test("a bias bans or forces a token", async () => {
     assert.doesNotMatch(
-      textOf(await api.complete({ ...greedy, logit_bias: { [letter("e")]: -100 } })),
+      readReplyText(await api.complete({ ...greedy, logit_bias: { [letter("e")]: -100 } })),
       / e/,
     );
     assert.equal(
-      textOf(await api.complete({ ...greedy, max_tokens: 3, logit_bias: { 33: 100 } })),
+      readReplyText(await api.complete({ ...greedy, max_tokens: 3, logit_bias: { 33: 100 } })),
       "!!!",
     );
   });
 
   test("a frequency penalty counts the tokens of the same step", async () => {
     const request = { ...greedy, max_tokens: 60, frequency_penalty: 2 };
-    const on = textOf(await api.complete(request));
+    const on = readReplyText(await api.complete(request));
     assert.ok(on.startsWith(" c d e f a b c") && on !== " c d e f a b".repeat(10));
-    assert.equal(on, textOf(await api.complete({ ...request, ...OFF })));
+    assert.equal(on, readReplyText(await api.complete({ ...request, ...OFF })));
   });
 
   test("a prediction is counted, and its rejected tokens are no completion tokens", async () => {

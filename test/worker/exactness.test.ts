@@ -2,14 +2,23 @@ import assert from "node:assert/strict";
 import { after, test } from "node:test";
 import { range } from "../support/random.ts";
 import { variedRequests } from "../support/requests.ts";
-import { EDGE, eventually, OFF, ON, R, stack, statusOf, textOf } from "../support/stack.ts";
+import {
+  EDGE,
+  eventually,
+  fetchStatus,
+  OFF,
+  ON,
+  R,
+  readReplyText,
+  stack,
+} from "../support/stack.ts";
 
 const api = await stack();
 after(api.stop);
 
 test("the backend is reached over HTTP/2", async () => {
   await api.complete({ prompt: R });
-  assert.deepEqual([...new Set((await statusOf(api.backends[0])).links)], ["http/2.0"]);
+  assert.deepEqual([...new Set((await fetchStatus(api.backends[0])).links)], ["http/2.0"]);
 });
 
 test("with edge_only, every accepted token comes from the Dispatcher", async () => {
@@ -60,7 +69,7 @@ test("one word, 48 times over, continues as it does without speculation", async 
   const [on, off] = await Promise.all(
     [ON, OFF].map((mode) => api.complete({ ...request, ...mode })),
   );
-  assert.equal(textOf(on), textOf(off));
+  assert.equal(readReplyText(on), readReplyText(off));
 });
 
 test("a seed gives one text, also once the datastore holds that text", async () => {
@@ -77,14 +86,17 @@ test("a seed gives one text, also once the datastore holds that text", async () 
   await eventually(
     async () => (await api.complete(request)).speculation.steps < cold.speculation.steps / 2,
   );
-  assert.equal(textOf(again), textOf(cold));
-  assert.equal(textOf(await api.complete(request)), textOf(cold));
-  assert.notEqual(textOf(await api.complete({ ...request, seed: 43 })), textOf(cold));
+  assert.equal(readReplyText(again), readReplyText(cold));
+  assert.equal(readReplyText(await api.complete(request)), readReplyText(cold));
+  assert.notEqual(readReplyText(await api.complete({ ...request, seed: 43 })), readReplyText(cold));
 });
 
 test("the seed that a reply reports brings its text back", async () => {
   const request = { prompt: R, temperature: 2, max_tokens: 30, ignore_eos: true };
   const [first, second] = [await api.complete(request), await api.complete(request)];
   assert.notEqual(first.seed, second.seed);
-  assert.equal(textOf(await api.complete({ ...request, seed: first.seed })), textOf(first));
+  assert.equal(
+    readReplyText(await api.complete({ ...request, seed: first.seed })),
+    readReplyText(first),
+  );
 });

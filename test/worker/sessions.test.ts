@@ -9,9 +9,9 @@ import {
   eventually,
   OFF,
   R,
+  readReplyText,
   stack,
   take,
-  textOf,
   user,
 } from "../support/stack.ts";
 
@@ -43,7 +43,11 @@ test("a turn continues the conversation, from its cached prefix, also after a cr
   await crash();
   const second = await api.complete({ ...turn, ...EDGE, messages: user("Two") });
 
-  const messages = [...user("One"), { role: "assistant", content: textOf(first) }, ...user("Two")];
+  const messages = [
+    ...user("One"),
+    { role: "assistant", content: readReplyText(first) },
+    ...user("Two"),
+  ];
   const whole = await api.complete({ ...turn, session: null, messages });
   assert.deepEqual(
     [second.choices, second.usage.prompt_tokens],
@@ -53,7 +57,7 @@ test("a turn continues the conversation, from its cached prefix, also after a cr
   assert.ok(second.speculation.accepted >= 9);
   assert.deepEqual((await stateOf(session)).messages, [
     ...messages,
-    { role: "assistant", content: textOf(second) },
+    { role: "assistant", content: readReplyText(second) },
   ]);
 });
 
@@ -61,7 +65,7 @@ test("plain prompts add up to one text", async () => {
   const turn = { session: await start(), temperature: 0, max_tokens: 2 };
   await api.complete({ ...turn, prompt: " a" });
   const next = await api.complete({ ...turn, prompt: "" });
-  assert.deepEqual([textOf(next), next.usage.prompt_tokens], [" d e", 3]);
+  assert.deepEqual([readReplyText(next), next.usage.prompt_tokens], [" d e", 3]);
 });
 
 test("an answer outlives its connection, and resumes from any event", async () => {
@@ -71,7 +75,7 @@ test("an answer outlives its connection, and resumes from any event", async () =
   await chunks.return();
   await eventually(async () => (await stateOf(session)).last_turn.state === "completed");
   const all = await resume(session);
-  assert.equal(textOf(all), textOf(await api.complete({ ...long, max_tokens: 400 })));
+  assert.equal(readReplyText(all), readReplyText(await api.complete({ ...long, max_tokens: 400 })));
   assert.deepEqual([...before, ...(await resume(session, before.at(-1).eventId))], all);
   assert.deepEqual(await resume(session, all.at(-1).eventId), []);
 });
@@ -86,7 +90,7 @@ test("a stream resumes after the runtime is killed in mid-answer", async () => {
   await api.stop();
   api = await stack(options);
   const rest = await resume(session, before.at(-1).eventId);
-  assert.equal(textOf([...before, ...rest]), textOf(await api.complete(long)));
+  assert.equal(readReplyText([...before, ...rest]), readReplyText(await api.complete(long)));
 });
 
 test("a concurrent turn gets 409, and a retry with its key joins the first", async () => {

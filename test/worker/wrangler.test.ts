@@ -3,7 +3,7 @@ import { after, test } from "node:test";
 import { OBJECTS, WORKER } from "../../local/edge.ts";
 import { serve } from "../support/command.ts";
 import { scratch } from "../support/scratch.ts";
-import { backend, caller, EDGE, R, textOf } from "../support/stack.ts";
+import { backend, caller, EDGE, R, readReplyText } from "../support/stack.ts";
 
 Object.assign(process.env, {
   WRANGLER_SEND_METRICS: "false",
@@ -33,7 +33,7 @@ test("wrangler dev serves completions from a running backend", async (t) => {
     max_tokens: 6,
     ...EDGE,
   });
-  assert.equal(textOf(chunks), " c d e f a b");
+  assert.equal(readReplyText(chunks), " c d e f a b");
   assert.ok(chunks.at(-1).speculation.accepted_by.edge > 0);
 });
 

@@ -12,32 +12,32 @@ export class Span<T> {
   @inline
   @operator("[]")
   read(index: i32): T {
-    return load<T>(this.addressOf(index));
+    return load<T>(this.getAddress(index));
   }
 
   @inline
   @operator("[]=")
   write(index: i32, value: T): void {
-    store<T>(this.addressOf(index), value);
+    store<T>(this.getAddress(index), value);
   }
 
   @inline
   read4(index: i32): v128 {
-    return v128.load(this.addressOf(index));
+    return v128.load(this.getAddress(index));
   }
 
   @inline
   write4(index: i32, value: v128): void {
-    v128.store(this.addressOf(index), value);
+    v128.store(this.getAddress(index), value);
   }
 
   @inline
   from(index: i32): Span<T> {
-    return changetype<Span<T>>(this.addressOf(index));
+    return changetype<Span<T>>(this.getAddress(index));
   }
 
   @inline
-  addressOf(index: i32): usize {
+  getAddress(index: i32): usize {
     return changetype<usize>(this) + ((<usize>index) << alignof<T>());
   }
 

@@ -43,7 +43,8 @@ export function rejectionSample(
   for (const [i, candidate] of drafted.entries()) {
     const weights = scaleProposal(remaining, residual.residualTotal());
     if (!weights.has(candidate)) break;
-    if (uniform(1 + i) * weights.get(candidate)! < residual.residualOf(candidate)) return candidate;
+    if (uniform(1 + i) * weights.get(candidate)! < residual.computeResidual(candidate))
+      return candidate;
     for (const [token, weight] of weights) residual.reduceResidual(token, weight);
     remaining = remaining.filter(([token]) => token !== candidate);
   }

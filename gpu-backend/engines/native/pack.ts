@@ -9,7 +9,7 @@
  * | Q8 | For each block of 32 inputs: bytes by [pair of inputs][output][input], then 16 F16 scales |
  * | Q4 | The same, with outputs 0 to 7 in the low four bits of a byte, and 8 to 15 in the high four |
  */
-import { type Matrix, piecesOf } from "../../model-files/matrix.ts";
+import { type Matrix, readPieces } from "../../model-files/matrix.ts";
 import { quantize } from "../../model-files/quantize.ts";
 import { BLOCK, type Format, PANEL } from "./bindings.ts";
 
@@ -32,7 +32,7 @@ export function packedBytes({ rows, columns }: Matrix, format: Format): number {
 /** The matrix is [outputs, inputs], and both are multiples of BLOCK. */
 export function* pack(matrix: Matrix, format: Format): Generator<ArrayBufferView> {
   const { columns } = matrix;
-  for (const piece of piecesOf([matrix])) {
+  for (const piece of readPieces([matrix])) {
     if (format === "F32") yield inPanels(piece, columns);
     else if (format === "F16") yield new Float16Array(inPanels(piece, columns));
     else if (format === "BF16") yield toBfloat16Pairs(inPanels(piece, columns));

@@ -4,7 +4,7 @@ import type { Checkpoint } from "../../model-files/checkpoint.ts";
 import type { Recipe } from "../../model-files/compile.ts";
 import type { Quant } from "../../model-files/quantize.ts";
 import type { Safetensors } from "../../model-files/safetensors.ts";
-import { headOf, readEmbedding, type Source } from "../../model-files/source.ts";
+import { findHead, readEmbedding, type Source } from "../../model-files/source.ts";
 import type { Weights } from "../../model-files/weights-file.ts";
 import type { Attention } from "./attention.ts";
 import { gpt2 } from "./gpt2.ts";
@@ -79,7 +79,7 @@ export class Decoder {
   head(state: Value): void {
     const { layers, source } = this;
     const { family, tiedEmbeddings, vocabSize } = source.shape;
-    const table = (tiedEmbeddings && this.#embedding) || layers.table(headOf(source));
+    const table = (tiedEmbeddings && this.#embedding) || layers.table(findHead(source));
     const features = this.features(state);
     // GPT-2's final hidden state has a few huge outliers, so rounding it to 8 bits would lose most
     // of the precision of the other values.

@@ -1,5 +1,5 @@
 /** The parts of a graph that hold weights, at the chosen precision. */
-import { type Matrix, piecesOf } from "../../model-files/matrix.ts";
+import { type Matrix, readPieces } from "../../model-files/matrix.ts";
 import { BLOCK_SIZE, blocksPerRow, type Quant, quantize } from "../../model-files/quantize.ts";
 import type { Extent, Weights } from "../../model-files/weights-file.ts";
 import type { Graph, Value } from "./graph.ts";
@@ -23,7 +23,7 @@ export class Layers {
 
   /** Stores the concatenation of these vectors as one constant. */
   vector(...parts: Matrix[]): Value {
-    const extent = this.file.append(piecesOf(parts));
+    const extent = this.file.append(readPieces(parts));
     return this.graph.constant("float32", [extent.length / 4], extent);
   }
 
@@ -96,10 +96,10 @@ export class Layers {
   #store(parts: Matrix[], bits: Stored["bits"]): Stored {
     const rows = parts.reduce((sum, part) => sum + part.rows, 0);
     const { columns } = parts[0]!;
-    if (bits === 32) return { rows, columns, bits, data: this.file.append(piecesOf(parts)) };
+    if (bits === 32) return { rows, columns, bits, data: this.file.append(readPieces(parts)) };
 
     const scales: Float32Array[] = [];
-    const codes = piecesOf(parts).map((piece) => {
+    const codes = readPieces(parts).map((piece) => {
       const quantized = quantize(piece, columns, bits);
       scales.push(quantized.scales);
       return quantized.codes;

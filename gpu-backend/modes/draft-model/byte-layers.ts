@@ -8,7 +8,7 @@
 import type { Graph, Value } from "../../engines/onnx/graph.ts";
 import { Layers, type Stored } from "../../engines/onnx/layers.ts";
 import type { Matrix } from "../../model-files/matrix.ts";
-import { piecesOf } from "../../model-files/matrix.ts";
+import { readPieces } from "../../model-files/matrix.ts";
 import type { Weights } from "../../model-files/weights-file.ts";
 
 export type Place = "edge" | "device";
@@ -79,7 +79,7 @@ function toBytes(parts: Matrix[], scales: Float32Array): Uint8Array {
   const { columns } = parts[0]!;
   const codes = new Uint8Array(columns * scales.length);
   let row = 0;
-  for (const piece of piecesOf(parts)) {
+  for (const piece of readPieces(parts)) {
     for (let start = 0; start < piece.length; start += columns, row++) {
       let peak = 0;
       for (let i = 0; i < columns; i++) peak = Math.max(peak, Math.abs(piece[start + i]!));

@@ -14,7 +14,7 @@ import type { OnProgress } from "../../model-files/hub.ts";
 import { pickRows } from "../../model-files/matrix.ts";
 import type { Quant } from "../../model-files/quantize.ts";
 import { Safetensors } from "../../model-files/safetensors.ts";
-import { headOf } from "../../model-files/source.ts";
+import { findHead } from "../../model-files/source.ts";
 import { readTokenizer } from "../../tokenizer/tokenizer-files.ts";
 import { type ExitHead, FIT_VERSION, type Fit } from "../draft-model/fitted.ts";
 import { type Agreement, buildExitHead, stack } from "./exit-head.ts";
@@ -70,7 +70,7 @@ export async function fit(
   using tensors = new Safetensors(checkpoint.weightFiles);
   const tokens = mostUsed(usage, shape.vocabSize, options.vocabulary);
   const evaluation = {
-    head: pickRows(headOf({ shape, tensors }), tokens),
+    head: pickRows(findHead({ shape, tensors }), tokens),
     tokens,
     heldOut,
     products,

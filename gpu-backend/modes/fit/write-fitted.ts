@@ -2,7 +2,7 @@
 import * as fs from "node:fs";
 import { join } from "node:path";
 import type { Checkpoint } from "../../model-files/checkpoint.ts";
-import { type Matrix, piecesOf, toMatrix } from "../../model-files/matrix.ts";
+import { type Matrix, readPieces, toMatrix } from "../../model-files/matrix.ts";
 import type { Safetensors } from "../../model-files/safetensors.ts";
 import { scratchPathFor } from "../../model-files/scratch.ts";
 import { type ExitHead, exitTensor, FIT_FILE, type Fit } from "../draft-model/fitted.ts";
@@ -78,7 +78,7 @@ function writeTensors(path: string, entries: readonly Entry[]): void {
     fs.writeFileSync(descriptor, BigUint64Array.of(BigInt(header.length)));
     fs.writeFileSync(descriptor, header);
     for (const [, , matrix] of entries)
-      for (const piece of piecesOf([matrix])) fs.writeFileSync(descriptor, piece);
+      for (const piece of readPieces([matrix])) fs.writeFileSync(descriptor, piece);
     fs.fsyncSync(descriptor);
   } finally {
     fs.closeSync(descriptor);

@@ -47,12 +47,12 @@ export function candidateFor(symbol: i32): i32 {
   return candidateCount++;
 }
 
-export function countsOf(candidate: i32): Span<f32> {
+export function getCounts(candidate: i32): Span<f32> {
   return counts.from(candidate * LEVELS);
 }
 
 export function add(level: i32, candidate: i32, count: f32): void {
-  const own = countsOf(candidate);
+  const own = getCounts(candidate);
   distinct[level] += <f32>(own[level] === 0);
   own[level] += count;
   totals[level] += count;

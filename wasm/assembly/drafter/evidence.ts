@@ -8,8 +8,8 @@ import {
   alignments,
   candidateCount,
   candidateFor,
-  countsOf,
   distinct,
+  getCounts,
   occurrences,
   symbols,
   totals,
@@ -64,7 +64,7 @@ export function gather(text: Text, context: Context, parent: Context): void {
 
 /** Sets a candidate's unigram count in the sequence's own text. */
 export function countInText(text: Text, candidate: i32): void {
-  countsOf(candidate)[ANYWHERE_IN_TEXT] = <f32>text.countUpTo(text.latest(symbols[candidate]));
+  getCounts(candidate)[ANYWHERE_IN_TEXT] = <f32>text.countUpTo(text.latest(symbols[candidate]));
 }
 
 function gatherFromText(text: Text, context: Context): void {

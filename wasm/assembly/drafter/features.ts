@@ -2,7 +2,7 @@
  * Computes the ranker's input features for a candidate token. Each is scaled to be near 1 in size.
  */
 import { Span } from "../span";
-import { alignments, countsOf, LEVELS, symbols, totals } from "./candidate-table";
+import { alignments, getCounts, LEVELS, symbols, totals } from "./candidate-table";
 import { Context } from "./context";
 import { longestInText } from "./evidence";
 import { fastLog, logOnePlus } from "./math";
@@ -39,7 +39,7 @@ export function describeCandidate(
   noise: f32,
   into: Span<f32>,
 ): void {
-  const counts = countsOf(candidate);
+  const counts = getCounts(candidate);
   for (let level = 0; level < LEVELS; level += 4) {
     const total = f32x4.pmax(totals.read4(level), f32x4.splat(1e-6));
     into.write4(level, f32x4.sqrt(f32x4.div(counts.read4(level), total)));

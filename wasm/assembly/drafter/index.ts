@@ -95,11 +95,11 @@ export function occurrences(sequence: Sequence, order: i32): i32 {
 }
 
 export function draftAddress(): usize {
-  return output.addressOf(0);
+  return output.getAddress(0);
 }
 
 export function weightsAddress(sequence: Sequence): usize {
-  return sequence.weights.addressOf(0);
+  return sequence.weights.getAddress(0);
 }
 
 export function weightsBytes(): i32 {

@@ -4,7 +4,7 @@
  * Witten-Bell estimate, n / (n + b × distinct), and is then learnt online.
  */
 import { multiplyAdd, Span, sumOfLanes } from "../span";
-import { countsOf, distinct, LEVELS, occurrences, totals } from "./candidate-table";
+import { distinct, getCounts, LEVELS, occurrences, totals } from "./candidate-table";
 import {
   ANYWHERE_IN_TEXT,
   HINTED,
@@ -64,7 +64,7 @@ export function mix(weights: Span<f32>): void {
 
 /** Returns a candidate's probability under the last `mix`. */
 export function mixtureProbability(candidate: i32): f32 {
-  const counts = countsOf(candidate);
+  const counts = getCounts(candidate);
   let sum = f32x4.splat(0);
   for (let level = 0; level < LEVELS; level += 4) {
     sum = multiplyAdd(counts.read4(level), probPerCount.read4(level), sum);
@@ -74,7 +74,7 @@ export function mixtureProbability(candidate: i32): f32 {
 
 /** Sets the gates' gradient for the log-likelihood of `actual`, the committed candidate. */
 export function addGateGradient(actual: i32): void {
-  const counts = countsOf(actual);
+  const counts = getCounts(actual);
   let below = max<f32>(leftOver * UNSEEN, 1e-20);
   const probability = mixtureProbability(actual) + below;
   for (let level = LEVELS - 1; level >= 0; level--) {

@@ -49,7 +49,7 @@ export function findBuckets(sort: Sort, ends: bool): void {
 }
 
 export function clearFrom(sort: Sort, start: i32): void {
-  memory.fill(sort.suffixes.addressOf(start), 0xff, (<usize>(sort.length - start)) << 2);
+  memory.fill(sort.suffixes.getAddress(start), 0xff, (<usize>(sort.length - start)) << 2);
 }
 
 export function placeValleys(sort: Sort, from: i32, to: i32): void {
@@ -127,8 +127,8 @@ export function placeSortedValleys(sort: Sort, from: i32, to: i32): void {
 export function narrow(words: Span<i32>, from: i32, to: i32): void {
   for (let i = from; i < to; i++) {
     const word = words[i];
-    store<u16>(words.addressOf(0) + <usize>i * 3, word);
-    store<u8>(words.addressOf(0) + <usize>i * 3, word >> 16, 2);
+    store<u16>(words.getAddress(0) + <usize>i * 3, word);
+    store<u8>(words.getAddress(0) + <usize>i * 3, word >> 16, 2);
   }
 }
 

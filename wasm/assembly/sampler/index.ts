@@ -8,9 +8,9 @@ import { filterFloor, nextAbove } from "./filters";
 import { argMax, GROUP, groupMax, logits, size, weigh, weightFrom } from "./row";
 
 export {
+  computeResidual,
   drawResidual,
   reduceResidual,
-  residualOf,
   residualTotal,
   startResidual,
 } from "./rejection";

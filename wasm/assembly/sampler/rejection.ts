@@ -52,7 +52,7 @@ export function residualTotal(): f64 {
   return total;
 }
 
-export function residualOf(token: i32): f64 {
+export function computeResidual(token: i32): f64 {
   return token < size ? weights[token] : 0;
 }
 

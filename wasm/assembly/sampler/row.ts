@@ -20,11 +20,11 @@ export function reserve(vocabSize: i32): usize {
   top = Span.allocate<i32>(size);
   mask = Span.allocate<i32>((size + 31) >> 5);
   for (let token = vocabSize; token < size; token++) logits[token] = -Infinity;
-  return logits.addressOf(0);
+  return logits.getAddress(0);
 }
 
 export function maskAddress(): usize {
-  return mask.addressOf(0);
+  return mask.getAddress(0);
 }
 
 /** Sets the logit of every token whose bit in the mask is 0 to -Infinity. */
@@ -112,7 +112,7 @@ export function findTop(count: i32): usize {
     top[end] = worst;
     siftDown(0, end);
   }
-  return top.addressOf(0);
+  return top.getAddress(0);
 }
 
 function isWorse(a: i32, b: i32): bool {

@@ -1,7 +1,7 @@
 import type { Gpt2 } from "../../../model-files/architecture.ts";
 import { transposed } from "../../../model-files/matrix.ts";
 import type { Safetensors } from "../../../model-files/safetensors.ts";
-import { gpt2Prefix, headOf, readEmbedding } from "../../../model-files/source.ts";
+import { findHead, gpt2Prefix, readEmbedding } from "../../../model-files/source.ts";
 import type { Linear, NormWeights } from "../program-builder.ts";
 import type { WeightLayout } from "../weight-layout.ts";
 import type { Network } from "./network.ts";
@@ -35,7 +35,7 @@ export function gpt2(shape: Gpt2, tensors: Safetensors, layout: WeightLayout): N
 
   return {
     finalNorm: norm("ln_f"),
-    head: shape.tiedEmbeddings ? embedding : layout.table(headOf({ shape, tensors })),
+    head: shape.tiedEmbeddings ? embedding : layout.table(findHead({ shape, tensors })),
     addLayers(program) {
       const hidden = program.embedTokens(embedding);
       program.addPositions(hidden, positions);

@@ -2,7 +2,7 @@
 import type { Llama } from "../../../model-files/architecture.ts";
 import { padded, stacked } from "../../../model-files/matrix.ts";
 import type { Safetensors } from "../../../model-files/safetensors.ts";
-import { headOf, readEmbedding } from "../../../model-files/source.ts";
+import { findHead, readEmbedding } from "../../../model-files/source.ts";
 import { BLOCK, roundUp } from "../bindings.ts";
 import type { Linear, NormWeights } from "../program-builder.ts";
 import type { PackedVector, WeightLayout } from "../weight-layout.ts";
@@ -52,7 +52,7 @@ export function llama(shape: Llama, tensors: Safetensors, layout: WeightLayout):
 
   return {
     finalNorm: norm("model.norm"),
-    head: shape.tiedEmbeddings ? embedding : layout.table(headOf({ shape, tensors })),
+    head: shape.tiedEmbeddings ? embedding : layout.table(findHead({ shape, tensors })),
     addLayers(program) {
       const hidden = program.embedTokens(embedding);
       for (const [index, layer] of layers.entries()) {

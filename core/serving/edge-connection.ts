@@ -127,7 +127,7 @@ export class EdgeConnection {
     const lease: Lease = { tenant, renewedAt: openedAt, unpausedAt: openedAt };
     try {
       this.#leases.set(tag, lease);
-      this.#checkAdmission(open);
+      this.#checkAdmission(open, lease);
       const replica = this.#replicas?.acquire(tag, tenant);
       const prepared = await prepareRequest(open, this.#host);
       if (this.#leases.get(tag) !== lease) return; // It was cancelled while being tokenized.
@@ -157,14 +157,13 @@ export class EdgeConnection {
    * Refuses a request when the backend is full. An answer that has failed over from another backend,
    * or a tenant with less than its fair share, is admitted up to twice the capacity.
    */
-  #checkAdmission({ committed, tenant }: Frame<"open">): void {
+  #checkAdmission({ committed, tenant }: Frame<"open">, lease: Lease): void {
     const { isDraining, load, capacity } = this.#host;
     if (isDraining) throw new OutriderError("sequence_lost", "The backend is shutting down.");
     if (load <= capacity) return;
-    if (
-      load > 2 * capacity ||
-      (committed.length === 0 && !isUnderShare(this.#host.leases, tenant))
-    ) {
+    // The share is judged without the new request, as the Dispatcher judged it.
+    const others = this.#host.leases.filter((other) => other !== lease);
+    if (load > 2 * capacity || (committed.length === 0 && !isUnderShare(others, tenant))) {
       throw new OutriderError("overloaded", "The backend's queue is full. Try again shortly.");
     }
   }

@@ -157,3 +157,16 @@ test("a prompt that is preempted while it is scored keeps each score in its plac
     range(500).slice(1).map(logprobAt),
   );
 });
+
+test("a backend with room for one admits a second tenant, and refuses more from the first", async () => {
+  const pool = new SimulatedPool({ ...POOL, backend: { maxRunning: 1, maxWaiting: 0 } });
+  const ask = async (tenant, afterMs) => {
+    await sleep(pool.clock, afterMs);
+    return Array.fromAsync(pool.answer(requestFor(afterMs), { tenant })).then(
+      () => "answered",
+      (error) => error.code,
+    );
+  };
+  const outcomes = await pool.clock.run(Promise.all([ask("a", 0), ask("a", 50), ask("b", 100)]));
+  assert.deepEqual(outcomes, ["answered", "overloaded", "answered"]);
+});

@@ -41,6 +41,8 @@ export const OBJECTS = ["Session", "Dispatcher", "Datastore", "Tenant", "Keys"];
  * They set no ceiling, at which workerd would abort.
  */
 const V8_FLAGS = "--heap-growing-percent=50 --max-semi-space-size=4";
+/** With any V8 flag, workerd logs that it compiles its own scripts afresh. Users can do nothing about it. */
+const COMPILE_CACHE_NOTICE = "bootstrap compile cache failed its compatibility check";
 
 export async function startEdge(options: EdgeOptions): Promise<Edge> {
   const { host, port, stateDir, onLog } = options;
@@ -56,7 +58,9 @@ export async function startEdge(options: EdgeOptions): Promise<Edge> {
     enableDevRegistry: false,
     logRequests: false,
     resourcePersistencePath: stateDir,
-    handleStructuredLogs: ({ message }: { message: string }) => onLog(message),
+    handleStructuredLogs({ message }: { message: string }) {
+      if (!message.includes(COMPILE_CACHE_NOTICE)) onLog(message);
+    },
     workers: [
       {
         // This socket skips Miniflare's own front worker, with its extra hop and its extra routes.

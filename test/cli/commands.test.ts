@@ -31,6 +31,14 @@ for (const signal of ["SIGINT", "SIGTERM"]) {
   });
 }
 
+test("dev prints nothing but JSON lines and progress until it is ready", async (t) => {
+  const server = await serve(t, dev());
+  const [log] = server.output().split(/^.*ready (?:at|on) http/im);
+  const others = log.split("\n").filter((line) => line && !/^\{|\d%/.test(line));
+  assert.match(log, /"backend_ready"/);
+  assert.deepEqual(others, []);
+});
+
 test("git ignores a state folder that the command made, and no folder that it was given", async (t) => {
   const given = scratch();
   await serve(t, dev("--backends", "0", "--state-dir", given));

@@ -73,6 +73,14 @@ test("the nodes before a bend in the cost curve are cheap, and sequences share t
   assert.deepEqual([1, 2, 4].map(cheapNodes), [3, 1, 0]);
 });
 
+test("a prefill that takes the step past the bend leaves no node cheap", () => {
+  const cost = exactCost(({ rows }) => 10 + 3 * Math.max(0, rows - 4));
+  const prefill = withSequence(EMPTY_STEP, 0, 16, 0);
+  const { cheapNodes, nodeMs } = chooseBudget([decode([0.1])], cost, { ...NO_LIMITS, prefill });
+  assert.equal(cheapNodes, 0);
+  assert.ok(Math.abs(nodeMs - 3) < 0.1, `${nodeMs}`);
+});
+
 test("SpecServe: nodes stop where they stop paying, or at the step's limit", () => {
   const [decodes, cost] = [[decode([0.9, 0.6, 0.2, 0.05])], exactCost(({ rows }) => 8 + 2 * rows)];
   assert.deepEqual(nodesOf(decodes, cost), [2]);

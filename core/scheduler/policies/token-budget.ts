@@ -55,8 +55,9 @@ export function chooseBudget(
   const withDecodes = (start: StepShape): StepShape =>
     decodes.reduce((shape, { cached }) => withSequence(shape, cached, 1, 1), start);
   const plain = withDecodes(EMPTY_STEP);
+  const withPrefill = withDecodes(limits.prefill);
   const plainMs = cost.predictMs(plain);
-  let shape = withDecodes(limits.prefill);
+  let shape = withPrefill;
   let ms = cost.predictMs(shape);
   const prefillMs = ms - plainMs;
 
@@ -75,8 +76,9 @@ export function chooseBudget(
 
   const nodes = decodes.map(() => 0);
   for (const { owner } of allowed.slice(0, best.count)) nodes[owner]!++;
+  // Nodes are priced beside the prefill, which takes up the rows that would otherwise be cheap.
   const msWith = (count: number): number =>
-    cost.predictMs(withNodes(plain, count, plain.context / plain.sequences));
+    cost.predictMs(withNodes(withPrefill, count, plain.context / plain.sequences));
   const slopes = SLOPE_SPANS.map((span) => (msWith(best.count + span) - msWith(best.count)) / span);
   const nodeMs = Math.max(0, Math.min(...slopes));
   // If a limit or a bend in the cost curve left nodes out, the best of them sets the threshold.
@@ -86,7 +88,7 @@ export function chooseBudget(
     Math.max(LOWEST_ACCEPT_PROB, nodeMs * best.tokensPerMs, leftOut),
   );
   const isCheap = (count: number): boolean =>
-    (msWith(count) - plainMs) * best.tokensPerMs <= count * CHEAP_ACCEPT_PROB;
+    (msWith(count) - msWith(0)) * best.tokensPerMs <= count * CHEAP_ACCEPT_PROB;
   let cheapNodes = MAX_CHEAP_NODES;
   while (cheapNodes > 0 && !isCheap(cheapNodes * decodes.length)) cheapNodes--;
   return { nodes, tokensPerMs: best.tokensPerMs, minAcceptProb, cheapNodes, nodeMs, plainMs };

@@ -66,10 +66,17 @@ test("the reference is the portable build, and its models all differ", () => {
   assert.equal(new Set(Object.values(reference.digests)).size, 8);
 });
 
+const hasAvx512 = /\bavx512_vnni\b/.test(readFileSync("/proc/cpuinfo", "utf8"));
+
 for (const compiler of ["gcc", "clang"]) {
   test(`AVX2 gives the reference's bits, built with ${compiler}`, async () => {
-    const result = await onThisCpu(await build(compiler, ...VECTOR_FLAGS));
+    const result = await onThisCpu(await build(compiler, ...VECTOR_FLAGS, "-DOUTRIDER_AVX2_ONLY"));
     assert.deepEqual(result, { ...reference, device: "CPU (avx2)" });
+  });
+
+  test(`the default build gives them too, with AVX-512 if this CPU has it, built with ${compiler}`, async () => {
+    const result = await onThisCpu(await build(compiler, ...VECTOR_FLAGS));
+    assert.deepEqual(result, { ...reference, device: hasAvx512 ? "CPU (avx512)" : "CPU (avx2)" });
   });
 }
 

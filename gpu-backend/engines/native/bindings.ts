@@ -102,7 +102,7 @@ export type OperationFields<Name extends OperationName> = Record<
 
 /** Calls block their thread. Those that return null or false have run out of memory. */
 export interface Kernels {
-  instructionSet(): "avx2" | "neon" | "portable";
+  instructionSet(): "avx512" | "avx2" | "neon" | "portable";
   runsOnThisCpu(): boolean;
   allocate(bytes: number, isDense: boolean): Pointer | null;
   free(memory: Pointer, bytes: number): void;

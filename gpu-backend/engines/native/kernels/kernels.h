@@ -143,7 +143,7 @@ typedef struct {
 typedef struct Program Program;
 typedef struct ThreadPool ThreadPool;
 
-// The instruction set that this build uses: "avx2", "neon" or "portable".
+// The instruction set that this build uses on this CPU: "avx512", "avx2", "neon" or "portable".
 EXPORT const char *outrider_instruction_set(void);
 // Whether this CPU has those instructions. If not, nothing else may be called.
 EXPORT bool outrider_runs_on_this_cpu(void);

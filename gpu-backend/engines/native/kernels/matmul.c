@@ -3,20 +3,13 @@
 #include "operations.h"
 #include "panel.h"
 
+#ifdef MAY_USE_AVX512
+#include "matmul-avx512.h"
+#endif
+
 // Up to this many rows, a product only waits for memory, which delivers most when prefetches are
 // this near. With more rows, they are a whole panel ahead.
 enum { MEMORY_BOUND_ROWS = 2, NEAR_PREFETCH_BYTES = 1536 };
-
-// Weights are prefetched at an even pace, with one step for each line that a tile reads.
-typedef struct {
-  uintptr_t address;
-  uintptr_t step;
-} Prefetcher;
-
-INLINE void prefetch_next(Prefetcher *ahead) {
-  prefetch(ahead->address);
-  ahead->address += ahead->step;
-}
 
 INLINE void multiply_floats(int rows, Format format, const Matmul *matmul, const uint8_t *panel,
                             ptrdiff_t first_row, Prefetcher *ahead, float products[][PANEL]) {
@@ -79,6 +72,21 @@ INLINE void multiply_quantized(int rows, Format format, const Matmul *matmul, co
     multiply_block(rows, format, panel, codes + i, stride, ahead, products);
 }
 
+INLINE void multiply_tile(int rows, Format format, const Matmul *matmul, const uint8_t *panel,
+                          ptrdiff_t first_row, Prefetcher *ahead, float products[][PANEL]) {
+  if (!is_quantized(format)) {
+    WITH_CONSTANT_ROWS(rows, multiply_floats, format, matmul, panel, first_row, ahead, products)
+    return;
+  }
+#ifdef MAY_USE_AVX512
+  if (has_avx512()) {
+    multiply_with_avx512(rows, format, matmul, panel, first_row, ahead, products);
+    return;
+  }
+#endif
+  WITH_CONSTANT_ROWS(rows, multiply_quantized, format, matmul, panel, first_row, ahead, products)
+}
+
 static void write_products(const Matmul *matmul, ptrdiff_t panel, ptrdiff_t first_row, int rows,
                            float products[][PANEL]) {
   const bool is_scaled = is_quantized(matmul->weights.format);
@@ -107,11 +115,7 @@ INLINE void multiply_rows(Format format, const Matmul *matmul, ptrdiff_t panel, 
   for (int tile = 0, row = 0; tile < tiles; tile++) {
     const int height = (rows - row) / (tiles - tile);
     _Alignas(CACHE_LINE) float products[TILE_ROWS][PANEL];
-    if (is_quantized(format)) {
-      WITH_CONSTANT_ROWS(height, multiply_quantized, format, matmul, weights, row, &ahead, products)
-    } else {
-      WITH_CONSTANT_ROWS(height, multiply_floats, format, matmul, weights, row, &ahead, products)
-    }
+    multiply_tile(height, format, matmul, weights, row, &ahead, products);
     write_products(matmul, panel, row, height, products);
     row += height;
   }

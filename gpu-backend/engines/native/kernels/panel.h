@@ -42,6 +42,17 @@ INLINE void prefetch(uintptr_t address) {
   __builtin_prefetch((const void *)address, 0, 2); // NOLINT(performance-no-int-to-ptr)
 }
 
+// Weights are prefetched at an even pace, with one step for each line that a tile reads.
+typedef struct {
+  uintptr_t address;
+  uintptr_t step;
+} Prefetcher;
+
+INLINE void prefetch_next(Prefetcher *ahead) {
+  prefetch(ahead->address);
+  ahead->address += ahead->step;
+}
+
 // Half of one input's weights in a floating-point panel.
 INLINE Floats load_weights(Format format, const void *input, ptrdiff_t half) {
   if (format == FORMAT_F32) return load((const float *)input + half * LANES);

@@ -2,10 +2,22 @@
 #pragma once
 
 #include <immintrin.h>
+#include <stdbool.h>
 #include <stdint.h>
 #include <string.h>
 
+#ifdef OUTRIDER_AVX2_ONLY
 #define INSTRUCTION_SET "avx2"
+#else
+// Quantised products use matmul-avx512.h where the CPU can. It is asked at run time, so that one
+// library serves every x86-64 machine.
+#define MAY_USE_AVX512
+#define INSTRUCTION_SET (has_avx512() ? "avx512" : "avx2")
+
+INLINE bool has_avx512(void) {
+  return __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vnni");
+}
+#endif
 
 typedef __m256 Floats;
 typedef __m256i Ints;
